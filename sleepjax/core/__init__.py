@@ -1,0 +1,1 @@
+"""The types, errors and configs that every other package shares."""

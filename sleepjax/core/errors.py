@@ -1,0 +1,67 @@
+"""What the user is told: one error type, one warning type and a line of progress."""
+
+import contextlib
+import difflib
+import sys
+import warnings
+from collections.abc import Collection, Iterator
+from typing import Any
+
+
+class SleepjaxError(Exception):
+    """A fault that the user can mend. The message names the file, the cause and the fix."""
+
+
+class SleepjaxWarning(UserWarning):
+    """Work went on, under an assumption that the user should know of."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, SleepjaxWarning, stacklevel=2)
+
+
+def say(message: str) -> None:
+    """Reports progress on standard error; standard output is kept for results."""
+    print(message, file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def collect_warnings() -> Iterator[list[str]]:
+    """Holds back the block's warnings; the list has their texts once the block ends."""
+    texts: list[str] = []
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", SleepjaxWarning)
+        try:
+            yield texts
+        finally:
+            ours = (str(w.message) for w in caught if w.category is SleepjaxWarning)
+            texts.extend(dict.fromkeys(ours))
+
+
+@contextlib.contextmanager
+def blame(file: object, kind: str) -> Iterator[None]:
+    """Turns whatever another library's parser raises into an error about the file."""
+    try:
+        yield
+    except SleepjaxError:
+        raise
+    except Exception as error:
+        cause = str(error).strip().partition("\n")[0][:200] or type(error).__name__
+        raise SleepjaxError(
+            f"{file} cannot be read as {kind}: {cause}.\n"
+            "Check that it is complete and is what its name says, or export it again."
+        ) from error
+
+
+def check_choice(what: str, value: Any, choices: Collection[str]) -> None:
+    """Refuses a value that is not among the choices, and suggests the nearest."""
+    if value not in choices:
+        near = difflib.get_close_matches(str(value), list(choices), n=1)
+        hint = f' Did you mean "{near[0]}"?' if near else ""
+        raise SleepjaxError(f'{what} cannot be "{value}".{hint} Choose from: {", ".join(choices)}.')
+
+
+def listing(names: Collection[Any], most: int = 12) -> str:
+    """The names joined by commas, cut short where there are many."""
+    shown = ", ".join(str(name) for name in list(names)[:most])
+    return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -1,0 +1,74 @@
+"""A recording: channels that load on demand, on one time axis that keeps its gaps."""
+
+import dataclasses
+import datetime
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+
+DAY_S = 86_400
+MAX_SPAN_S = 14 * DAY_S
+MAX_SIGNALS = 1024
+
+
+def check_span(file: object, span_s: float) -> None:
+    if not abs(span_s) <= MAX_SPAN_S:
+        raise SleepjaxError(
+            f"{file} spans {span_s / DAY_S:.4g} days, and the limit is 14.\n"
+            "Check the unit of its times, or split the file."
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Channel:
+    """One signal. `load()` gives its samples in `unit`, the recording's segments end to end."""
+
+    label: str
+    rate_hz: float
+    unit: str
+    load: Callable[[], np.ndarray] = dataclasses.field(repr=False)
+
+
+@dataclasses.dataclass(frozen=True)
+class Recording:
+    """`segments` are the recorded stretches as (start_s, end_s); `start` is the clock at 0 s."""
+
+    name: str
+    channels: tuple[Channel, ...]
+    segments: tuple[tuple[float, float], ...]
+    start: datetime.time | None = None
+    date: datetime.date | None = None
+
+    def __post_init__(self) -> None:
+        check_span(self.name, self.duration_s)
+        if len(self.channels) > MAX_SIGNALS:
+            raise SleepjaxError(
+                f"{self.name} has {len(self.channels):,} signals, and the limit is "
+                f"{MAX_SIGNALS:,}. Export the channels that you need."
+            )
+
+    @property
+    def duration_s(self) -> float:
+        """From the start of the first segment to the end of the last, gaps included."""
+        return self.segments[-1][1] if self.segments else 0.0
+
+    @property
+    def gaps(self) -> list[tuple[float, float]]:
+        return [(before[1], after[0]) for before, after in itertools.pairwise(self.segments)]
+
+    def samples(self, channel: Channel) -> np.ndarray:
+        """The channel on the recording's time axis, NaN in the gaps."""
+        recorded = np.asarray(channel.load(), np.float32)
+        if len(self.segments) <= 1:
+            return recorded
+        placed = np.full(round(self.duration_s * channel.rate_hz), np.nan, np.float32)
+        used = 0
+        for start_s, end_s in self.segments:
+            count = round((end_s - start_s) * channel.rate_hz)
+            target = placed[round(start_s * channel.rate_hz) :][:count]
+            target[:] = recorded[used : used + len(target)]
+            used += count
+        return placed

@@ -1,0 +1,217 @@
+"""EDF, EDF+ and BDF.
+
+The records are read here, not by a library, because edfio and MNE both join the gaps of an
+EDF+D file without a word, and both load a BDF file whole.
+"""
+
+import dataclasses
+import datetime
+import functools
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.hypnogram import Event, Hypnogram, seconds_of_day, time_of_day
+from sleepjax.core.recording import MAX_SIGNALS, Channel, Recording, check_span
+from sleepjax.io.spans import to_hypnogram
+
+MAGIC = (b"0       ", b"\xffBIOSEMI")
+_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
+_CHUNK_BYTES = 1 << 24
+_ANNOTATION = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
+
+
+@dataclasses.dataclass(frozen=True)
+class _Signal:
+    label: str
+    unit: str
+    limits: tuple[bytes, ...]  # Physical minimum and maximum, then digital.
+    samples: int  # In each record.
+    first_byte: int
+
+    @property
+    def is_annotations(self) -> bool:
+        return self.label.lower() in ("edf annotations", "bdf annotations")
+
+
+def _text(raw: bytes) -> str:
+    try:
+        return raw.decode().strip(" \0")
+    except UnicodeDecodeError:
+        return raw.decode("latin-1").strip(" \0")
+
+
+class EdfFile:
+    """A checked header, from which the signals and the annotations are read on demand."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        with path.open("rb") as file:
+            self._fixed = fixed = file.read(256)
+            if fixed[:8].replace(b"\0", b" ") not in MAGIC:
+                raise self._damaged("it does not start as an EDF or BDF file does")
+            if len(fixed) < 256:
+                raise self._damaged("its header is cut off")
+            count = int(self._number(fixed[252:], "number of signals"))
+            if not 0 < count <= MAX_SIGNALS:
+                raise self._damaged(f"it has {count} signals, and the limit is {MAX_SIGNALS:,}")
+            table = file.read(256 * count)
+        if len(table) < 256 * count:
+            raise self._damaged("its header is cut off")
+        self._header_bytes = 256 * (count + 1)
+        if self._number(fixed[184:192], "header length") != self._header_bytes:
+            raise self._damaged("the length of its header does not fit its number of signals")
+        self._width = 3 if fixed[0] == 0xFF else 2
+        self._signals = list(self._parse_signals(table, count))
+        self._record_bytes = self._width * sum(signal.samples for signal in self._signals)
+        self._record_s = self._number(fixed[244:252], "record duration")
+        if self.has_signals and self._record_s < 1e-6:
+            raise self._damaged("its records have no duration")
+
+    @property
+    def has_signals(self) -> bool:
+        return not all(signal.is_annotations for signal in self._signals)
+
+    def recording(self) -> Recording:
+        check_span(self.path, self._records * self._record_s)
+        channels = tuple(
+            Channel(s.label, s.samples / self._record_s, s.unit, functools.partial(self._load, s))
+            for s in self._signals
+            if not s.is_annotations
+        )
+        return Recording(str(self.path), channels, self._segments(), self._start, self._date())
+
+    def hypnogram(self) -> Hypnogram:
+        spans = [
+            Event(float(onset) - self._first_onset_s, float(duration or 0), _text(text))
+            for signal in self._signals
+            if signal.is_annotations
+            for chunk in self._bytes(signal)
+            for onset, duration, texts in _ANNOTATION.findall(np.pad(chunk, [(0, 0), (0, 1)]).data)
+            for text in texts.split(b"\x14")
+            if text.strip()
+        ]
+        # Writers that do not know the start time put midnight.
+        start = None if self._start == datetime.time() else self._start
+        return to_hypnogram(str(self.path), spans, start)
+
+    def _damaged(self, cause: str) -> SleepjaxError:
+        return SleepjaxError(
+            f"{self.path} cannot be read: {cause}.\nCopy, download or export the file again."
+        )
+
+    def _number(self, raw: bytes, what: str) -> float:
+        try:
+            number = float(_text(raw).replace(",", "."))
+        except ValueError:
+            number = math.nan
+        if not math.isfinite(number):
+            raise self._damaged(f"the {what} in its header is {_text(raw)!r}, not a number")
+        return number
+
+    def _parse_signals(self, table: bytes, count: int) -> Iterator[_Signal]:
+        starts = count * np.cumsum((0, *_FIELD_WIDTHS[:-1]))
+        first_byte = 0
+        for i in range(count):
+            fields = [table[at + i * n :][:n] for at, n in zip(starts, _FIELD_WIDTHS, strict=True)]
+            samples = self._number(fields[8], "number of samples in a record")
+            if not 1 <= samples < 1e8 or samples % 1:
+                raise self._damaged(f"signal {i + 1} has {samples:g} samples in a record")
+            label, unit = _text(fields[0]), _text(fields[2])
+            yield _Signal(label, unit, tuple(fields[3:7]), int(samples), first_byte)
+            first_byte += self._width * int(samples)
+
+    @functools.cached_property
+    def _records(self) -> int:
+        promised = int(self._number(self._fixed[236:244], "number of records"))
+        present = (self.path.stat().st_size - self._header_bytes) // self._record_bytes
+        if promised and not present:
+            raise self._damaged("its header promises records, but it holds no complete one")
+        if promised > present:
+            warn(f"{self.path} is cut short: using its {present} complete records of {promised}.")
+        elif promised <= 0 < present:
+            warn(f"{self.path} does not give its length: using its {present} complete records.")
+        elif promised < present:
+            warn(f"{self.path} has {present - promised} records more than it says; they are unused.")
+            return promised
+        return present
+
+    def _bytes(self, signal: _Signal) -> Iterator[np.ndarray]:
+        """One signal's bytes as [records, bytes], a few records at a time."""
+        step = max(1, _CHUNK_BYTES // self._record_bytes)
+        for first in range(0, self._records, step):
+            offset = self._header_bytes + first * self._record_bytes
+            shape = (min(step, self._records - first), self._record_bytes)
+            records = np.memmap(self.path, np.uint8, "r", offset, shape)
+            yield np.array(records[:, signal.first_byte :][:, : self._width * signal.samples])
+
+    def _load(self, signal: _Signal) -> np.ndarray:
+        low, high, digital_low, digital_high = (
+            self._number(raw, f"range of {signal.label}") for raw in signal.limits
+        )
+        if digital_low == digital_high or low == high or max(abs(low), abs(high)) > 1e20:
+            raise self._damaged(f"the range of {signal.label} is empty or absurd")
+        gain = (high - low) / (digital_high - digital_low)
+        samples, used = np.empty(self._records * signal.samples, np.float32), 0
+        for chunk in self._bytes(signal):
+            if self._width == 2:
+                digital = chunk.view("<i2").ravel()
+            else:
+                digital = np.pad(chunk.reshape(-1, 3), [(0, 0), (1, 0)]).view("<i4").ravel() >> 8
+            samples[used : used + len(digital)] = low + gain * (digital - digital_low)
+            used += len(digital)
+        return samples
+
+    def _record_onsets_s(self) -> Iterator[float | None]:
+        """What the time-keeping annotation of each record says."""
+        for signal in [signal for signal in self._signals if signal.is_annotations][:1]:
+            for chunk in self._bytes(signal):
+                for record in chunk:
+                    match = _ANNOTATION.match(record.tobytes())
+                    keeps_time = match and not match[3].split(b"\x14")[0]
+                    yield float(match[1]) if match and keeps_time else None
+
+    @functools.cached_property
+    def _first_onset_s(self) -> float:
+        onset_s = next(self._record_onsets_s(), None) or 0.0
+        check_span(self.path, onset_s)
+        return onset_s if self.has_signals else 0.0
+
+    def _segments(self) -> tuple[tuple[float, float], ...]:
+        if not self._records:
+            return ()
+        onsets = np.array(list(self._record_onsets_s()), float) - self._first_onset_s
+        # Times are written rounded, so records that follow each other may not quite meet.
+        slack_s = min(0.01, self._record_s / 2)
+        timed = len(onsets) and np.isfinite(onsets).all()
+        if not (timed and np.all(np.diff(onsets) >= self._record_s - slack_s)):
+            if self._fixed[195:197] == b"+D":
+                raise self._damaged("it has gaps, and its records' times are missing or overlap")
+            return ((0.0, self._records * self._record_s),)
+        breaks = np.flatnonzero(np.diff(onsets) > self._record_s + slack_s) + 1
+        return tuple(
+            (float(run[0]), float(run[0] + len(run) * self._record_s))
+            for run in np.split(onsets, breaks)
+        )
+
+    @functools.cached_property
+    def _start(self) -> datetime.time | None:
+        try:
+            hour, minute, second = map(int, re.findall(rb"\d+", self._fixed[176:184]))
+            clock = datetime.time(hour, minute, second)
+        except ValueError:
+            warn(f"{self.path} has no valid start time.")
+            return None
+        return time_of_day(seconds_of_day(clock) + self._first_onset_s)
+
+    def _date(self) -> datetime.date | None:
+        try:
+            day, month, year = map(int, re.findall(rb"\d+", self._fixed[168:176]))
+            return datetime.date(year + (1900 if year >= 85 else 2000), month, day)
+        except ValueError:
+            warn(f"{self.path} has no valid start date; its signals are read all the same.")
+            return None

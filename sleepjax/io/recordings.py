@@ -1,0 +1,59 @@
+"""Opens a recording of any format that sleepjax reads."""
+
+import os
+from pathlib import Path
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.recording import Recording
+from sleepjax.io import edf, mne_files, wfdb_files
+
+EDF_SUFFIXES = (".edf", ".bdf", ".rec")
+RECORDING_SUFFIXES = (*EDF_SUFFIXES, ".hea", *mne_files.FORMATS)
+
+
+def existing_file(path: str | os.PathLike[str]) -> Path:
+    file = Path(path).expanduser()
+    if file.is_dir():
+        raise SleepjaxError(f"{file} is a folder. Name a file inside it.")
+    if not file.is_file():
+        raise SleepjaxError(f"{file} does not exist. Check the path.")
+    if not file.stat().st_size:
+        raise SleepjaxError(f"{file} is empty. Copy, download or export it again.")
+    return file
+
+
+def is_recording(path: Path) -> bool:
+    """By its name, except that an EDF file may hold annotations alone."""
+    if path.suffix.lower() not in EDF_SUFFIXES:
+        return path.suffix.lower() in RECORDING_SUFFIXES
+    try:
+        return edf.EdfFile(path).has_signals
+    except (SleepjaxError, OSError):
+        # Whoever reads it will report the damage.
+        return not any(word in path.stem.lower() for word in ("hypno", "scoring", "annot"))
+
+
+def signal_files(path: Path) -> list[Path]:
+    """The file and, where its format keeps the samples apart, the files that hold them."""
+    apart = {".hea": (".dat",), ".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
+    beside = (path.with_suffix(suffix) for suffix in apart.get(path.suffix.lower(), ()))
+    return [path, *(file for file in beside if file.is_file())]
+
+
+def read_recording(path: str | os.PathLike[str]) -> Recording:
+    """Opens an EDF, BDF, WFDB, FIF, BrainVision or EEGLAB file. Samples load on demand."""
+    file = existing_file(path)
+    suffix = file.suffix.lower()
+    if suffix in EDF_SUFFIXES:
+        opened = edf.EdfFile(file)
+        if not opened.has_signals:
+            raise SleepjaxError(f"{file} holds annotations alone. Name the file with the signals.")
+        return opened.recording()
+    if suffix == ".hea":
+        return wfdb_files.read_wfdb(file)
+    if suffix in mne_files.FORMATS:
+        return mne_files.from_raw(mne_files.open_raw(file), str(file))
+    raise SleepjaxError(
+        f"{file} is no recording that sleepjax reads. "
+        f"Name a file that ends in {', '.join(RECORDING_SUFFIXES)}."
+    )

@@ -1,0 +1,1 @@
+"""One tolerant reader for scoring tables, whoever exported them."""

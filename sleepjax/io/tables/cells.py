@@ -1,0 +1,140 @@
+"""A text file or a workbook as rows of trimmed cells, whatever its encoding and separator."""
+
+import codecs
+import csv
+import datetime
+import itertools
+import re
+import zipfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import NamedTuple
+
+from sleepjax.core.errors import SleepjaxError, blame
+from sleepjax.io.vocabulary import breathing_of, stage_of
+
+MAX_BYTES = 64_000_000
+MAX_ROWS = 200_000
+MAX_CELLS = 4_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_LEADING_NUMBERS = re.compile(r"(?:[-+]?\d[\d.,:/+-]*(?:\s+|$))*")
+
+
+class Row(NamedTuple):
+    line: int
+    cells: list[str]
+
+    def cell(self, column: int | None) -> str:
+        return self.cells[column] if column is not None and column < len(self.cells) else ""
+
+
+def read_text(path: Path) -> str:
+    content = path.read_bytes()
+    head = content[:4096]
+    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8")
+    if encoding == "utf-8" and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError as error:
+        if encoding != "utf-8":
+            raise SleepjaxError(f"{path} is damaged {encoding} text. Export it again.") from error
+        # The right code page is the one that turns the most bytes into common accented letters.
+        readings = (content.decode(page, "replace") for page in ("cp1252", "cp850", "mac-roman"))
+        text = max(readings, key=lambda reading: sum(map(reading[:65536].count, "éÉíóñÑäöü")))
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if re.search(r"[\x00-\x08]", text[:65536]):
+        raise SleepjaxError(f"{path} is not a text file. Export the scoring as CSV, XML or EDF+.")
+    return text
+
+
+def read_rows(path: Path) -> list[Row]:
+    """The rows that hold anything."""
+    if path.suffix.lower() == ".xlsx":
+        return _keep_filled(path, enumerate(_workbook_rows(path), 1))
+    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n").rstrip()
+    if text.count("\n") > 2 * MAX_ROWS or sum(map(text.count, "\t;,|")) > MAX_CELLS:
+        raise _too_long(path)
+    lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
+    with blame(path, "a table"):
+        sample = [line[:2000] for _, line in lines[:: max(1, len(lines) // 300)]]
+        separator = max("\t;,| ", key=lambda separator: _fit(sample, separator))
+        return _keep_filled(path, ((n, _split(line, separator)) for n, line in lines))
+
+
+def _too_long(path: Path) -> SleepjaxError:
+    return SleepjaxError(
+        f"{path} is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells for a scoring "
+        "of up to 14 days. Check that it is a scoring file, or split it."
+    )
+
+
+def _keep_filled(path: Path, rows: Iterable[tuple[int, list[str]]]) -> list[Row]:
+    trimmed = (Row(n, [cell.strip().strip("'\"").strip() for cell in cells]) for n, cells in rows)
+    kept = list(itertools.islice((row for row in trimmed if any(row.cells)), MAX_ROWS + 1))
+    if len(kept) > MAX_ROWS:
+        raise _too_long(path)
+    return kept
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        # After its times, the rest of a line is one label: "30 60 Sleep stage 2".
+        line = line.strip()
+        end = match.end() if (match := _LEADING_NUMBERS.match(line)) else 0
+        return [*line[:end].split(), line[end:]] if end else line.split(maxsplit=64)
+    if '"' not in line:
+        return line.split(separator)
+    return next(csv.reader([line], delimiter=separator, skipinitialspace=True))
+
+
+def _fit(lines: list[str], separator: str) -> tuple[int, int]:
+    """How well a separator suits: first by the labels that it sets free, then by lines split."""
+    rows = [[cell.strip() for cell in _split(line, separator)] for line in lines]
+    labels = sum(
+        any(
+            not re.search(r"[\t;,]|^\d", cell)
+            and (stage_of(cell) is not None or breathing_of(cell) is not None)
+            for cell in row
+        )
+        for row in rows
+    )
+    if separator == " ":
+        # Spaces separate only where nothing else does.
+        numbers = sum(bool(re.fullmatch(r"\s*[\d.:+-]+(\s+[\d.:+-]+)+\s*", n)) for n in lines)
+        return labels - len(lines) // 10, numbers
+    return labels, sum(len(row) > 1 for row in rows)
+
+
+def _workbook_rows(path: Path) -> list[list[str]]:
+    """The rows of the sheet that names the most stages."""
+    import openpyxl
+
+    with blame(path, "an Excel workbook"):
+        with zipfile.ZipFile(path) as archive:
+            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
+                raise SleepjaxError(f"{path} unpacks to more than the limit of 64 MB. Split it.")
+        book = openpyxl.load_workbook(path, read_only=True, data_only=True)
+        try:
+            sheets = []
+            for sheet in book.worksheets:
+                sheet.reset_dimensions()
+                rows = itertools.islice(sheet.iter_rows(values_only=True), 2 * MAX_ROWS)
+                sheets.append([[_cell_text(value) for value in row[:256]] for row in rows])
+        finally:
+            book.close()
+        return max(
+            sheets,
+            key=lambda rows: (sum(stage_of(c) is not None for row in rows for c in row), len(rows)),
+        )
+
+
+def _cell_text(value: object) -> str:
+    if isinstance(value, datetime.timedelta):
+        return str(value.total_seconds())
+    return "" if value is None else str(value)

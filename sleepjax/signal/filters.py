@@ -1,0 +1,48 @@
+"""Resampling and zero-phase filters for whole nights."""
+
+from fractions import Fraction
+
+import numpy as np
+
+
+def bridge(samples: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """Draws a straight line through each bad stretch, so that no filter rings at its edges."""
+    if not bad.any():
+        return samples
+    if bad.all():
+        return np.zeros_like(samples)
+    edges = np.flatnonzero(~bad & (np.roll(bad, 1) | np.roll(bad, -1)))
+    holes = np.flatnonzero(bad)
+    bridged = samples.copy()
+    bridged[holes] = np.interp(holes, edges, samples[edges])
+    return bridged
+
+
+def resample(samples: np.ndarray, from_hz: float, to_hz: float) -> np.ndarray:
+    """Polyphase resampling with an anti-aliasing filter."""
+    from scipy import signal
+
+    # A coarser fraction would let an odd rate drift by seconds over a night.
+    ratio = Fraction(to_hz / from_hz).limit_denominator(100_000)
+    if ratio == 1:
+        return samples
+    # The phases of the filter pass a constant unequally, which would turn an offset into a tone.
+    offset = samples.mean(dtype=np.float64).astype(samples.dtype)
+    centred = samples - offset
+    return signal.resample_poly(centred, *ratio.as_integer_ratio(), padtype="edge") + offset
+
+
+def band_pass(
+    samples: np.ndarray, rate_hz: float, band_hz: tuple[float, float], design: str
+) -> np.ndarray:
+    """A Butterworth filter of order 4 run both ways, or MNE's default FIR filter."""
+    from scipy import signal
+
+    if design == "butterworth":
+        sections = signal.butter(4, band_hz, "bandpass", fs=rate_hz, output="sos")
+        return signal.sosfiltfilt(sections, samples).astype(np.float32)
+    import mne
+
+    taps = mne.filter.create_filter(None, rate_hz, *band_hz, verbose="error")
+    padded = np.pad(samples - samples.mean(), len(taps) // 2, "reflect", reflect_type="odd")
+    return signal.oaconvolve(padded, taps, "valid").astype(np.float32)

@@ -1,0 +1,177 @@
+"""The one preprocessing: a recording and a recipe in, epochs out. Training and scoring share it."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError, check_choice, warn
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import Recording
+from sleepjax.signal import filters, quality
+from sleepjax.signal.channels import Pick, microvolts_per
+from sleepjax.signal.quality import UNUSABLE, Flag
+
+_VOLTAGES = ("eeg", "eog", "ecg")
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The fields of `config.signal`; `core.defaults` describes them."""
+
+    rate_hz: int
+    filter: str
+    band_hz: tuple[float, float]
+    scaling: str
+    epsilon_uv: float
+    clip: float
+    limit_uv: float
+    upright_ecg: bool
+
+    @classmethod
+    def of(cls, fields: Mapping[str, Any]) -> "Recipe":
+        recipe = cls(**{**fields, "band_hz": tuple(fields["band_hz"])})
+        check_choice("signal.filter", recipe.filter, ("none", "butterworth", "fir"))
+        check_choice("signal.scaling", recipe.scaling, ("none", "zscore", "minmax", "robust"))
+        band = recipe.band_hz
+        fits = len(band) == 2 and 0 < band[0] < band[1] < recipe.rate_hz / 2
+        if recipe.filter != "none" and not fits:
+            raise SleepjaxError(
+                f"signal.band_hz is {band}. Give two rising frequencies between 0 and half of "
+                f"signal.rate_hz ({recipe.rate_hz})."
+            )
+        return recipe
+
+    @property
+    def samples(self) -> int:
+        return self.rate_hz * EPOCH_S
+
+
+@dataclasses.dataclass(frozen=True)
+class Epochs:
+    """`signals` is [epochs, samples, channels], zero where a channel is flat or missing."""
+
+    signals: np.ndarray
+    flags: np.ndarray
+    onsets_s: np.ndarray
+
+    @property
+    def usable(self) -> np.ndarray:
+        return (self.flags & UNUSABLE) == 0
+
+
+def preprocess(
+    recording: Recording, picks: Sequence[Pick], recipe: Recipe, offset_s: float = 0, unit: str = ""
+) -> Epochs:
+    """Every whole 30 s from `offset_s` on. `unit` overrides the unit of EEG, EOG and ECG."""
+    count = int((recording.duration_s - offset_s + 1e-3) // EPOCH_S)
+    if count < 1:
+        raise SleepjaxError(
+            f"{recording.name} lasts {recording.duration_s:g} s, less than one epoch of 30 s. "
+            "Export the whole recording."
+        )
+    if unit and microvolts_per(unit) is None and unit != "a.u.":
+        check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
+    signals = np.empty((count, recipe.samples, len(picks)), np.float32)
+    flags = np.empty((len(picks), count), np.uint8)
+    for i, pick in enumerate(picks):
+        signals[..., i], flags[i] = _channel(recording, pick, recipe, offset_s, count, unit)
+    return Epochs(signals, quality.combine(flags), offset_s + EPOCH_S * np.arange(count))
+
+
+def _channel(
+    recording: Recording, pick: Pick, recipe: Recipe, offset_s: float, count: int, unit: str
+) -> tuple[np.ndarray, np.ndarray]:
+    where, rate_hz = f"{recording.name}: {pick.label}", pick.channel.rate_hz
+    samples, in_microvolts = _load(recording, pick, unit)
+    samples = samples[round(offset_s * rate_hz) :]
+    if not len(samples) or rate_hz < 1 / EPOCH_S:
+        raise SleepjaxError(f"{where} has less than one sample an epoch. Name another channel.")
+    flags, bad = quality.assess(samples, rate_hz, count)
+    good = (flags & UNUSABLE) == 0
+    if not good.any():
+        warn(f"{where} is flat or missing throughout.")
+        return np.zeros((count, recipe.samples), np.float32), flags
+    _warn_of_faults(where, recording, pick, recipe, flags)
+
+    samples = filters.resample(filters.bridge(samples, bad), rate_hz, recipe.rate_hz)
+    samples = np.pad(samples, (0, max(0, count * recipe.samples - len(samples))), "edge")
+    if recipe.filter != "none":
+        samples = filters.band_pass(samples, recipe.rate_hz, recipe.band_hz, recipe.filter)
+    epochs = samples[: count * recipe.samples].reshape(count, recipe.samples)
+
+    if pick.role in ("eeg", "eog"):
+        in_microvolts = _check_amplitude(where, epochs[good], in_microvolts, recipe)
+    if recipe.upright_ecg and pick.role == "ecg" and _points_down(epochs[good]):
+        warn(f"{where} looks inverted, and is turned upright.")
+        epochs = -epochs
+    if recipe.limit_uv and in_microvolts:
+        flags |= np.uint8(Flag.LARGE) * (good & (np.abs(epochs).max(axis=1) > recipe.limit_uv))
+    scaled = scale(epochs, good, recipe.scaling, recipe.epsilon_uv * in_microvolts)
+    if recipe.clip:
+        scaled = np.clip(scaled, -recipe.clip, recipe.clip)
+    return scaled * good[:, None], flags
+
+
+def _load(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool]:
+    """The samples, in µV if they are a voltage of known unit, and whether they are."""
+    channels = [channel for channel in (pick.channel, pick.reference) if channel is not None]
+    is_voltage = pick.role in (*_VOLTAGES, None)
+    factors = [microvolts_per(unit or c.unit) if is_voltage else None for c in channels]
+    with np.errstate(all="ignore"):
+        signals = [recording.samples(c) * (f or 1) for c, f in zip(channels, factors, strict=True)]
+        return signals[0] - signals[1] if pick.reference else signals[0], all(factors)
+
+
+def _warn_of_faults(
+    where: str, recording: Recording, pick: Pick, recipe: Recipe, flags: np.ndarray
+) -> None:
+    if flat := int(np.sum((flags & Flag.FLAT) > 0)):
+        warn(f"{where} is flat in {flat} of {len(flags)} epochs, which are masked.")
+    if not recording.gaps and (lost := int(np.sum((flags & (Flag.MISSING | Flag.PARTIAL)) > 0))):
+        warn(f"{where} has NaN samples in {lost} epochs; those that lack half are masked.")
+    top_hz = pick.channel.rate_hz / 2
+    if recipe.filter != "none" and top_hz < recipe.band_hz[1]:
+        warn(
+            f"{where} is sampled at {pick.channel.rate_hz:g} Hz, so it lacks the band from "
+            f"{top_hz:g} to {recipe.band_hz[1]:g} Hz that the model reads."
+        )
+
+
+def _check_amplitude(where: str, epochs: np.ndarray, in_microvolts: bool, recipe: Recipe) -> bool:
+    """Whether rules that count µV can be applied."""
+    fix = "Give the unit with --unit (in a config: data.unit)."
+    if not in_microvolts:
+        if recipe.limit_uv or recipe.epsilon_uv or recipe.scaling == "none":
+            warn(f"{where} has no known unit, so amplitude rules are skipped. {fix}")
+        return False
+    typical_uv = float(np.median(epochs.std(axis=1, dtype=np.float64)))
+    if not 0.5 <= typical_uv <= 2000:
+        warn(f"{where} swings by {typical_uv:.3g} µV, which is implausible for its unit. {fix}")
+        return False
+    return True
+
+
+def _points_down(epochs: np.ndarray) -> bool:
+    """Whether the sharp peaks of an ECG are negative."""
+    some = epochs[:: max(1, len(epochs) // 200)].astype(np.float64)
+    peaks = some[:, 5:-5] - (some[:, :-10] + some[:, 10:]) / 2
+    return bool(np.median(np.mean(peaks**3, axis=1)) < 0)
+
+
+def scale(epochs: np.ndarray, good: np.ndarray, method: str, epsilon: float = 0) -> np.ndarray:
+    """Scales [epochs, samples] by each epoch's own values or, if "robust", by the recording's."""
+    if method == "none":
+        return epochs
+    if method == "robust":
+        # The median over epochs, unlike the range of all samples, ignores how wild artefacts are.
+        some = epochs[good][:: max(1, int(good.sum()) // 2000)]
+        low, middle, high = np.percentile(some, [25, 50, 75], axis=1)
+        centre, spread = np.median(middle), np.median(high - low)
+    elif method == "zscore":
+        centre = epochs.mean(axis=1, keepdims=True)
+        spread = epochs.std(axis=1, keepdims=True) + epsilon
+    else:
+        centre, spread = epochs.min(axis=1, keepdims=True), np.ptp(epochs, axis=1, keepdims=True)
+    return ((epochs - centre) / np.where(spread > 0, spread, 1)).astype(np.float32)

@@ -1,0 +1,58 @@
+"""What is wrong with each epoch of a channel, judged on the samples as recorded."""
+
+import enum
+
+import numpy as np
+
+from sleepjax.core.labels import EPOCH_S
+
+
+class Flag(enum.IntFlag):
+    MISSING = 1  # Half the epoch or more is a gap or NaN.
+    FLAT = 2  # Half or more is constant, or constant and missing together.
+    CLIPPED = 4  # 2 % or more of the samples lie at the channel's extremes.
+    PARTIAL = 8  # Some samples are missing, or one of several channels is dead.
+    LARGE = 16  # Beyond the recipe's amplitude limit.
+
+
+UNUSABLE = Flag.MISSING | Flag.FLAT
+
+
+def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray, np.ndarray]:
+    """Each epoch's flags, and the samples that a filter must not see."""
+    bad = ~np.isfinite(samples)
+    finite = np.where(bad, np.nan, samples) if bad.any() else samples
+    # Slow signals repeat their values, so they are judged over whole epochs.
+    per_epoch = EPOCH_S if rate_hz >= 32 else 1
+    edges = np.round(np.arange(epochs * per_epoch + 1) * (rate_hz * EPOCH_S / per_epoch))
+    edges = np.minimum(edges, len(samples)).astype(int)
+    starts, sizes = np.minimum(edges[:-1], len(samples) - 1), np.diff(edges)
+    end = max(edges[-1], starts[-1] + 1)
+
+    def share(marked: np.ndarray) -> np.ndarray:
+        counts = np.add.reduceat(marked[:end], starts, dtype=np.int32)
+        return (counts / np.maximum(sizes, 1)).reshape(epochs, per_epoch).mean(axis=1)
+
+    highs, lows = np.fmax.reduceat(finite[:end], starts), np.fmin.reduceat(finite[:end], starts)
+    swing = highs - lows
+    moving = swing[swing > 0]
+    flat = swing <= (1e-3 * np.median(moving) if len(moving) else 0)
+    missing, constant = share(bad), flat.reshape(epochs, per_epoch).mean(axis=1)
+    at_limit = share((finite == np.fmax.reduce(highs)) | (finite == np.fmin.reduce(lows)))
+    flags = np.select(
+        [missing >= 0.5, missing + constant >= 0.5],
+        [Flag.MISSING, Flag.FLAT],
+        Flag.CLIPPED * (at_limit >= 0.02) * (rate_hz >= 32) | Flag.PARTIAL * (missing > 0),
+    ).astype(np.uint8)
+    # A channel that sticks at a rail makes a step. Clipping for a second or two is left as it is.
+    dead = np.repeat((flags & UNUSABLE) > 0, per_epoch) & flat
+    bad[: edges[-1]] |= np.repeat(dead, sizes)
+    return flags, bad
+
+
+def combine(flags: np.ndarray) -> np.ndarray:
+    """From [channels, epochs] to [epochs]. An epoch is unusable only if every channel is."""
+    dead = (flags & UNUSABLE) > 0
+    together = np.bitwise_or.reduce(flags, axis=0)
+    partly = (together & (Flag.CLIPPED | Flag.PARTIAL | Flag.LARGE)) | Flag.PARTIAL * dead.any(0)
+    return np.where(dead.all(axis=0), together, partly).astype(np.uint8)
