@@ -121,3 +121,11 @@ class Hypnogram:
         if abs(shift_s) >= EPOCH_S:
             warn(f"{self.name} is placed by its clock, {shift_s:+.0f} s into {recording.name}.")
         return self.shifted(shift_s)
+
+    def with_events_of(self, other: "Hypnogram", recording: Recording) -> "Hypnogram":
+        """Adds the events of a second file, which may start at any time within the recording."""
+        if other.start is not None and recording.start is not None:
+            late_s = (seconds_of_day(other.start) - seconds_of_day(recording.start)) % DAY_S
+            placed = other.shifted(late_s) if late_s < recording.duration_s else None
+            other = placed or other.aligned(recording)
+        return dataclasses.replace(self, events=self.events + other.aligned(recording).events)

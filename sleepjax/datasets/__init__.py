@@ -1,0 +1,1 @@
+"""Cohorts, the simulator, and the TFDS store that holds their epochs."""

@@ -1,0 +1,76 @@
+"""What a cohort has to say about itself, and the ways in which most find their files."""
+
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.recording import Recording
+from sleepjax.io.recordings import read_recording
+from sleepjax.io.scoring import read_hypnogram
+
+
+@dataclasses.dataclass(frozen=True)
+class Night:
+    """One recording with its scoring. `read` runs in a worker; `files` key the cache."""
+
+    name: str
+    subject: str
+    files: tuple[Path, ...]
+    read: Callable[[], tuple[Recording, Hypnogram]]
+    subject_from: str = "the cohort's ids"
+    part: str = ""  # "train" or "test", in a cohort that comes already split.
+
+
+@dataclasses.dataclass(frozen=True)
+class Cohort:
+    """`find` lists the nights for a `config.data`, downloading them if need be."""
+
+    find: Callable[[ConfigDict], list[Night]]
+    credit: str = ""
+    trim_wake_min: float | None = None
+    prefer: tuple[str, ...] = ()
+    # The true derivations behind labels that do not name them.
+    labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    simulated: bool = False
+    preprocessed: bool = False
+
+
+def source_files(source: str) -> list[Path]:
+    """Every file below a folder, except hidden ones."""
+    folder = Path(source).expanduser().absolute()
+    if not source:
+        raise SleepjaxError("This dataset needs a folder. Name it with --config.data.source=DIR.")
+    if not folder.is_dir():
+        raise SleepjaxError(f"{source} is not a folder. Check data.source.")
+    files, seen = [], set()
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        if (real := os.path.realpath(parent)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        files += [Path(parent, name) for name in names if not name.startswith((".", "~$"))]
+    return sorted(files)
+
+
+def by_name(files: list[Path]) -> dict[str, Path]:
+    return {file.name.lower(): file for file in files}
+
+
+def _read_pair(recording: Path, scoring: Path, codes: str) -> tuple[Recording, Hypnogram]:
+    if not scoring.exists():
+        raise SleepjaxError(f"{recording} has no scoring. Put {scoring.name} beside it.")
+    # In the published cohorts, onsets count from the start of the recording.
+    hypnogram = read_hypnogram(scoring, stage_codes=codes).shifted(0)
+    return read_recording(recording), hypnogram
+
+
+def paired(name: str, subject: str, recording: Path, scoring: Path, codes: str = "") -> Night:
+    read = functools.partial(_read_pair, recording, scoring, codes)
+    return Night(name, subject, (recording, scoring), read)

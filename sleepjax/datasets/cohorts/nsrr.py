@@ -1,0 +1,23 @@
+"""The layout that the cohorts of the National Sleep Research Resource share."""
+
+import re
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.datasets.cohort import Night, by_name, paired, source_files
+
+
+def find_nights(source: str, cohort: str, stem: str) -> list[Night]:
+    """Each EDF whose stem fits the pattern, with its NSRR XML or else its Profusion XML."""
+    if not source:
+        raise SleepjaxError(
+            f"{cohort.upper()} is released under a data use agreement, so sleepjax cannot download "
+            f"it.\nAsk for access at https://sleepdata.org/datasets/{cohort}, download its "
+            "polysomnography folder, and name that with --config.data.source=DIR."
+        )
+    files, nights = by_name(source_files(source)), []
+    for name, file in sorted(files.items()):
+        if re.fullmatch(rf"{stem}\.edf", name):
+            night = name.removesuffix(".edf")
+            scoring = files.get(f"{night}-nsrr.xml") or files.get(f"{night}-profusion.xml")
+            nights.append(paired(night, night, file, scoring or file.parent / f"{night}-nsrr.xml"))
+    return nights

@@ -1,0 +1,25 @@
+"""Simulated nights. A population always has the same people, whatever the run's seed."""
+
+import functools
+
+from ml_collections import ConfigDict
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.datasets.cohort import Cohort, Night
+from sleepjax.datasets.simulator import night_name, simulate_night
+
+
+def _find(data: ConfigDict) -> list[Night]:
+    population, hours = data.simulation.population, data.simulation.hours
+    if data.simulation.subjects < 1 or not 0.1 <= hours <= 336 or population < 0:
+        raise SleepjaxError(
+            "data.simulation needs one subject or more, 0.1 to 336 hours and a population from 0."
+        )
+    names = (night_name(person, population) for person in range(data.simulation.subjects))
+    return [
+        Night(name, name, (), functools.partial(simulate_night, person, hours, population))
+        for person, name in enumerate(names)
+    ]
+
+
+SIMULATED = Cohort(_find, prefer=("Fpz-Cz",), simulated=True)

@@ -1,0 +1,41 @@
+"""The sleep apnea database of St. Vincent's University Hospital and University College Dublin."""
+
+import dataclasses
+import functools
+import re
+from pathlib import Path
+
+from ml_collections import ConfigDict
+
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.recording import Recording
+from sleepjax.datasets.cohort import Cohort, Night
+from sleepjax.datasets.download import physionet_files
+from sleepjax.io.recordings import read_recording
+from sleepjax.io.scoring import read_hypnogram
+
+
+def _read(signals: Path, stages: Path, events: Path) -> tuple[Recording, Hypnogram]:
+    recording, hypnogram = read_recording(signals), read_hypnogram(stages, stage_codes="ucddb")
+    if events.exists():
+        hypnogram = hypnogram.with_events_of(read_hypnogram(events), recording)
+        hypnogram = dataclasses.replace(hypnogram, breathing_scored=True)
+    return recording, hypnogram
+
+
+def _find(data: ConfigDict) -> list[Night]:
+    # The Holter files (_lifecard.edf) are not aligned with the scoring.
+    names = re.compile(r"ucddb\d{3}(\.rec|_stage\.txt|_respevt\.txt)")
+    nights = []
+    for file in physionet_files(data, "ucddb", names.fullmatch):
+        if file.suffix == ".rec":
+            files = (file, *(file.with_name(f"{file.stem}_{k}.txt") for k in ("stage", "respevt")))
+            nights.append(Night(file.stem, file.stem, files, functools.partial(_read, *files)))
+    return nights
+
+
+UCDDB = Cohort(
+    _find,
+    credit="UCDDB (St. Vincent's University Hospital and University College Dublin), "
+    "from PhysioNet",
+)

@@ -1,0 +1,52 @@
+"""Chirps, noise and steps with their skewness and kurtosis, for a feature-imitating network."""
+
+import numpy as np
+
+from sleepjax.datasets.dataset import Dataset
+
+PARTS = {"train": 20_000, "val": 2_000, "test": 2_000}
+
+
+def shape(number: int, samples: int) -> np.ndarray:
+    """The signal with that number, scaled to [0, 1]."""
+    rng = np.random.default_rng([7, number])
+    time = np.linspace(0, 1, samples, dtype=np.float32)
+    match rng.integers(3):
+        case 0:
+            first, last = rng.uniform(0.1, 3), rng.uniform(2, 20)
+            signal = np.cos(2 * np.pi * (first + (last - first) * time / 2) * time)
+        case 1:
+            signal = rng.random(samples, np.float32)
+        case _:
+            signal = (time >= rng.uniform(0.25, 0.75)).astype(np.float32)
+    return (signal - signal.min()) / np.ptp(signal)
+
+
+def moments(signal: np.ndarray) -> tuple[float, float]:
+    """The biased skewness and excess kurtosis."""
+    z = (signal - signal.mean()) / signal.std()
+    return float(np.mean(z * z * z)), float(np.mean(np.square(z * z)) - 3)
+
+
+class _Shapes:
+    def __init__(self, samples: int, channels: int) -> None:
+        self._samples, self._channels = samples, channels
+
+    def __getitem__(self, number: int) -> np.ndarray:
+        return np.repeat(shape(number, self._samples)[:, None], self._channels, axis=1)
+
+
+def shapes_dataset(samples: int, channels: int) -> Dataset:
+    """One "recording" for each of the three parts; every channel carries the same signal."""
+    total = sum(PARTS.values())
+    targets = np.array([moments(shape(number, samples)) for number in range(total)], np.float32)
+    return Dataset(
+        open_signals=lambda: _Shapes(samples, channels),
+        shape=(samples, channels),
+        labels={"moments": targets},
+        flags=np.zeros(total, np.uint8),
+        onsets_s=np.zeros(total),
+        bounds=np.cumsum([0, *PARTS.values()]),
+        recordings=[{"name": part, "subject": part, "part": part} for part in PARTS],
+        about={"name": "shapes"},
+    )

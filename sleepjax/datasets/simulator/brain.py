@@ -1,0 +1,183 @@
+"""Simulated EEG and EOG, in µV: shaped noise, the waves that scorers look for, and artefacts."""
+
+import numpy as np
+
+from sleepjax.datasets.simulator.sleep import add_waves, by_stage, drift, moments, upsample
+
+RATE_HZ = 100
+_HZ = np.fft.rfftfreq(2 * RATE_HZ, 1 / RATE_HZ).astype(np.float32)
+_TIME_S = np.arange(-2, 2, 1 / RATE_HZ, dtype=np.float32)
+
+# The background in dB of µV²/Hz: a 1/f spectrum for N2, and each stage's departure from it.
+_ANCHORS_HZ = np.array([0.3, 1, 2, 4, 6, 8, 11, 16, 22, 30, 50])
+_N2_DB = np.array([19, 19, 15, 10, 6.5, 4, 0.5, -4, -8.5, -13, -20])
+_STAGE_DB = np.array(
+    [
+        [-1, -4, -5, -4.5, -3.5, -2, -0.5, 2, 4.5, 4.5, 4],
+        [-2, -3.5, -3, -1.7, -0.8, -0.4, -0.4, 0.8, 2.7, 2.2, 1.5],
+        [0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0],
+        [5, 8, 6.5, 3.5, 1.8, 1, 0, -1.3, -1.8, -1.5, -1],
+        [-4, -5, -3.7, -2, -1, -1, -2.5, -1.8, 1.3, 0.5, -1],
+    ]
+)
+
+
+def _spread(anchors_db: np.ndarray) -> np.ndarray:
+    """From the anchors, on the last axis, to every frequency."""
+    at = np.log(np.maximum(_HZ, 0.3))
+    weights = np.array([np.interp(at, np.log(_ANCHORS_HZ), row) for row in np.eye(len(_ANCHORS_HZ))])
+    return anchors_db.astype(np.float32) @ weights.astype(np.float32)
+
+
+def _power(decibels: np.ndarray) -> np.ndarray:
+    return np.exp(np.float32(np.log(10) / 10) * decibels.astype(np.float32))
+
+
+def _shaped_noise(rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
+    """Noise with the power density `power[second, frequency]`, by overlap-add."""
+    from scipy import fft
+
+    noise = rng.standard_normal((*power.shape, 2), np.float32).view(np.complex64)[..., 0]
+    frames = fft.irfft(noise * np.sqrt(power * RATE_HZ**2 / 2), axis=1)
+    frames *= np.sin(np.pi * (np.arange(2 * RATE_HZ) + 0.5) / (2 * RATE_HZ))
+    return (frames[:, RATE_HZ:] + np.roll(frames[:, :RATE_HZ], -1, axis=0)).ravel()
+
+
+def _background(rng: np.random.Generator, state: np.ndarray, frontal: float) -> np.ndarray:
+    """The power density in each second, of one person through one derivation."""
+    seconds, decades = len(state), np.log10(_ANCHORS_HZ / 6)
+
+    def bumps(*shape: int) -> np.ndarray:
+        rough = rng.standard_normal((*shape, len(_ANCHORS_HZ) + 2))
+        return (rough[..., :-2] + rough[..., 1:-1] + rough[..., 2:]) / np.sqrt(3)
+
+    def wander(*memories_s: float) -> np.ndarray:
+        return sum(drift(rng, seconds, memory_s) for memory_s in memories_s)[:, None]  # type: ignore[index]
+
+    stage_db = _STAGE_DB * rng.uniform(0.75, 1.3) + 0.8 * bumps(5)
+    person_db = _N2_DB + rng.normal(0, 2) * decades + 1.2 * bumps()
+    level_db = person_db + by_stage(state, stage_db)
+    # Sleep deepens and lightens within a stage, which is what makes neighbours hard to tell apart.
+    deepening = by_stage(state, [0, 0.1, 0.75, 0.75, 0], 150) - by_stage(state, [0, 0.1, 0.75, 0.75, 0])
+    deep = by_stage(state, [0, 0, 0, 1, 0], 240) - by_stage(state, [0, 0, 0, 1, 0])
+    nrem = by_stage(state, [0.3, 0.6, 1, 1, 0.4])[:, None]
+    level_db += (0.11 * wander(20, 200) + 0.5 * deep[:, None] + 0.3 * deepening[:, None]) * nrem * stage_db[3]
+    level_db += 0.13 * wander(15, 150) * stage_db[0]
+    level_db += 0.5 * wander(3, 900) + 0.7 * wander(4) * (decades < -0.3)
+    power = _power(_spread(level_db))
+
+    alpha_hz = np.clip(rng.normal(9.6, 1.0), 7.5, 12) - by_stage(state, [0, 0.7, 0.4, 0.4, 1.2])
+    strength_db = rng.normal(9 - 5 * frontal, 4)
+    in_sleep_db = rng.normal(-2, 4.5)
+    alpha_db = by_stage(
+        state, [strength_db, strength_db - 8, in_sleep_db - 3, in_sleep_db, strength_db - 8]
+    )
+    alpha_db = alpha_db[:, None] + 2.2 * wander(5, 60, 600) + np.interp(9, _ANCHORS_HZ, person_db)
+    power += _power(alpha_db) * np.exp(-0.5 * ((_HZ - alpha_hz[:, None]) / rng.uniform(0.5, 1.1)) ** 2)
+    theta_db = by_stage(state, np.array([-4, 2, -1, -1, 2]) + rng.normal(-1, 3))[:, None] + 2 * wander(4)
+    power += _power(theta_db) * np.exp(-0.5 * ((_HZ - rng.uniform(4.5, 7)) / 1.2) ** 2)
+
+    tone_db = np.array([-9, -17, -20, -21, -28]) + rng.normal(0, 3.5) + rng.normal(0, 2, 5)
+    muscle_db = by_stage(state, tone_db)[:, None] + 2 * wander(30, 900)
+    muscle_db += 3.5 * by_stage(state, [1, 0.4, 0.1, 0.1, 0.3])[:, None] * wander(3, 100)
+    return power + _power(muscle_db) * (_HZ**2 / (_HZ**2 + rng.uniform(12, 25) ** 2))
+
+
+def _bell(width_s: np.ndarray | float, at_s: np.ndarray | float = 0.0) -> np.ndarray:
+    return np.exp(-0.5 * ((_TIME_S - at_s) / width_s) ** 2)
+
+
+def spindles(rng: np.random.Generator, count: int, frequency_hz: float) -> np.ndarray:
+    """Bursts of 0.5 to 2 s with a peak of one, as [count, 4 s]."""
+    hertz, phase = rng.normal(frequency_hz, 0.45, (count, 1)), rng.uniform(0, 7, (count, 1))
+    return _bell(rng.uniform(0.16, 0.42, (count, 1))) * np.sin(2 * np.pi * hertz * _TIME_S + phase)
+
+
+def _biphasic(width_s: np.ndarray) -> np.ndarray:
+    """A sharp negative wave and a slower positive one, as in a K-complex."""
+    return 0.6 * _bell(1.5 * width_s, 2.2 * width_s) - _bell(width_s, -0.8 * width_s)
+
+
+def _add_sleep_waves(rng: np.random.Generator, signal: np.ndarray, state: np.ndarray) -> None:
+    def draw(per_minute: list[float], size_uv: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        rate = np.array(per_minute)[state] * rng.lognormal(0, 0.4)
+        times = moments(rng, state, rate * np.exp(0.4 * drift(rng, len(state), 100)))
+        sizes = size_uv * rng.lognormal(0, 0.25) * rng.lognormal(0, 0.3, (len(times), 1))
+        return times, sizes, rng.uniform(0.7, 1.4, (len(times), 1))
+
+    times, sizes, _ = draw([0, 0.15, 4, 2.2, 0.03], 12)
+    add_waves(signal, RATE_HZ, times, sizes * spindles(rng, len(times), rng.uniform(11.5, 14.5)))
+    for per_minute, size_uv, width_s in (
+        ([0, 0.05, 1.3, 1.5, 0], 55, 0.15),  # K-complexes
+        ([0, 0, 0.8, 9, 0], 42, 0.2),  # Slow waves
+        ([0, 1, 0.6, 0, 0.05], 30, 0.05),  # Vertex waves
+    ):
+        times, sizes, stretch = draw(per_minute, size_uv)
+        add_waves(signal, RATE_HZ, times, sizes * _biphasic(width_s * stretch))
+    times, sizes, stretch = draw([0, 0, 0, 0, 1], 14)
+    phase = 2 * np.pi * 3 * stretch * _TIME_S
+    sawtooth = np.sin(phase) + np.sin(2 * phase) / 2.5 + np.sin(3 * phase) / 6
+    add_waves(signal, RATE_HZ, times, sizes * _bell(0.7) * sawtooth)
+
+
+def eye_movements(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
+    """Blinks and saccades awake, slow rolling in N1, bursts of rapid movements in REM."""
+    rolling = by_stage(state, [10, 28, 4, 2, 8]) * np.convolve(drift(rng, len(state), 1), [0.5, 0.5], "same")
+    signal = upsample(rolling, RATE_HZ)
+    active = np.exp(1.2 * drift(rng, len(state), 15) + 0.7 * drift(rng, len(state), 400) - 1)
+    times = moments(rng, state, np.array([9, 0.2, 0, 0, 10])[state] * active)
+    sizes, rise_s = rng.normal(0, 80, (len(times), 1)), rng.uniform(0.02, 0.06, (len(times), 1))
+    saccade = (1 + np.tanh(_TIME_S / rise_s)) / 2 * np.exp(-_TIME_S.clip(0) / rng.uniform(0.25, 0.6))
+    add_waves(signal, RATE_HZ, times, sizes * saccade)
+    times = moments(rng, state, np.array([10, 0, 0, 0, 0])[state] * active)
+    sizes = rng.lognormal(4.5, 0.4, (len(times), 1))
+    add_waves(signal, RATE_HZ, times, sizes * _bell(rng.uniform(0.06, 0.12, (len(times), 1))))
+    return signal
+
+
+def _add_artefacts(rng: np.random.Generator, signal: np.ndarray, state: np.ndarray) -> None:
+    seconds = len(state)
+    moving = np.zeros(seconds, np.float32)
+    for second in moments(rng, state, np.array([0.5, 0.04, 0.01, 0.005, 0.01]) * rng.lognormal(0, 0.7)):
+        moving[int(second) : int(second + rng.lognormal(1.3, 0.7)) + 1] = rng.lognormal(3, 0.8)
+    moved = np.flatnonzero(strength := upsample(moving, RATE_HZ))
+    signal[moved] += strength[moved] * (2 * drift(rng, len(moved), 30) + 0.6 * rng.normal(size=len(moved)))
+    pops = moments(rng, state, np.full(5, 0.02))
+    decay = (_TIME_S > -1) * np.exp(-(_TIME_S + 1) / 0.4)
+    add_waves(signal, RATE_HZ, pops, rng.normal(0, 100, (len(pops), 1)) * decay)
+    sweat = rng.lognormal(1, 0.8) * np.exp(0.7 * drift(rng, seconds, 600)) * drift(rng, seconds, 3)
+    signal += upsample(sweat, RATE_HZ)
+    if rng.random() < 0.4:  # The heartbeat, picked up by the reference.
+        beats = np.cumsum(rng.uniform(0.75, 1.2) + 0.04 * drift(rng, 2 * seconds, 5))
+        spike = rng.normal(0, 14) * _bell(0.014)[190:210]
+        add_waves(signal, RATE_HZ, beats, np.tile(spike, (len(beats), 1)))
+    if rng.random() < 0.4:  # Mains or a harmonic, folded down by the sampling.
+        hum = np.sin(2 * np.pi * rng.uniform(17, 48) / RATE_HZ * np.arange(len(signal)))
+        signal += upsample(rng.lognormal(0.3, 0.7) * np.exp(0.4 * drift(rng, seconds, 2000)), RATE_HZ) * hum
+
+
+def _amplify(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+    """The recorder's filters, noise and gain."""
+    from scipy.signal import butter, sosfilt
+
+    high = butter(1, rng.uniform(0.1, 0.6), "highpass", fs=RATE_HZ, output="sos")
+    low = butter(2, rng.uniform(28, 49), fs=RATE_HZ, output="sos")
+    filtered = sosfilt(np.vstack([high, low]).astype(np.float32), signal)
+    noise = rng.lognormal(-0.7, 0.5) * rng.standard_normal(len(signal), np.float32)
+    return rng.lognormal(-0.2, 0.25) * (filtered + noise)
+
+
+def eeg(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray, reach: float) -> np.ndarray:
+    """One derivation. The nearer `reach` is to 1, the nearer it may lie to the eyes."""
+    frontal = reach * rng.random()
+    signal = _shaped_noise(rng, _background(rng, state, frontal))
+    _add_sleep_waves(rng, signal, state)
+    signal += (0.08 + 0.5 * frontal**2) * eyes
+    _add_artefacts(rng, signal, state)
+    return _amplify(rng, signal)
+
+
+def eog(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray) -> np.ndarray:
+    signal = 0.6 * _shaped_noise(rng, _background(rng, state, 1.0)) + eyes
+    _add_artefacts(rng, signal, state)
+    return _amplify(rng, signal)

@@ -1,0 +1,93 @@
+"""The course of a night, and the slow randomness that every simulated signal draws on."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from sleepjax.core.labels import EPOCH_S, Stage
+
+W, N1, N2, N3, REM = Stage
+
+
+def draw_stages(rng: np.random.Generator, epochs: int) -> np.ndarray:
+    """Cycles of about 90 minutes, deep sleep early and REM late. A short night has shorter ones."""
+    pace = float(np.clip(epochs / 720, 0.15, 1))
+    depth, restless = rng.uniform(0.3, 1.6), rng.lognormal(0, 0.6)
+    stages: list[int] = []
+
+    def stay(stage: Stage, minutes: float) -> None:
+        left = round(2 * minutes * pace * rng.lognormal(-0.1, 0.5))
+        while left > 0:
+            run = min(left, rng.geometric(min(0.5, 0.025 * restless * (0.5 if stage == N3 else 1))))
+            stages.extend([stage] * run)
+            left -= run
+            if left and stage != W:
+                awake = int(rng.lognormal(0.2, 1.2)) if rng.random() < 0.7 else 0
+                stages.extend([W] * min(awake, 60) + [N1] * (rng.geometric(0.45) - (awake > 0)))
+                stages.extend([N2] * int(rng.integers(2, 8)) * (stage == N3))
+
+    def waver(lighter: Stage, deeper: Stage) -> None:
+        for _ in range(rng.poisson(1.0)):
+            stages.extend([deeper] * rng.geometric(0.6) + [lighter] * rng.geometric(0.5))
+
+    stay(W, 25 * restless)
+    cycle = 0
+    while len(stages) < epochs:
+        waver(W, N1)
+        stay(N1, 5)
+        stay(N2, 18 + 4 * min(cycle, 4))
+        waver(N2, N3)
+        stay(N3, 38 * depth * 0.55 ** (cycle % 5))
+        stay(N2, 14)
+        stay(REM, 14 + 5 * (cycle % 5))
+        stay(W, rng.choice([1, 3, 25]) * restless)
+        cycle += 1
+    night = np.array(stages[:epochs], np.int8)
+    night[epochs - min(epochs // 8, int(rng.exponential(20 * pace))) :] = W
+    return night
+
+
+def state_by_second(rng: np.random.Generator, stages: np.ndarray) -> np.ndarray:
+    """The stage in each second. Changes fall inside epochs, and brief arousals go unscored."""
+    seconds = np.arange(len(stages) * EPOCH_S)
+    edges = EPOCH_S * np.arange(1, len(stages)) + rng.uniform(-14, 14, len(stages) - 1)
+    state = stages[np.searchsorted(edges, seconds)]
+    for second in moments(rng, state, np.array([0, 0.5, 0.2, 0.05, 0.15]) * rng.lognormal(0, 0.5)):
+        state[int(second) : int(second + rng.uniform(3, 12))] = W
+    return state
+
+
+def moments(rng: np.random.Generator, state: np.ndarray, per_minute: np.ndarray) -> np.ndarray:
+    """Random times in seconds, at a rate that is given for each stage or for each second."""
+    rate = per_minute if len(per_minute) == len(state) else per_minute[state]
+    seconds = np.flatnonzero(rng.random(len(state)) < rate / 60)
+    return seconds + rng.random(len(seconds))
+
+
+def drift(rng: np.random.Generator, length: int, memory: float) -> np.ndarray:
+    """Noise of unit variance that forgets its past within about `memory` samples."""
+    from scipy.signal import lfilter
+
+    keep = np.exp(-1 / memory)
+    noise = rng.standard_normal(length)
+    return lfilter([np.sqrt(1 - keep**2)], [1, -keep], noise, zi=[rng.normal()])[0]
+
+
+def by_stage(state: np.ndarray, values: Sequence[float] | np.ndarray, blur_s: int = 7) -> np.ndarray:
+    """Each second's value for its stage, blurred so that changes take time."""
+    from scipy.ndimage import uniform_filter1d
+
+    return uniform_filter1d(np.asarray(values, np.float32)[state], blur_s, axis=0, mode="nearest")
+
+
+def upsample(by_second: np.ndarray, rate_hz: int) -> np.ndarray:
+    steps = np.diff(by_second, append=by_second[-1])
+    ramp = np.arange(rate_hz, dtype=np.float32) / rate_hz
+    return (by_second[:, None].astype(np.float32) + steps[:, None].astype(np.float32) * ramp).ravel()
+
+
+def add_waves(signal: np.ndarray, rate_hz: int, centres_s: np.ndarray, waves: np.ndarray) -> None:
+    """Adds each row of `waves` to the signal, around its time."""
+    at = (centres_s[:, None] * rate_hz).astype(int) + np.arange(waves.shape[1]) - waves.shape[1] // 2
+    inside = (at >= 0) & (at < len(signal))
+    np.add.at(signal, at[inside], waves[inside].astype(signal.dtype))

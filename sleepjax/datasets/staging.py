@@ -1,0 +1,149 @@
+"""Turns nights into epochs on all cores, one file each, so that a build can be taken up again."""
+
+import dataclasses
+import json
+import os
+import threading
+import time
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import numpy as np
+from etils import epath
+from tqdm.auto import tqdm
+
+from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
+from sleepjax.core.files import write_arrays
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
+from sleepjax.core.recording import Recording
+from sleepjax.datasets.cohort import Night
+from sleepjax.signal.channels import Pick, find_channels
+from sleepjax.signal.preprocess import Recipe, preprocess
+from sleepjax.signal.quality import Flag
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Everything but the files that decides what a night's epochs are."""
+
+    recipe: Recipe
+    channels: tuple[str, ...]
+    prefer: tuple[str, ...]
+    labels: Mapping[str, str]
+    unit: str
+    trim_wake_min: float | None
+
+
+def kept_span(stages: np.ndarray, trim_wake_min: float | None) -> slice:
+    """From so many minutes of scored epochs before the first sleep to as many after the last."""
+    scored = np.flatnonzero(stages != UNSCORED)
+    asleep = np.flatnonzero(stages[scored] != Stage.W)
+    if trim_wake_min is None or not len(asleep):
+        return slice(0, len(stages))
+    margin = round(trim_wake_min * 60 / EPOCH_S)
+    kept = scored[max(0, asleep[0] - margin) : asleep[-1] + margin + 1]
+    return slice(int(kept[0]), int(kept[-1]) + 1)
+
+
+def _open(night: Night, plan: Plan) -> tuple[Recording, Hypnogram, list[Pick]]:
+    recording, hypnogram = night.read()
+    true = {label.casefold(): derivation for label, derivation in plan.labels.items()}
+    asked = {name.casefold() for name in plan.channels} - {"eeg"}
+    channels = tuple(
+        c if (key := c.label.casefold()) in asked else dataclasses.replace(c, label=true.get(key, c.label))
+        for c in recording.channels
+    )
+    recording = dataclasses.replace(recording, channels=channels)
+    return recording, hypnogram, find_channels(recording, plan.channels, plan.prefer)
+
+
+def _stage(night: Night, plan: Plan, target: str) -> None:
+    with collect_warnings() as warnings:
+        recording, hypnogram, picks = _open(night, plan)
+        epochs = preprocess(recording, picks, plan.recipe, hypnogram.offset_s, plan.unit)
+        count, absent = len(epochs.flags), (epochs.flags & Flag.MISSING) > 0
+        if (beyond := int(np.sum(hypnogram.stages[count:] != UNSCORED))) > 1:
+            warn(f"{hypnogram.name} scores {beyond} epochs past the end of the signal.")
+    stages = np.where(absent, UNSCORED, hypnogram.first(count)).astype(np.int8)
+    breathing = np.where(absent, UNSCORED, hypnogram.breathing(count)).astype(np.int8)
+    span = kept_span(stages, plan.trim_wake_min)
+    arrays = {
+        "signals": epochs.signals[span],
+        "flags": epochs.flags[span],
+        "onset_s": epochs.onsets_s[span].astype(np.float64),
+        "stage": stages[span],
+        "breathing": breathing[span],
+    }
+    about = {
+        "inputs": [{"role": pick.role, "derivation": pick.derivation} for pick in picks],
+        "checksum": [zlib.crc32(arrays[name].data) for name in ("stage", "breathing", "onset_s")],
+        "warnings": warnings,
+    }
+    write_arrays(target, {**arrays, "about": np.array(json.dumps(about))})
+
+
+def _attempt(night: Night, plan: Plan, target: str | None) -> str | None:
+    """Stages a night, or with no target only opens it. Returns what is wrong with it."""
+    try:
+        if target is None:
+            with collect_warnings():
+                _open(night, plan)
+        else:
+            _stage(night, plan, target)
+    except SleepjaxError as error:
+        return str(error)
+    except OSError as error:
+        if error.filename not in [str(file) for file in night.files]:
+            raise
+        return f"{error.filename}: {error.strerror}. Check its permissions."
+    return None
+
+
+def _end_with_parent(parent: int) -> None:
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+def stage_nights(
+    nights: list[Night], targets: list[epath.Path], plan: Plan, skip_unreadable: bool
+) -> dict[str, str]:
+    """Writes each night that has no file yet. Returns the skipped nights with the reasons."""
+    from joblib.externals import loky
+
+    todo = {n.name: (n, str(t)) for n, t in zip(nights, targets, strict=True) if not t.exists()}
+    faults: dict[str, str] = {}
+
+    def run(mapper: Callable[..., Iterable[Any]]) -> None:
+        # Headers first, so that a bad file is reported in minutes and not after hours.
+        for action, writing in (("Checking", False), ("Preprocessing", True)):
+            jobs = [(n, plan, t if writing else None) for n, t in todo.values() if n.name not in faults]
+            results = mapper(_attempt, *zip(*jobs, strict=True)) if jobs else []
+            shown = tqdm(results, action, len(jobs), unit="night", delay=2, mininterval=2)
+            faults.update({job[0].name: bad for job, bad in zip(jobs, shown, strict=True) if bad})
+            if faults and (not skip_unreadable or len(faults) == len(nights)):
+                raise SleepjaxError(_all_faults(faults, len(nights)))
+
+    workers = min(loky.cpu_count(), len(todo))
+    if workers < 2 or len(todo) < 3:
+        run(map)
+        return faults
+    pool = loky.ProcessPoolExecutor(workers, initializer=_end_with_parent, initargs=(os.getpid(),))
+    try:
+        run(pool.map)
+    finally:
+        pool.shutdown(kill_workers=True)
+    return faults
+
+
+def _all_faults(faults: dict[str, str], nights: int) -> str:
+    messages = "\n".join(f"- {text}".replace("\n", "\n  ") for text in dict.fromkeys(faults.values()))
+    fix = "\nMend them, or leave them out with --config.data.skip_unreadable=true."
+    return f"{len(faults)} of {nights} recordings cannot be used:\n{messages}" + fix * (
+        len(faults) < nights
+    )
