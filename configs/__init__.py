@@ -1,0 +1,1 @@
+"""The shipped configs. Each has a function `get_config(variant)`."""

@@ -1,7 +1,9 @@
 """The TFDS builder of every cohort: one ArrayRecord example an epoch, in time order."""
 
+import contextlib
 import functools
 import json
+import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -21,6 +23,18 @@ INDEX_FIELDS = {"flags": np.uint8, "onset_s": np.float64, "stage": np.int8, "bre
 _MAX_SHARDS = 200
 
 
+@contextlib.contextmanager
+def _quiet() -> Iterator[None]:
+    """TFDS warns of every dataset that is not built yet."""
+    logger = logging.getLogger("absl")
+    level = logger.level
+    logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
 class _LocalInfo(tfds.core.DatasetInfo):
     def initialize_from_bucket(self) -> None:
         """TFDS would look this dataset up in its public bucket."""
@@ -37,7 +51,8 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
         self._nights, self._plan, self._skip_unreadable = nights, plan, skip_unreadable
         self._shape = (plan.recipe.samples, len(plan.channels))
         config = tfds.core.BuilderConfig(name=key)
-        super().__init__(config=config, data_dir=data_dir, file_format="array_record")
+        with _quiet():
+            super().__init__(config=config, data_dir=data_dir, file_format="array_record")
         self._staging = self.data_path.parent / "staging"
 
     def _info(self) -> tfds.core.DatasetInfo:
@@ -57,6 +72,11 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
         self.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
         if self._staging.exists():
             self._staging.rmtree()
+
+    def _log_download_bytes(self) -> None:
+        """TFDS would print to standard output, which is kept for results."""
+
+    _log_download_done = _log_download_bytes
 
     def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Callable[[], Any]]]:
         targets = [self._staging / f"{i}.npz" for i in range(len(self._nights))]

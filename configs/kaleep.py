@@ -1,0 +1,50 @@
+"""KAleep-Net (Akbar et al., IEEE TNSRE 2025) on Sleep-EDF-20.
+
+    sleepjax train --config=kaleep
+
+The paper reports accuracy 0.865 and κ 0.79, with tanh in place of the splines.
+"""
+
+from ml_collections import ConfigDict
+
+from sleepjax.core.defaults import base_config, demo_data, laptop_schedule
+
+
+def get_config(variant: str = "") -> ConfigDict:
+    config = base_config(
+        "kaleep",
+        fine_widths=(64, 128, 128),
+        coarse_widths=(32, 64, 64),
+        kernels=(3, 5),
+        pools=(2, 2),
+        basis="spline",  # Or tanh, as in the released code.
+        grid_intervals=5,
+        residual=True,
+        lstm_width=128,
+        lstm_layers=2,
+        attention_block=125,  # Changes speed and memory, not the result.
+        conv_dropout=0.25,
+        lstm_dropout=0.3,
+        head_dropout=0.5,
+    )
+    note = "KAleep-Net's authors used tanh, not splines, and dropped large test epochs."
+    config.paper = {
+        "sleep_edf_20": dict(recordings=39, accuracy=0.865, macro_f1=0.768, kappa=0.79, note=note),
+        "sleep_edf_78": dict(recordings=153, accuracy=0.850, macro_f1=0.770, kappa=0.78, note=note),
+        "shhs": dict(recordings=329, accuracy=0.864, macro_f1=0.790, kappa=0.81, note=note),
+    }
+    config.signal.update(filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore", limit_uv=100.0)
+    config.train.update(passes=100, batch_size=64, learning_rate=1e-4, weight_decay=1e-5)
+    config.train.update(class_weights="log_count", schedule="plateau", keep="macro_f1", stop_after=10)
+
+    if variant:
+        config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(6, 10))
+        config.model.update(kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4)
+        config.model.update(conv_dropout=0.0, lstm_dropout=0.1, head_dropout=0.1)
+        config.signal.limit_uv = 0.0
+        config.train.clip_norm = 1.0
+        laptop_schedule(config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=5e-3)
+    if variant == "demo":
+        demo_data(config)
+        config.train.update(passes=4, steps_per_pass=100)
+    return config

@@ -1,0 +1,45 @@
+"""Temperature scaling, and how well confidence matches accuracy."""
+
+from typing import Any
+
+import numpy as np
+
+from sleepjax.evaluation.metrics import plain
+
+
+def temper(probabilities: np.ndarray, temperature: float | None) -> np.ndarray:
+    if temperature is None:
+        return probabilities
+    logits = np.log(np.maximum(probabilities, 1e-30), dtype=np.float64) / temperature
+    tempered = np.exp(logits - logits.max(-1, keepdims=True))
+    return (tempered / tempered.sum(-1, keepdims=True)).astype(np.float32)
+
+
+def log_loss(truth: np.ndarray, probabilities: np.ndarray, weights: np.ndarray | None = None) -> float:
+    right = probabilities[np.arange(len(truth)), truth].astype(np.float64)
+    return float(np.average(-np.log(np.maximum(right, 1e-30)), weights=weights))
+
+
+def fit_temperature(truth: np.ndarray, probabilities: np.ndarray) -> float:
+    """The temperature, between 1/4 and 20, with the least log loss."""
+    from scipy.optimize import minimize_scalar
+
+    def loss(log_temperature: float) -> float:
+        return log_loss(truth, temper(probabilities, np.exp(log_temperature)))
+
+    return float(np.exp(minimize_scalar(loss, bounds=np.log([0.25, 20]), method="bounded").x))
+
+
+def reliability(truth: np.ndarray, probabilities: np.ndarray, bins: int = 10) -> dict[str, Any]:
+    """Accuracy by confidence, and their mean distance: the expected calibration error."""
+    confidence, right = probabilities.max(-1), probabilities.argmax(-1) == truth
+    which = np.minimum((confidence * bins).astype(int), bins - 1)
+    counts, claimed, hits = (np.bincount(which, w, bins) for w in (None, confidence, right))
+    with np.errstate(invalid="ignore"):
+        return {
+            "epochs": counts.tolist(),
+            "confidence": plain(claimed / counts),
+            "accuracy": plain(hits / counts),
+            "error": float(np.abs(claimed - hits).sum() / len(truth)),
+            "log_loss": log_loss(truth, probabilities),
+        }

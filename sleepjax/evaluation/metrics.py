@@ -1,0 +1,62 @@
+"""Scores of classifiers. An undefined score is None, never zero."""
+
+from typing import Any
+
+import numpy as np
+
+from sleepjax.core.labels import UNSCORED
+
+HEADLINE = ("accuracy", "macro_f1", "kappa")
+
+
+def confusion_matrix(truth: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
+    """Counts as [true, predicted], over the epochs that have both."""
+    known = (truth != UNSCORED) & (predicted != UNSCORED)
+    cells = truth[known].astype(int) * classes + predicted[known]
+    return np.bincount(cells, minlength=classes**2).reshape(classes, classes)
+
+
+def rates(confusion: np.ndarray) -> dict[str, np.ndarray]:
+    """Every score of matrices shaped [..., true, predicted], NaN where undefined."""
+    hits = np.diagonal(confusion, axis1=-2, axis2=-1).astype(float)
+    true, predicted = confusion.sum(-1).astype(float), confusion.sum(-2).astype(float)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        total = true.sum(-1)
+        accuracy, chance = hits.sum(-1) / total, (true * predicted).sum(-1) / total**2
+        f1 = 2 * hits / (true + predicted)
+        return {
+            "accuracy": accuracy,
+            # A class that neither occurs nor is predicted does not count.
+            "macro_f1": np.nansum(f1, -1) / np.isfinite(f1).sum(-1),
+            "kappa": (accuracy - chance) / (1 - chance),
+            "precision": hits / predicted,
+            "recall": hits / true,
+            "f1": f1,
+            "majority_accuracy": true.max(-1) / total,
+        }
+
+
+def plain(values: Any) -> Any:
+    """Numbers for JSON, with None for NaN."""
+    return np.where(np.isfinite(values), np.asarray(values, object), None).tolist()
+
+
+def scores(confusion: np.ndarray) -> dict[str, Any]:
+    named = {name: plain(value) for name, value in rates(confusion).items()}
+    return {"epochs": int(confusion.sum()), **named, "confusion": confusion.tolist()}
+
+
+def head_scores(truth: np.ndarray, probabilities: np.ndarray) -> dict[str, Any]:
+    """With two classes, also the second's base rate and average precision."""
+    found = scores(confusion_matrix(truth, probabilities.argmax(-1), probabilities.shape[-1]))
+    known = truth != UNSCORED
+    if probabilities.shape[-1] == 2 and known.any():
+        found["base_rate"] = float(truth[known].mean())
+        found["average_precision"] = average_precision(truth[known], probabilities[known, 1])
+    return found
+
+
+def average_precision(truth: np.ndarray, probability: np.ndarray) -> float | None:
+    from sklearn.metrics import average_precision_score
+
+    return float(average_precision_score(truth, probability)) if truth.any() else None

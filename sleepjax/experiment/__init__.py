@@ -1,0 +1,1 @@
+"""One function for each command. This package owns the output folders."""

@@ -1,0 +1,108 @@
+"""`results.json` and `report.html`, gathered from whichever folds are finished."""
+
+import importlib.metadata
+import re
+from typing import Any
+
+import numpy as np
+from etils import epath
+
+from sleepjax import __version__
+from sleepjax.core.config import differences, load_config, shipped_configs, to_plain
+from sleepjax.core.errors import listing
+from sleepjax.core.files import locked, read_arrays, read_json, write_json, write_text
+from sleepjax.evaluation.metrics import HEADLINE
+from sleepjax.experiment import predictions, workdir
+
+# Changing these leaves the recipe the paper's.
+_INCIDENTAL = re.compile(r"name|seed|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)")
+
+
+def versions() -> dict[str, str]:
+    libraries = ("jax", "flax", "optax", "numpy", "scipy")
+    return {"sleepjax": __version__} | {name: importlib.metadata.version(name) for name in libraries}
+
+
+def paper_scores(config: dict[str, Any], about: dict[str, Any]) -> dict[str, Any] | None:
+    """The published scores, only if the cohort and the recipe are the paper's."""
+    paper = config["paper"].get(about["name"])
+    if not paper or paper["recordings"] != about["recordings"] or config["name"] not in shipped_configs():
+        return None
+    changed = differences(to_plain(load_config(config["name"])), config)
+    return paper if all(map(_INCIDENTAL.fullmatch, changed)) else None
+
+
+def caveats(about: dict[str, Any], tested: int, leaky: bool, seen: list[str]) -> list[str]:
+    """What must be said wherever the scores are shown."""
+    notes = {
+        "SIMULATED data: these scores say nothing of real recordings.": about["simulated"],
+        "LEAKY split by epoch: the test subjects were trained on, so scores are too high.": leaky,
+        f"LEAK: the saved model was trained on the test subjects {listing(seen)}.": seen,
+        "The data has no subject identity, so the same people may be in training and test.": (
+            about["subjects_from"] == "no subject identity"
+        ),
+        f"Only {tested} test subjects: enough to show that a model learns, not to rank models.": (
+            0 < tested < 5 and not about["simulated"]
+        ),
+        f"Left out as unreadable: {listing(about['skipped'])}.": about["skipped"],
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+def _across_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
+    """The mean and population deviation of each head's scores, over the folds that define them."""
+
+    def spread(values: list[float | None]) -> dict[str, float] | None:
+        defined = [value for value in values if value is not None]
+        return {"mean": float(np.mean(defined)), "std": float(np.std(defined))} if defined else None
+
+    summary = {}
+    for head in dict.fromkeys(head for fold in folds for head in fold["metrics"]):
+        scores = [fold["metrics"][head] for fold in folds if head in fold["metrics"]]
+        summary[head] = {name: spread([s[name] for s in scores]) for name in HEADLINE}
+        summary[head]["f1"] = [spread(list(f1)) for f1 in zip(*(s["f1"] for s in scores), strict=True)]
+    return summary
+
+
+def publish(folder: epath.Path, results: dict[str, Any]) -> None:
+    from sleepjax.report.run import run_report
+
+    write_json(folder / "results.json", results)
+    write_text(folder / "report.html", run_report(results))
+
+
+def gather(
+    folder: epath.Path, config: dict[str, Any], about: dict[str, Any], count: int, write: bool
+) -> dict[str, Any]:
+    with locked(folder / ".lock"):
+        finished = [workdir.fold_dir(folder, n) for n in range(count) if workdir.is_finished(folder, n)]
+        folds = [read_json(fold / "fold.json") for fold in finished]
+        table = predictions.join(read_arrays(fold / "predictions.npz") for fold in finished)
+        missing = sorted(set(range(count)) - {fold["fold"] for fold in folds})
+        subjects, leaky = predictions.subject_scores(table), config["cv"]["split"] == "epoch"
+        seen = sorted({subject for fold in folds for subject in fold["seen_before"]})
+        notes = caveats(about, len(subjects), leaky, seen)
+        if missing:
+            notes.append(f"Incomplete: the folds {listing(missing)} are not finished.")
+        if any(not fold["temperatures"] for fold in folds):
+            notes.append("Probabilities are uncalibrated: there were no validation subjects.")
+        results = {
+            "format": workdir.FORMAT,
+            "name": config.get("name", config["model"]["name"]),
+            "simulated": about["simulated"],
+            "leaky": leaky,
+            "complete": not missing,
+            "missing_folds": missing,
+            "notes": notes,
+            "classes": folds[0]["classes"],
+            "pooled": predictions.pooled_scores(table),
+            "across_folds": _across_folds(folds),
+            "subjects": subjects,
+            "folds": folds,
+            "paper": None if missing else paper_scores(config, about),
+            "data": about,
+            "protocol": {"seed": config["seed"], **config["cv"], "folds": count, "versions": versions()},
+        }
+        if write:
+            publish(folder, results)
+    return results

@@ -1,0 +1,1 @@
+"""A saved model: load it, score with it, explain it."""

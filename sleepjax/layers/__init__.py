@@ -1,0 +1,22 @@
+"""Pure Flax layers. Arrays have their channels last."""
+
+from sleepjax.layers.attention import flash_attention, window_attention
+from sleepjax.layers.kan import KAN, TanhKAN, spline_bases
+from sleepjax.layers.liquid import LTC
+from sleepjax.layers.recurrent import BiLSTM
+from sleepjax.layers.tcn import TCN
+from sleepjax.layers.timefrequency import morlet_cwt, stft, synchrosqueeze
+
+__all__ = [
+    "KAN",
+    "LTC",
+    "TCN",
+    "BiLSTM",
+    "TanhKAN",
+    "flash_attention",
+    "morlet_cwt",
+    "spline_bases",
+    "stft",
+    "synchrosqueeze",
+    "window_attention",
+]

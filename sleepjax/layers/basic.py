@@ -1,0 +1,70 @@
+"""Dense, convolution, normalisation and pooling, with the defaults of the papers' frameworks."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def uniform_between(low: float, high: float) -> Callable[..., Array]:
+    return lambda key, shape, dtype=jnp.float32: jax.random.uniform(key, shape, dtype, low, high)
+
+
+def torch_init(fan_in: int) -> Callable[..., Array]:
+    return uniform_between(-(fan_in**-0.5), fan_in**-0.5)
+
+
+def _follow_weights(x: Array, kernel: Array, bias: Array | None, **_: Any) -> list[Any]:
+    """A layer computes in the precision of its weights."""
+    return [x.astype(kernel.dtype), kernel, bias]
+
+
+def _start(fan_in: int, keras: bool) -> dict[str, Any]:
+    if keras:
+        return {"kernel_init": nn.initializers.glorot_uniform(), "promote_dtype": _follow_weights}
+    start = torch_init(fan_in)
+    return {"kernel_init": start, "bias_init": start, "promote_dtype": _follow_weights}
+
+
+def dense(x: Array, features: int, keras: bool = False, **options: Any) -> Array:
+    """Adds a dense layer to the calling module. It starts as PyTorch's does, or as Keras's."""
+    return nn.Dense(features, **_start(x.shape[-1], keras) | options)(x)
+
+
+def conv(
+    x: Array, features: int, kernel: tuple[int, ...], keras: bool = False, **options: Any
+) -> Array:
+    """Adds a convolution to the calling module. By default it keeps the length."""
+    return nn.Conv(features, kernel, **_start(x.shape[-1] * math.prod(kernel), keras) | options)(x)
+
+
+def batch_norm(x: Array, train: bool, momentum: float = 0.9, epsilon: float = 1e-5) -> Array:
+    return nn.BatchNorm(not train, momentum=momentum, epsilon=epsilon)(x)
+
+
+def max_pool(x: Float[Array, "batch *space channels"], *sizes: int) -> Array:
+    """Drops an incomplete last window. Reshaping is much faster backward than `reduce_window`."""
+    for axis, size in enumerate(sizes, 1):
+        windows = x.shape[axis] // size
+        x = jax.lax.slice_in_dim(x, 0, windows * size, axis=axis)
+        x = x.reshape(*x.shape[:axis], windows, size, *x.shape[axis + 1 :]).max(axis + 1)
+    return x
+
+
+def min_max(x: Array, axes: tuple[int, ...]) -> Array:
+    """Scales to [0, 1]. Something constant becomes zeros."""
+    low = x.min(axes, keepdims=True)
+    spread = x.max(axes, keepdims=True) - low
+    return (x - low) / jnp.where(spread > 0, spread, 1)
+
+
+gelu = functools.partial(nn.gelu, approximate=False)

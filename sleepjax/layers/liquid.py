@@ -1,0 +1,94 @@
+"""A liquid time-constant layer, wired as a neural circuit policy."""
+
+import functools
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from sleepjax.layers.basic import uniform_between
+
+
+@functools.cache
+def auto_ncp(inputs: int, neurons: int, outputs: int) -> dict[str, np.ndarray]:
+    """The signs, as [source, target], of the four blocks of synapses; 0 where there is none."""
+    # This generator's stream is frozen, so a saved model keeps its wiring under any NumPy.
+    rng = np.random.RandomState(22222)
+    command = max(int(0.4 * (neurons - outputs)), 1)
+    inter = neurons - outputs - command
+
+    def fan_out(sources: int, targets: int) -> np.ndarray:
+        links, count = np.zeros((sources, targets), np.float32), max(targets // 2, 1)
+        for source in range(sources):
+            links[source, rng.choice(targets, count, replace=False)] = 1
+        for lonely in np.flatnonzero(~links.any(axis=0)):
+            links[rng.choice(sources, max(sources * count // targets, 1), replace=False), lonely] = 1
+        return links
+
+    loops = np.zeros(command * command, np.float32)
+    loops[rng.choice(len(loops), command, replace=False)] = 1
+    blocks = {
+        "sensory": fan_out(inputs, inter),
+        "inter": fan_out(inter, command),
+        "command": loops.reshape(command, command),
+        "motor": fan_out(outputs, command).T,
+    }
+    return {name: links * rng.choice(np.float32([-1, 1]), links.shape) for name, links in blocks.items()}
+
+
+class LTC(nn.Module):
+    """Inputs → inter → command (recurrent) → motor neurons. Gives the motor neurons' last state.
+
+    Only the wiring's four blocks are stored and computed. Conductances and capacitances enter by
+    their magnitude, which keeps them positive.
+    """
+
+    neurons: int
+    features: int
+    substeps: int = 6
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "batch time inputs"]) -> Float[Array, "batch features"]:
+        wiring = auto_ncp(x.shape[-1], self.neurons, self.features)
+        motor, command = self.features, len(wiring["command"])
+
+        def learn(name: str, low: float, high: float, *shape: int) -> Array:
+            return self.param(name, uniform_between(low, high), shape).astype(jnp.float32)
+
+        synapses = {
+            name: (
+                jnp.abs(learn(f"{name}_weight", 0.001, 1, *signs.shape)) * np.abs(signs),
+                learn(f"{name}_steepness", 3, 8, *signs.shape),
+                learn(f"{name}_threshold", 0.3, 0.8, *signs.shape),
+                self.param(f"{name}_reversal", lambda _, signs=signs: jnp.asarray(signs)),
+            )
+            for name, signs in wiring.items()
+        }
+        leak = jnp.abs(learn("leak", 0.001, 1, self.neurons))
+        rest = learn("rest", -0.2, 0.2, self.neurons)
+        capacitance = self.substeps * jnp.abs(learn("capacitance", 0.4, 0.6, self.neurons))
+
+        def through(block: str, source: Array) -> Array:
+            """The current and the conductance into each target, as [2, batch, targets]."""
+            weight, steepness, threshold, reversal = synapses[block]
+            open_ = weight * nn.sigmoid(steepness * (source[..., None] - threshold))
+            return jnp.stack([(open_ * reversal).sum(-2), open_.sum(-2)])
+
+        @functools.partial(jax.checkpoint, prevent_cse=False)
+        def step(state: Array, inputs: Array) -> tuple[Array, None]:
+            into_inter = through("sensory", inputs)
+
+            def substep(state: Array, _: None) -> tuple[Array, None]:
+                commands, inters = state[:, motor : motor + command], state[:, motor + command :]
+                into_command = through("inter", inters) + through("command", commands)
+                into = jnp.concatenate([through("motor", commands), into_command, into_inter], -1)
+                charge = capacitance * state + leak * rest + into[0]
+                return charge / (capacitance + leak + into[1] + 1e-8), None
+
+            return jax.lax.scan(substep, state, length=self.substeps)[0], None
+
+        x = x * learn("input_scale", 1, 1, x.shape[-1]) + learn("input_shift", 0, 0, x.shape[-1])
+        state = jax.lax.scan(step, jnp.zeros((len(x), self.neurons)), x.swapaxes(0, 1))[0]
+        return state[:, :motor] * learn("output_scale", 1, 1, motor) + learn("output_shift", 0, 0, motor)

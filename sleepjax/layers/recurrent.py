@@ -1,0 +1,111 @@
+"""LSTM and GRU. All inputs are projected in one product before the scan."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from sleepjax.layers.basic import dense, torch_init
+
+
+def _sigmoid(x: Array) -> Array:
+    return 0.5 * jnp.tanh(0.5 * x) + 0.5
+
+
+def _gates(summed: Array) -> tuple[Array, ...]:
+    enter, forget, candidate, leave = jnp.split(summed.astype(jnp.float32), 4, axis=-1)
+    return _sigmoid(enter), _sigmoid(forget), jnp.tanh(candidate), _sigmoid(leave)
+
+
+def _lstm_forward(projected: Array, recurrent: Array, reverse: bool) -> tuple[Array, tuple]:
+    def step(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+        hidden, cell = state
+        summed = x + hidden @ recurrent
+        enter, forget, candidate, leave = _gates(summed)
+        new_cell = forget * cell + enter * candidate
+        new_hidden = (leave * jnp.tanh(new_cell)).astype(x.dtype)
+        return (new_hidden, new_cell), (new_hidden, cell, summed)
+
+    zeros = jnp.zeros((projected.shape[1], len(recurrent)))
+    start = (zeros.astype(projected.dtype), zeros)
+    _, (hidden, cells_before, summed) = jax.lax.scan(step, start, projected, reverse=reverse)
+    return hidden, (recurrent, hidden, cells_before, summed)
+
+
+def _lstm_backward(reverse: bool, saved: tuple[Array, ...], dhidden: Array) -> tuple[Array, Array]:
+    recurrent, hidden, cells_before, summed = saved
+    transposed = recurrent.T
+
+    def step(carried: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
+        dout, before, gates = inputs
+        enter, forget, candidate, leave = _gates(gates)
+        squashed, dout = jnp.tanh(forget * before + enter * candidate), dout + carried[0]
+        dcell = carried[1] + dout * leave * (1 - squashed**2)
+        parts = (
+            dcell * candidate * enter * (1 - enter),
+            dcell * before * forget * (1 - forget),
+            dcell * enter * (1 - candidate**2),
+            dout * squashed * leave * (1 - leave),
+        )
+        dgates = jnp.concatenate(parts, axis=-1).astype(gates.dtype)
+        return (dgates @ transposed, dcell * forget), dgates
+
+    start = (jnp.zeros_like(hidden[0]), jnp.zeros_like(cells_before[0]))
+    _, dsummed = jax.lax.scan(step, start, (dhidden, cells_before, summed), reverse=not reverse)
+    # The weights' gradient is one large product here, where autodiff would make one each step.
+    padded = jnp.pad(hidden, [(0, 1) if reverse else (1, 0), (0, 0), (0, 0)])
+    return dsummed, jnp.einsum("tbh,tbg->hg", padded[1:] if reverse else padded[:-1], dsummed)
+
+
+def _lstm_outputs(projected: Array, recurrent: Array, reverse: bool) -> Array:
+    return _lstm_forward(projected, recurrent, reverse)[0]
+
+
+_lstm = jax.custom_vjp(_lstm_outputs, nondiff_argnums=(2,))
+_lstm.defvjp(_lstm_forward, _lstm_backward)
+
+
+class BiLSTM(nn.Module):
+    """One bidirectional layer with one bias a gate. A step that is not `valid` clears the state."""
+
+    features: int
+    keras: bool = False
+
+    @nn.compact
+    def __call__(
+        self, x: Float[Array, "batch time inputs"], valid: Bool[Array, "batch time"] | None = None
+    ) -> Float[Array, "batch time 2*features"]:
+        size, outputs = self.features, []
+        forget_gate = jnp.repeat(jnp.array([0.0, 1, 0, 0]), size)
+        starts = (torch_init(size),) * 3
+        if self.keras:
+            starts = (nn.initializers.glorot_uniform(), nn.initializers.orthogonal(), lambda *_: forget_gate)
+        for direction in ("forward", "backward"):
+            kernel = self.param(f"{direction}_kernel", starts[0], (x.shape[-1], 4 * size))
+            recurrent = self.param(f"{direction}_recurrent", starts[1], (size, 4 * size))
+            bias = self.param(f"{direction}_bias", starts[2], (4 * size,))
+            projected = x.swapaxes(0, 1).astype(kernel.dtype) @ kernel + bias
+            if valid is not None:
+                projected = jnp.where(valid.T[..., None], projected, -1e4)  # Shuts every gate.
+            outputs.append(_lstm(projected, recurrent, direction == "backward"))
+        return jnp.concatenate(outputs, axis=-1).swapaxes(0, 1)
+
+
+class GRU(nn.Module):
+    """Keras's GRU: the reset gate acts after the product, with two biases. Gives the last state."""
+
+    features: int
+
+    @nn.compact
+    def __call__(self, x: Float[Array, "batch time inputs"]) -> Float[Array, "batch features"]:
+        size = self.features
+        projected = dense(x, 3 * size, keras=True).swapaxes(0, 1)
+        recurrent = self.param("recurrent", nn.initializers.orthogonal(), (size, 3 * size))
+        bias = self.param("recurrent_bias", nn.initializers.zeros, (3 * size,))
+
+        def step(state: Array, inputs: Array) -> tuple[Array, None]:
+            new, old = jnp.split(inputs, 3, axis=-1), jnp.split(state @ recurrent + bias, 3, axis=-1)
+            keep, reset = nn.sigmoid(new[0] + old[0]), nn.sigmoid(new[1] + old[1])
+            return keep * state + (1 - keep) * jnp.tanh(new[2] + reset * old[2]), None
+
+        return jax.lax.scan(step, jnp.zeros((len(x), size), projected.dtype), projected)[0]

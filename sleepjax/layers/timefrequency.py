@@ -1,0 +1,73 @@
+"""Time-frequency transforms that run on the device. Time is the last axis of the input."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+_MORLET_OMEGA = 6.0
+
+
+def morlet_cwt(x: Float[Array, "*any time"], rate_hz: float) -> Complex[Array, "*any 30 time"]:
+    """The circular Morlet transform at 30 scales, four an octave, from 48.4 Hz to 0.318 Hz."""
+    length = x.shape[-1]
+    scales_s = 0.02 * 2 ** (np.arange(30)[:, None] / 4)
+    omega = 2 * np.pi * np.fft.rfftfreq(length, 1 / rate_hz)
+    wavelets = np.exp(-((scales_s * omega - _MORLET_OMEGA) ** 2) / 2) * (omega > 0)
+    wavelets *= np.pi**-0.25 * np.sqrt(2 * np.pi * scales_s * rate_hz)
+    # Numbers too small for float32 to hold normally would slow a CPU down.
+    wavelets = np.where(wavelets > 1e-12, wavelets, 0).astype(np.float32)
+    return jnp.fft.ifft(jnp.fft.rfft(x)[..., None, :] * wavelets, length)
+
+
+def _slepian(size: int) -> np.ndarray:
+    from scipy.signal.windows import dpss
+
+    return dpss(size, max(4, size // 8), sym=False)
+
+
+def _frames(x: Array, size: int, hop: int) -> Array:
+    """As [*any, time, size], each frame turned so that its centre comes first."""
+    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(size // 2, size // 2 - 1)], "reflect")
+    return padded[..., np.arange(0, x.shape[-1], hop)[:, None] + np.fft.ifftshift(np.arange(size))]
+
+
+def _spectra(frames: Array, window: np.ndarray) -> Array:
+    return jnp.fft.rfft(frames * np.fft.ifftshift(window).astype(np.float32))
+
+
+def stft(x: Float[Array, "*any time"], size: int, hop: int = 1) -> Complex[Array, "*any rows columns"]:
+    """With a Slepian window and reflected ends, as ssqueezepy's defaults have it."""
+    return _spectra(_frames(x, size, hop), _slepian(size)).swapaxes(-1, -2)
+
+
+def synchrosqueeze(
+    x: Float[Array, "*any time"], size: int, hop: int = 1
+) -> Complex[Array, "*any rows columns"]:
+    """The `stft` with each value moved to the row of its instantaneous frequency."""
+    window, frames = _slepian(size), _frames(x, size, hop)
+    omega = 2j * np.pi * np.fft.fftfreq(size) * (np.arange(size) != size // 2)
+    spectra = _spectra(frames, window)
+    slopes = _spectra(frames, np.fft.ifft(np.fft.fft(window) * omega).real)
+    strong = jnp.abs(spectra) > 10 * np.finfo(np.float32).eps
+    detuning = jax.lax.stop_gradient(slopes / jnp.where(strong, spectra, 1)).imag / (2 * np.pi)
+    rows = jnp.abs(jnp.arange(size // 2 + 1) - size * detuning).round().clip(0, size // 2)
+
+    def gather(values: Array, rows: Array) -> Array:
+        return jnp.zeros_like(values).at[rows].add(values)
+
+    moved = jnp.vectorize(gather, signature="(n),(n)->(n)")(strong * spectra / size, rows.astype(int))
+    return moved.swapaxes(-1, -2)
+
+
+def power_spectrogram(
+    x: Float[Array, "*any time"], hop: int, bins: int
+) -> Float[Array, "*any frames bins"]:
+    """Hann windows of two hops, as one product. Bin 0 is the lowest frequency above zero."""
+    halves = x[..., : x.shape[-1] // hop * hop].reshape(*x.shape[:-1], -1, hop)
+    frames = jnp.concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
+    angles = np.pi / hop * np.arange(2 * hop)[:, None] * np.arange(1, bins + 1)
+    window = np.sin(np.pi * (np.arange(2 * hop)[:, None] + 0.5) / (2 * hop)) ** 2 / np.sqrt(hop)
+    basis = np.hstack([window * np.cos(angles), window * np.sin(angles)]).astype(np.float32)
+    parts = jnp.matmul(frames, basis, precision="highest")
+    return parts[..., :bins] ** 2 + parts[..., bins:] ** 2

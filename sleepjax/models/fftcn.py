@@ -1,0 +1,77 @@
+"""FFTCN (Bao et al., 2024): a raw branch and a wavelet branch, fused under a TCN."""
+
+import flax.linen as nn
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sleepjax.core.labels import STAGES
+from sleepjax.layers import morlet_cwt
+from sleepjax.layers.basic import batch_norm, conv, dense, max_pool, min_max
+from sleepjax.layers.noise import Dropout
+from sleepjax.models.network import Network, Outputs, Signals, StageHead, Task, Vectors
+
+
+def wavelet_map(x: Signals, rate_hz: int, columns: int) -> Float[Array, "epochs 30 columns channels"]:
+    """Log wavelet power, averaged down to so many columns and scaled to [0, 1]."""
+    waves = morlet_cwt(x.swapaxes(1, 2), rate_hz)
+    power = jnp.log2(waves.real**2 + waves.imag**2 + 1e-10)
+    whole = power[..., : power.shape[-1] // columns * columns]
+    compressed = whole.reshape(*power.shape[:-1], columns, -1).mean(-1)
+    return jnp.moveaxis(min_max(compressed, (-2, -1)), 1, -1)
+
+
+class RawBranch(nn.Module):
+    width: int
+    kernel: int
+    dropout: float
+
+    @nn.compact
+    def __call__(self, x: Signals, train: bool) -> Vectors:
+        x = nn.relu(batch_norm(conv(x, self.width, (50,), strides=25, padding="VALID"), train))
+        x = Dropout(self.dropout)(max_pool(x, 8), train)
+        for _ in range(3):
+            x = nn.relu(batch_norm(conv(x, self.width, (self.kernel,), padding=3), train))
+        return Dropout(self.dropout)(max_pool(x, 4), train).reshape(len(x), -1)
+
+
+class WaveletBranch(nn.Module):
+    rate_hz: int
+    columns: int
+    widths: tuple[int, ...]
+
+    @nn.compact
+    def __call__(self, x: Signals, train: bool) -> Vectors:
+        x = wavelet_map(x, self.rate_hz, self.columns)
+        for width in self.widths:
+            x = nn.relu(batch_norm(conv(x, width, (3, 3)), train))
+            x = batch_norm(conv(x, width, (3, 3)), train)
+            # Pooling and ReLU commute. After four blocks one row is left, and only time is halved.
+            x = nn.relu(max_pool(x, min(2, x.shape[1]), 2))
+        return x.reshape(len(x), -1)
+
+
+class BranchHead(nn.Module):
+    """A classifier for each stretch of `width` features, normalised, rectified and averaged."""
+
+    width: int | None = None
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Outputs:
+        x = x.reshape(*x.shape[:-1], -1, self.width or x.shape[-1])
+        return {"stage": nn.relu(batch_norm(dense(x, len(STAGES)), train)).mean(-2)}
+
+
+def build(
+    task: Task,
+    raw_width: int,
+    raw_kernel: int,
+    raw_dropout: float,
+    map_columns: int,
+    map_widths: tuple[int, ...],
+) -> Network:
+    encoder = {
+        "raw": RawBranch(raw_width, raw_kernel, raw_dropout),
+        "wavelet": WaveletBranch(task.rate_hz, map_columns, map_widths),
+    }
+    pretext = {"raw": BranchHead(), "wavelet": BranchHead(map_widths[-1])}
+    return Network(encoder, StageHead(), pretext, baseline="noise")

@@ -1,0 +1,87 @@
+"""The shape of every model: encoder → context → heads."""
+
+import dataclasses
+from collections.abc import Mapping
+
+import flax.linen as nn
+import jax.numpy as jnp
+from flax.core import FrozenDict
+from jaxtyping import Array, Bool, Float
+
+from sleepjax.core.labels import STAGES
+from sleepjax.layers.basic import dense
+from sleepjax.layers.noise import Dropout
+
+Outputs = dict[str, Array]
+Signals = Float[Array, "epochs samples channels"]
+Vectors = Float[Array, "epochs features"]
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What a model must know of its data."""
+
+    rate_hz: int
+    apnea_classes: int = 4
+
+
+class Network(nn.Module):
+    """Takes epochs with a validity mask, and gives each head's logits for every epoch.
+
+    Attributes:
+        encoder: Named branches. Each maps (epochs, train) to one vector an epoch; the vectors are
+            joined in the order of the names.
+        heads: Maps (features, train) to the outputs by name.
+        pretext: For a branch that is pretrained alone, the heads that it then has.
+        baseline: Where integrated gradients start: "zero", or "noise" for an encoder with a
+            logarithm or a min-max scaling.
+        context: Maps (features, valid, train) to features, across the sequence.
+        sequence: The epochs that the context sees together.
+    """
+
+    encoder: Mapping[str, nn.Module]
+    heads: nn.Module
+    pretext: Mapping[str, nn.Module] = FrozenDict()
+    baseline: str = "zero"
+    context: nn.Module | None = None
+    sequence: int = 1
+
+    def __call__(
+        self,
+        epochs: Float[Array, "batch sequence samples channels"],
+        valid: Bool[Array, "batch sequence"],
+        train: bool = False,
+        branch: str = "",
+        frozen: bool = False,
+    ) -> Outputs:
+        features = self.encode(epochs.reshape(-1, *epochs.shape[2:]), train and not frozen, branch)
+        return self.decide(features.reshape(*valid.shape, -1), valid, train, branch)
+
+    def encode(self, epochs: Signals, train: bool = False, branch: str = "") -> Vectors:
+        names = [branch] if branch else sorted(self.encoder)
+        return jnp.concatenate([self.encoder[name](epochs, train) for name in names], axis=-1)
+
+    def decide(
+        self,
+        features: Float[Array, "batch sequence features"],
+        valid: Bool[Array, "batch sequence"],
+        train: bool = False,
+        branch: str = "",
+    ) -> Outputs:
+        if self.context is not None and not branch:
+            features = self.context(jnp.where(valid[..., None], features, 0), valid, train)
+        outputs = (self.pretext[branch] if branch else self.heads)(features, train)
+        return {head: logits.astype(jnp.float32) for head, logits in outputs.items()}
+
+
+class StageHead(nn.Module):
+    dropout: float = 0.0
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Outputs:
+        return {"stage": dense(Dropout(self.dropout)(x, train), len(STAGES))}
+
+
+def yes_or_no(logit: Float[Array, "*any 1"]) -> Float[Array, "*any 2"]:
+    """One logit as two, so that a softmax gives its sigmoid and every head is treated alike."""
+    return jnp.concatenate([jnp.zeros_like(logit), logit], axis=-1)

@@ -1,0 +1,64 @@
+"""TASA: a transformer with sliding-window attention that also predicts stage transitions."""
+
+from typing import Any
+
+import flax.linen as nn
+from jaxtyping import Array
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.labels import STAGES
+from sleepjax.layers.attention import join_heads, split_heads, window_attention
+from sleepjax.layers.basic import batch_norm, conv, dense
+from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors, yes_or_no
+
+
+class Block(nn.Module):
+    heads: int
+    window: int
+    hidden_width: int
+    dropout: float
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        width, norm = x.shape[-1], nn.LayerNorm(1e-5)  # Both halves share the one norm.
+        q, k, v = (split_heads(dense(x, width, name=n), self.heads) for n in ("query", "key", "value"))
+        key = self.make_rng("dropout") if train else None
+        attended = window_attention(q, k, v, self.window, dropout=self.dropout, key=key)
+        x = norm(x + dense(join_heads(attended, self.heads), width, name="output"))
+        return norm(x + dense(nn.relu(dense(x, self.hidden_width)), width))
+
+
+class Encoder(nn.Module):
+    width: int
+    strides: tuple[int, int]
+    blocks: int
+    heads: int
+    window: int
+    hidden_width: int
+    dropout: float
+
+    @nn.compact
+    def __call__(self, x: Signals, train: bool) -> Vectors:
+        embedding = zip((self.width // 2, self.width), (15, 3), self.strides, strict=True)
+        for width, kernel, stride in embedding:
+            x = conv(x, width, (kernel,), strides=stride, padding=kernel // 2)
+            x = nn.relu(batch_norm(x, train))
+        for _ in range(self.blocks):
+            x = Block(self.heads, self.window, self.hidden_width, self.dropout)(x, train)
+        return x.mean(axis=1)
+
+
+class Heads(nn.Module):
+    width: int
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Outputs:
+        stage = dense(nn.relu(dense(x, self.width)), len(STAGES))
+        transition = dense(nn.relu(dense(x, self.width // 2)), 1)
+        return {"stage": stage, "transition": yes_or_no(transition)}
+
+
+def build(task: Task, **sizes: Any) -> Network:
+    if sizes["width"] % sizes["heads"]:
+        raise SleepjaxError("model.width must be a multiple of model.heads. Change one of them.")
+    return Network({"raw": Encoder(**sizes)}, Heads(sizes["width"]))

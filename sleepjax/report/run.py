@@ -1,0 +1,1 @@
+def run_report(r): return ""

@@ -1,0 +1,71 @@
+"""The loss of a phase, on the device for training and on the host for validation."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float
+
+from sleepjax.core.labels import STAGES, UNSCORED
+from sleepjax.evaluation import calibration, metrics
+
+# The one head that is a regression, with the names of its outputs.
+MOMENTS = ("skewness", "kurtosis")
+
+CLASS_WEIGHTS = {
+    "none": np.ones_like,
+    "log_count": lambda counts: 1 / np.log1p(counts),
+    "log_fraction": lambda counts: 1 / np.log1p(counts / counts.sum()),
+    "mild": lambda counts: (counts / counts.sum()) ** -0.25,
+}
+
+
+def stage_weights(scheme: str, stages: np.ndarray) -> np.ndarray:
+    """A weight for each stage, from the training labels. One that never occurs counts as one."""
+    counts = np.bincount(stages[stages != UNSCORED], minlength=len(STAGES))
+    return CLASS_WEIGHTS[scheme](np.maximum(counts, 1).astype(float))
+
+
+def head_loss(outputs: Array, labels: Array, weights: Array, smoothing: float) -> Float[Array, ""]:
+    """Huber loss on numbers, cross-entropy on classes. The weights sum to one over a batch."""
+    if labels.shape == outputs.shape:
+        return jnp.sum(weights * optax.huber_loss(outputs, labels).sum(-1))
+    targets = optax.smooth_labels(jnp.eye(outputs.shape[-1])[labels], smoothing)
+    return jnp.sum(weights * optax.softmax_cross_entropy(outputs, targets))
+
+
+def total_loss(
+    losses: Mapping[str, Array], objective: Mapping[str, float], log_variances: Mapping[str, Array]
+) -> Float[Array, ""]:
+    """The weighted sum. A head with a learned s = log σ² adds (e^-s · weight · loss + s) / 2."""
+    terms = {head: objective[head] * loss for head, loss in losses.items()}
+    for head, s in log_variances.items():
+        terms[head] = (jnp.exp(-s) * terms[head] + s) / 2
+    return jnp.asarray(sum(terms.values()))
+
+
+def measure(
+    outputs: Mapping[str, np.ndarray],
+    labels: Mapping[str, np.ndarray],
+    objective: Mapping[str, float],
+    weights: np.ndarray,
+) -> dict[str, Any]:
+    """The loss, and the scores of the first head that has labels."""
+    found: dict[str, Any] = {"loss": 0.0}
+    for head, weight in objective.items():
+        truth, predicted = labels[head], outputs[head]
+        if truth.ndim > 1:
+            error = np.abs(predicted - truth).astype(float)
+            loss = np.where(error < 1, error**2 / 2, error - 0.5).sum(-1).mean()
+            scores = {f"{name}_mae": error[:, i].mean() for i, name in enumerate(MOMENTS)}
+            scores |= {f"{name}_mse": np.mean(error[:, i] ** 2) for i, name in enumerate(MOMENTS)}
+        elif (known := truth != UNSCORED).any():
+            truth, predicted = truth[known], predicted[known]
+            loss = calibration.log_loss(truth, predicted, weights[truth] if head == "stage" else None)
+            scores = metrics.scores(metrics.confusion_matrix(truth, predicted.argmax(-1), predicted.shape[-1]))
+        else:
+            continue
+        found = scores | found | {"loss": found["loss"] + weight * float(loss)}
+    return found
