@@ -44,7 +44,7 @@ def load_config(spec: str, overrides: Mapping[str, Any] | None = None) -> Config
         config.name = f"{file.stem}:{variant}" if variant else file.stem
     config.lock()
     for key, value in (overrides or {}).items():
-        _override(config, key, value)
+        override(config, key, value)
     return config
 
 
@@ -69,7 +69,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tup
     return {key: (before[key], now) for key, now in after.items() if before.get(key, now) != now}
 
 
-def _override(config: ConfigDict, key: str, value: Any) -> None:
+def override(config: ConfigDict, key: str, value: Any) -> None:
     fields = flatten(config.to_dict())
     if key not in fields:
         same_end = [name for name in fields if name.rpartition(".")[2] == key.rpartition(".")[2]]

@@ -3,12 +3,12 @@
 import contextlib
 import functools
 import json
-import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
+from absl import logging
 from etils import epath
 from tensorflow_datasets.core import dataset_builder, decode
 from tensorflow_datasets.proto import tf_example_pb2
@@ -26,9 +26,9 @@ _MAX_SHARDS = 200
 @contextlib.contextmanager
 def _quiet() -> Iterator[None]:
     """TFDS warns of every dataset that is not built yet."""
-    logger = logging.getLogger("absl")
+    logger = logging.get_absl_logger()
     level = logger.level
-    logger.setLevel(logging.ERROR)
+    logger.setLevel("ERROR")
     try:
         yield
     finally:
@@ -69,7 +69,8 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
     def build(self) -> None:
         for leftover in self.data_path.parent.glob("incomplete.*"):
             leftover.rmtree()
-        self.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+        with _quiet():
+            self.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
         if self._staging.exists():
             self._staging.rmtree()
 

@@ -17,7 +17,7 @@ from sleepjax.core.labels import STAGES, UNSCORED
 from sleepjax.datasets.cohorts import COHORTS
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.prepare import prepare
-from sleepjax.evaluation import calibration, metrics
+from sleepjax.evaluation import calibration
 from sleepjax.experiment import finetune, predictions, results
 from sleepjax.experiment import workdir as layout
 from sleepjax.inference.saved_model import Card, SavedModel, save_model
@@ -145,11 +145,9 @@ class _Run:
             for known in [validated[head] != UNSCORED]
         }
         tested = self._predict(placed, split.test)
-        scores = {}
         for head in predictions.heads_of(tested):
             key = f"{head}_probabilities"
             tested[key] = calibration.temper(tested[key], temperatures.get(head))
-            scores[head] = metrics.head_scores(tested[head], tested[key])
 
         learned_from = {"data": dataset.about["name"], "subjects": sorted({*members["train"], *members["val"]})}
         card = dataclasses.replace(
@@ -161,7 +159,7 @@ class _Run:
         save_model(folder / "model", SavedModel(card, variables))
         if devices.is_first_host():
             write_arrays(folder / "predictions.npz", tested)
-            record = {"fold": fold, **members, "metrics": scores, "classes": self._classes}
+            record = {"fold": fold, **members, "metrics": predictions.pooled_scores(tested), "classes": self._classes}
             record |= {"temperatures": temperatures, "seen_before": seen, "phases": phases}
             write_json(folder / "fold.json", record | {"parameters": count_parameters(variables)})
         devices.wait_for_hosts(f"fold {fold}")

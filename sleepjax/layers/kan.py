@@ -1,6 +1,5 @@
 """Kolmogorov-Arnold layers: a learned function on every edge from an input to an output."""
 
-import functools
 from collections.abc import Callable
 
 import flax.linen as nn
@@ -15,92 +14,90 @@ _TILE_ELEMENTS = 1 << 19
 _Expansion = Callable[..., tuple[Array, Array]]
 
 
-def _cubic(offset: Array) -> tuple[Array, Array]:
-    """The uniform cubic B-spline and its slope, `offset` knots from its centre."""
+def _cubic(z: Array, bases: int) -> tuple[Array, Array]:
+    """Uniform cubic B-splines and their slopes. Basis m, on the first axis, is centred at z = m."""
+    offset = z - jnp.arange(bases, dtype=z.dtype).reshape(-1, *[1] * (z.ndim - 1))
     outer, inner = jnp.maximum(2 - jnp.abs(offset), 0), jnp.maximum(1 - jnp.abs(offset), 0)
-    slope = 2 * inner**2 - outer**2 / 2
-    return (outer**3 - 4 * inner**3) / 6, jnp.where(offset < 0, -slope, slope)
+    slope = 2 * inner**2 - 0.5 * outer**2
+    return (outer**3 - 4 * inner**3) * (1 / 6), jnp.where(offset < 0, -slope, slope)
 
 
-def spline_bases(x: Float[Array, "*any"], intervals: int = 5) -> Float[Array, "*any bases"]:
-    """The `intervals` + 3 cubic B-splines of a uniform grid over [-1, 1]."""
-    return _cubic((x[..., None] + 1) * intervals / 2 - (jnp.arange(intervals + 3) - 1))[0]
-
-
-def _tanh(z: Array) -> tuple[Array, Array]:
+def _tanh(z: Array, bases: int) -> tuple[Array, Array]:
     value = jnp.tanh(z)
     return value, 1 - value**2
 
 
-def _tiles(x: Array, bases: int) -> int:
+def spline_bases(x: Float[Array, "*any"], intervals: int = 5) -> Float[Array, "*any bases"]:
+    """The `intervals` + 3 cubic B-splines of a uniform grid over [-1, 1]."""
+    return jnp.moveaxis(_cubic((x[None] + 1) * intervals / 2 + 1, intervals + 3)[0], 0, -1)
+
+
+def _count_tiles(x: Array, bases: int) -> int:
     """Into how many parts to cut the time axis. The batch axis is left whole, for sharding."""
     batch, length, inputs = x.shape
     wanted = batch * length * inputs * bases / _TILE_ELEMENTS if on_cpu() else 1
-    # A length without small divisors is better left whole than cut into single steps.
     fitting = [n for n in range(1, length + 1) if length % n == 0 and n <= 2 * wanted]
     return min(fitting or [1], key=lambda n: abs(n - wanted))
 
 
-def _expanded(basis: _Expansion, x: Array, scale: Array, shift: Array) -> tuple[Array, Array]:
-    return basis(x.astype(jnp.float32)[..., None, :] * scale + shift)
+def _tiled(x: Float[Array, "batch time width"], tiles: int) -> Float[Array, "tiles rows width"]:
+    return x.reshape(len(x), tiles, -1, x.shape[-1]).swapaxes(0, 1).reshape(tiles, -1, x.shape[-1])
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _untiled(x: Float[Array, "tiles rows width"], batch: int) -> Float[Array, "batch time width"]:
+    return x.reshape(len(x), batch, -1, x.shape[-1]).swapaxes(0, 1).reshape(batch, -1, x.shape[-1])
+
+
 def _edges(
     basis: _Expansion,
     x: Float[Array, "batch time inputs"],
-    scale: Float[Array, "#bases inputs"],
-    shift: Float[Array, "bases inputs"],
+    scale: Float[Array, "#bases inputs 1"],
+    shift: Float[Array, "#bases inputs 1"],
     weights: Float[Array, "bases inputs outputs"],
-) -> Float[Array, "batch time outputs"]:
-    """Σ weights · basis(scale · x + shift). The expansion is never stored, but made again."""
-    tiles = _tiles(x, len(weights))
-    size, matrix = x.shape[1] // tiles, weights.reshape(-1, weights.shape[-1])
+) -> tuple[Float[Array, "batch time outputs"], tuple[Array, ...]]:
+    """Σ weights · basis(scale · x + shift), and what the backward pass needs.
 
-    def one_tile(i: Array, y: Array) -> Array:
-        part = jax.lax.dynamic_slice_in_dim(x, i * size, size, 1)
-        values = _expanded(basis, part, scale, shift)[0].astype(weights.dtype)
-        product = values.reshape(-1, len(matrix)) @ matrix
-        return jax.lax.dynamic_update_slice_in_dim(y, product.reshape(len(x), size, -1), i * size, 1)
+    The expansion is never stored. It has the rows last: with the inputs last, XLA would fuse its
+    flattening into a loop that it cannot vectorise, which is ten times slower.
+    """
+    columns = _tiled(x, _count_tiles(x, len(weights))).swapaxes(1, 2)
+    matrix = weights.reshape(-1, weights.shape[-1]).T
 
-    empty = jnp.zeros((*x.shape[:2], weights.shape[-1]), weights.dtype)
-    return jax.lax.fori_loop(0, tiles, one_tile, empty)
+    def one_tile(part: Array) -> Array:
+        values = basis(part * scale + shift, len(weights))[0]
+        return matrix @ values.astype(matrix.dtype).reshape(-1, part.shape[-1])
 
-
-def _edges_forward(basis: _Expansion, *arguments: Array) -> tuple[Array, tuple[Array, ...]]:
-    return _edges(basis, *arguments), arguments
+    y = _untiled(jax.lax.map(one_tile, columns).swapaxes(1, 2), len(x))
+    return y, (columns, scale, shift, weights)
 
 
 def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> tuple[Array, ...]:
-    x, scale, shift, weights = saved
-    tiles = _tiles(x, len(weights))
-    size, matrix = x.shape[1] // tiles, weights.reshape(-1, weights.shape[-1])
+    columns, scale, shift, weights = saved
+    matrix = weights.reshape(-1, weights.shape[-1])
 
-    def one_tile(i: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
-        dx, dscale, dshift, dmatrix = sums
-        part = jax.lax.dynamic_slice_in_dim(x, i * size, size, 1).reshape(-1, x.shape[-1])
-        dpart = jax.lax.dynamic_slice_in_dim(dy, i * size, size, 1).reshape(len(part), -1)
-        values, slopes = _expanded(basis, part, scale, shift)
-        dmatrix += (dpart.T @ values.astype(dy.dtype).reshape(len(part), -1)).astype(jnp.float32)
-        dz = (dpart @ matrix.T).reshape(slopes.shape) * slopes
-        dinput = sum(dz[:, m] * scale[m % len(scale)] for m in range(len(weights)))
-        dinput = jnp.reshape(dinput, (len(x), size, -1)).astype(x.dtype)
-        dx = jax.lax.dynamic_update_slice_in_dim(dx, dinput, i * size, 1)
-        return dx, dscale + (dz * part[:, None]).sum(0), dshift + dz.sum(0), dmatrix
+    def one_tile(sums: tuple[Array, ...], tile: tuple[Array, ...]) -> tuple[tuple, Array]:
+        part, dpart = tile
+        values, slopes = basis(part * scale + shift, len(weights))
+        dmatrix = values.astype(dy.dtype).reshape(len(matrix), -1) @ dpart
+        dz = (matrix @ dpart.T).reshape(slopes.shape) * slopes
+        dz = dz if len(scale) > 1 else dz.sum(0, keepdims=True)
+        terms = ((dz * part).sum(-1, keepdims=True), dz.sum(-1, keepdims=True), dmatrix)
+        return jax.tree.map(jnp.add, sums, terms), (dz * scale).sum(0).astype(part.dtype)
 
-    zeros = (jnp.zeros_like(x), jnp.zeros(shift.shape), jnp.zeros(shift.shape))
-    dx, dscale, dshift, dmatrix = jax.lax.fori_loop(0, tiles, one_tile, (*zeros, jnp.zeros(matrix.T.shape)))
-    dscale = dscale if len(scale) > 1 else dscale.sum(0, keepdims=True)
-    return dx, dscale, dshift, dmatrix.T.reshape(weights.shape).astype(weights.dtype)
+    zeros = (jnp.zeros_like(scale), jnp.zeros_like(shift), jnp.zeros(matrix.shape))
+    (dscale, dshift, dmatrix), dx = jax.lax.scan(one_tile, zeros, (columns, _tiled(dy, len(columns))))
+    dweights = dmatrix.reshape(weights.shape).astype(weights.dtype)
+    return _untiled(dx.swapaxes(1, 2), len(dy)), dscale, dshift, dweights
 
 
-_edges.defvjp(_edges_forward, _edges_backward)
+_edge_sums = jax.custom_vjp(lambda basis, x, a, b, w: _edges(basis, x, a, b, w)[0], (0,))
+_edge_sums.defvjp(_edges, _edges_backward)
 
 
 def _apply(basis: _Expansion, x: Array, scale: Array, shift: Array, weights: Array) -> Array:
     rows = x.reshape(len(x), -1, x.shape[-1]) if x.ndim > 1 else x[None, None]
-    y = _edges(basis, rows, scale.astype(jnp.float32), shift.astype(jnp.float32), weights)
-    return y.reshape(*x.shape[:-1], -1)
+    scale, shift = (vector.astype(jnp.float32)[..., None] for vector in (scale, shift))
+    return _edge_sums(basis, rows, scale, shift, weights).reshape(*x.shape[:-1], -1)
 
 
 class KAN(nn.Module):
@@ -125,9 +122,9 @@ class KAN(nn.Module):
         if self.learn_grid:
             centre = self.param("centre", nn.initializers.zeros, (inputs,)).astype(jnp.float32)
             log_width = self.param("log_width", nn.initializers.zeros, (inputs,))
-        # In units of knots, basis m is centred m - 1 from the grid's lower end.
+        # In units of knots, counted from the centre of the first basis.
         scale = jnp.exp(-log_width.astype(jnp.float32))[None] * self.intervals / 2
-        shift = self.intervals / 2 - centre * scale - (jnp.arange(bases)[:, None] - 1)
+        shift = self.intervals / 2 + 1 - centre * scale
         y = nn.silu(x).astype(base.dtype) @ base + _apply(_cubic, x, scale, shift, spline)
         return y + self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else y
 

@@ -3,42 +3,40 @@
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sleepjax.layers.basic import dense, torch_init
 
 
-def _sigmoid(x: Array) -> Array:
-    return 0.5 * jnp.tanh(0.5 * x) + 0.5
-
-
-def _gates(summed: Array) -> tuple[Array, ...]:
-    enter, forget, candidate, leave = jnp.split(summed.astype(jnp.float32), 4, axis=-1)
-    return _sigmoid(enter), _sigmoid(forget), jnp.tanh(candidate), _sigmoid(leave)
+def _activate(summed: Array) -> Array:
+    """The input, forget, candidate and output gates in one pass: sigmoid(x) = (1 + tanh(x/2)) / 2."""
+    half = np.repeat(np.float32([0.5, 0.5, 1, 0.5]), summed.shape[-1] // 4)
+    return jnp.tanh(summed * half) * half + (1 - half)
 
 
 def _lstm_forward(projected: Array, recurrent: Array, reverse: bool) -> tuple[Array, tuple]:
     def step(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         hidden, cell = state
-        summed = x + hidden @ recurrent
-        enter, forget, candidate, leave = _gates(summed)
+        gates = _activate(x + hidden @ recurrent)
+        enter, forget, candidate, leave = jnp.split(gates, 4, axis=-1)
         new_cell = forget * cell + enter * candidate
         new_hidden = (leave * jnp.tanh(new_cell)).astype(x.dtype)
-        return (new_hidden, new_cell), (new_hidden, cell, summed)
+        return (new_hidden, new_cell), (new_hidden, cell, gates)
 
     zeros = jnp.zeros((projected.shape[1], len(recurrent)))
     start = (zeros.astype(projected.dtype), zeros)
-    _, (hidden, cells_before, summed) = jax.lax.scan(step, start, projected, reverse=reverse)
-    return hidden, (recurrent, hidden, cells_before, summed)
+    _, (hidden, cells_before, gates) = jax.lax.scan(step, start, projected, reverse=reverse)
+    return hidden, (recurrent, hidden, cells_before, gates)
 
 
 def _lstm_backward(reverse: bool, saved: tuple[Array, ...], dhidden: Array) -> tuple[Array, Array]:
-    recurrent, hidden, cells_before, summed = saved
+    recurrent, hidden, cells_before, all_gates = saved
     transposed = recurrent.T
 
     def step(carried: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
         dout, before, gates = inputs
-        enter, forget, candidate, leave = _gates(gates)
+        enter, forget, candidate, leave = jnp.split(gates, 4, axis=-1)
         squashed, dout = jnp.tanh(forget * before + enter * candidate), dout + carried[0]
         dcell = carried[1] + dout * leave * (1 - squashed**2)
         parts = (
@@ -47,11 +45,11 @@ def _lstm_backward(reverse: bool, saved: tuple[Array, ...], dhidden: Array) -> t
             dcell * enter * (1 - candidate**2),
             dout * squashed * leave * (1 - leave),
         )
-        dgates = jnp.concatenate(parts, axis=-1).astype(gates.dtype)
+        dgates = jnp.concatenate(parts, axis=-1).astype(hidden.dtype)
         return (dgates @ transposed, dcell * forget), dgates
 
     start = (jnp.zeros_like(hidden[0]), jnp.zeros_like(cells_before[0]))
-    _, dsummed = jax.lax.scan(step, start, (dhidden, cells_before, summed), reverse=not reverse)
+    _, dsummed = jax.lax.scan(step, start, (dhidden, cells_before, all_gates), reverse=not reverse)
     # The weights' gradient is one large product here, where autodiff would make one each step.
     padded = jnp.pad(hidden, [(0, 1) if reverse else (1, 0), (0, 0), (0, 0)])
     return dsummed, jnp.einsum("tbh,tbg->hg", padded[1:] if reverse else padded[:-1], dsummed)

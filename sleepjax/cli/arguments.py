@@ -1,0 +1,118 @@
+"""The commands' flags and their help."""
+
+import argparse
+from collections.abc import Sequence
+
+from sleepjax import __version__
+
+
+def _fold_numbers(text: str) -> list[int]:
+    try:
+        return [int(number) for number in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError("give numbers joined by commas, such as 0,3") from None
+
+
+def _add_config(command: argparse.ArgumentParser) -> None:
+    command.add_argument(
+        "--config",
+        required=True,
+        metavar="NAME[:VARIANT]",
+        help="kaleep, tasa, fftcn, vit, ecg_sleepnet, nightjar or a file; :small is for a laptop, "
+        ":demo runs on simulated nights",
+    )
+    command.epilog = "Change any field with --config.KEY=VALUE, such as --config.data.name=folder."
+
+
+def _add_table_options(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--stage-column", default="", metavar="NAME", help="the column of a scoring table to read")
+    add("--stage-codes", default="", metavar="CODES", help="rem4, rem5, ucddb or 0=W,1=N1,...")
+
+
+def _add_model(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add("--model", required=True, metavar="DIR", help="a model/ folder, or a workdir for all its folds")
+    add("--channels", default="", metavar="LIST", help="roles, labels or derivations, one an input")
+    add("--unit", default="", help="the true unit of EEG, EOG and ECG: uV, mV, V or a.u.")
+    _add_output(command)
+
+
+def _add_output(command: argparse.ArgumentParser) -> None:
+    command.add_argument("--out", required=True, metavar="DIR", help="the folder to write to")
+    command.add_argument("--overwrite", action="store_true", help="replace earlier results there")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser("sleepjax", description="Sleep staging in JAX, for research.")
+    parser.add_argument("--version", action="version", version=f"sleepjax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, job: str) -> argparse.ArgumentParser:
+        return commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+
+    train = command("train", "Cross-validate a config by subject. Run it again to resume.")
+    _add_config(train)
+    _add_table_options(train)
+    train.add_argument("--workdir", metavar="DIR", help="the run's folder; by default under runs/")
+    train.add_argument("--folds", type=_fold_numbers, metavar="0,3", help="run only these folds")
+    pod = train.add_argument_group("several hosts", "Slurm and Cloud TPU need none of these.").add_argument
+    pod("--coordinator", metavar="HOST:PORT", help="the address of process 0")
+    pod("--num-processes", type=int, metavar="N", help="how many processes take part")
+    pod("--process-id", type=int, metavar="I", help="this one's number, from 0")
+    pod("--timeout", type=int, default=120, metavar="S", help="seconds to wait for a silent host")
+
+    prepare = command("prepare", "Build a config's dataset and print its counts.")
+    _add_config(prepare)
+    _add_table_options(prepare)
+    prepare.add_argument("--json", action="store_true", help="print JSON")
+
+    inspect = command("inspect", "Say what is read from a recording or a scoring file.")
+    inspect.add_argument("file", help="a recording or a scoring file")
+    inspect.add_argument("--json", action="store_true", help="print JSON")
+    _add_table_options(inspect)
+
+    score = command("score", "Score recordings: stages, annotations, statistics and a report.")
+    score.add_argument("recordings", nargs="+", metavar="RECORDING_OR_FOLDER", help="what to score")
+    _add_model(score)
+    score.add_argument("--hypnogram", metavar="FILE", help="a scoring to compare one recording with")
+    _add_table_options(score)
+
+    explain = command("explain", "Show what in one epoch led to its prediction.")
+    explain.add_argument("recording", help="the recording")
+    _add_model(explain)
+    explain.add_argument("--epoch", required=True, type=int, metavar="N", help="counted from 0")
+    explain.add_argument("--head", default="", help="stage, apnea or transition; by default the first")
+    explain.add_argument("--target", default="", metavar="CLASS", help="by default the predicted one")
+
+    evaluate = command("evaluate", "Test a saved model on another cohort.")
+    _add_model(evaluate)
+    evaluate.add_argument("--data", required=True, metavar="NAME", help="a dataset, such as folder")
+    evaluate.add_argument("--source", default="", metavar="DIR", help="its folder of raw files")
+    _add_table_options(evaluate)
+    evaluate.epilog = "Change other data fields with --config.data.KEY=VALUE."
+
+    compare = command("compare", "Set runs side by side, with intervals for their differences.")
+    compare.add_argument("workdirs", nargs="+", metavar="WORKDIR", help="the first is the baseline")
+    _add_output(compare)
+    return parser
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    """The arguments, with every --config.KEY=VALUE in `overrides`."""
+    parser, rest, overrides, words = build_parser(), [], {}, iter(argv)
+    takes_overrides = list(argv[:1]) in (["train"], ["prepare"], ["evaluate"])
+    for word in words:
+        if takes_overrides and word.startswith("--config."):
+            key, equals, value = word.removeprefix("--config.").partition("=")
+            overrides[key] = value if equals else next(words, "true")
+            if not equals and overrides[key].startswith("--"):
+                parser.error(f"{word} needs a value, as in {word}=true")
+        else:
+            rest.append(word)
+    arguments = parser.parse_args(rest)
+    for option in ("stage_column", "stage_codes"):
+        if getattr(arguments, option, ""):
+            overrides[f"data.{option}"] = getattr(arguments, option)
+    arguments.overrides = overrides
+    return arguments

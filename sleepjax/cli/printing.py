@@ -1,0 +1,94 @@
+"""Results as text for a terminal."""
+
+from typing import Any
+
+from sleepjax.report.numbers import estimate, number
+
+_HEADLINE = {"accuracy": "accuracy", "macro_f1": "macro F1", "kappa": "κ"}
+
+
+def _table(rows: list[list[str]]) -> str:
+    widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def _counts(counts: dict[str, int]) -> str:
+    return ", ".join(f"{name} {count:,}" for name, count in counts.items())
+
+
+def _head_table(found: dict[str, Any], head: str) -> str:
+    def row(title: str, scores: dict[str, Any]) -> list[str]:
+        values = [*(scores[name] for name in _HEADLINE), *scores["f1"]]
+        return [title, f"{scores['epochs']:,}", *map(number, values)]
+
+    rows = [[head, "epochs", *_HEADLINE.values(), *(f"F1 {name}" for name in found["classes"][head])]]
+    rows += [row(f"fold {f['fold']}", f["metrics"][head]) for f in found["folds"] if head in f["metrics"]]
+    if len(rows) > 2:
+        across = found["across_folds"][head]
+        spreads = [*(across[name] for name in _HEADLINE), *across["f1"]]
+        rows.append(["mean ± sd", "", *(f"{s['mean']:.3f} ± {s['std']:.3f}" if s else number(s) for s in spreads)])
+    pooled = found["pooled"][head]
+    lines = [_table([*rows, row("pooled", pooled)])]
+    lines.append(f"Always guessing the commonest class: accuracy {number(pooled['majority_accuracy'])}")
+    if "base_rate" in pooled:
+        lines.append(
+            f"Precision {number(pooled['precision'][1])}, recall {number(pooled['recall'][1])}, average "
+            f"precision {number(pooled['average_precision'])}, base rate {number(pooled['base_rate'])}"
+        )
+    return "\n".join(lines)
+
+
+def results(found: dict[str, Any]) -> str:
+    tables = [_head_table(found, head) for head in found["pooled"]]
+    data = f"Data: {found['data']['credit'] or found['data']['name']}"
+    return "\n\n".join([*(tables or ["No subject was tested."]), "\n".join([data, *found["notes"]])])
+
+
+def dataset(about: dict[str, Any]) -> str:
+    lines = [
+        f"{about['name']}{' (SIMULATED)' * about['simulated']}: {about['recordings']} recordings of "
+        f"{about['subjects']} subjects (from {about['subjects_from']})",
+        f"Channels: {', '.join(given['derivation'] for given in about['inputs'])}",
+        f"Epochs: {sum(about['counts'].values()):,} ({_counts(about['counts'])})",
+    ]
+    if about["flat"]:
+        lines.append(f"Of these, {about['flat']:,} are flat and will be masked.")
+    if "apnea_counts" in about:
+        lines.append(f"Breathing: {_counts(about['apnea_counts'])}")
+    return "\n".join(lines + [f"Skipped: {name}" for name in about["skipped"]])
+
+
+def inspection(found: dict[str, Any]) -> str:
+    lines = [f"{found['file']}: {found['duration_s']:,g} s, start {found['start'] or 'unknown'}"]
+    if found["channels"]:
+        rows = [[c["label"], f"{c['rate_hz']:g}", c["unit"], c["role"] or ""] for c in found["channels"]]
+        lines.append(_table([["label", "Hz", "unit", "role"], *rows]))
+        lines += [f"{role}: {label}" for role, label in found["roles"].items()]
+        gaps = ", ".join(f"{start:g}-{end:g} s" for start, end in found["gaps"][:5])
+        lines.append(f"Gaps: {len(found['gaps'])}" + (f", first {gaps}" if gaps else ""))
+    lines.append(f"Stages: {_counts(found['counts']) if found['stages'] else 'none'}")
+    lines.append(f"Events: {_counts(found['events']) or 'none'}")
+    text = "\n".join(lines + [f"Warning: {warning}" for warning in found["warnings"]])
+    # A label must not be able to steer the terminal.
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)
+
+
+def explanation(found: dict[str, Any]) -> str:
+    return "\n".join(
+        [
+            f"Epoch {found['epoch']}, {found['head']} {found['target']}: probability "
+            f"{found['probability']:.3f}",
+            f"From a {found['baseline']} baseline, the logit changes by {found['difference']:.3f}; "
+            f"the attributions sum to {found['total']:.3f} (residual {found['residual']:.2%}).",
+            *found["notes"],
+        ]
+    )
+
+
+def comparison(found: dict[str, Any]) -> str:
+    rows = [["run", "head", "epochs", *_HEADLINE.values(), "Δκ"]]
+    for row in found["rows"]:
+        scores = [number(row[name]) for name in _HEADLINE]
+        change = estimate(row["kappa_difference"], row["kappa_difference_interval"], "")
+        rows.append([row["run"], row["head"], f"{row['epochs']:,}", *scores, change])
+    return "\n".join([_table(rows), *found["notes"]])

@@ -1,0 +1,85 @@
+"""Sets runs side by side. Differences are from the first run, on the epochs that both tested."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.files import as_path, read_arrays
+from sleepjax.core.labels import UNSCORED
+from sleepjax.evaluation import bootstrap
+from sleepjax.evaluation.metrics import HEADLINE, plain, rates
+from sleepjax.experiment import predictions
+from sleepjax.experiment.outputs import check_free, write_all
+from sleepjax.experiment.predictions import Predictions
+from sleepjax.experiment.workdir import read_stored
+from sleepjax.report.comparison import FORMATS
+
+
+def _load(path: str) -> tuple[dict[str, Any], Predictions]:
+    folder = as_path(path)
+    if not (folder / "results.json").exists():
+        raise SleepjaxError(f"{path} has no results.json. Name the workdir of a run with a finished fold.")
+    results = read_stored(folder / "results.json")
+    if not results["pooled"]:
+        raise SleepjaxError(f"{path} tested no subject. Run it with cv.folds of 2 or more.")
+    files = [folder / f"fold_{fold['fold']:02d}" / "predictions.npz" for fold in results["folds"]]
+    return results, predictions.join(map(read_arrays, files or [folder / "predictions.npz"]))
+
+
+def _shared_rows(ours: Predictions, theirs: Predictions, head: str) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of both that are the same epoch of the same recording, with the same label."""
+    names = np.union1d(ours["recordings"], theirs["recordings"])
+
+    def keys(table: Predictions) -> np.ndarray:
+        recording = np.searchsorted(names, table["recordings"])[table["recording"]]
+        return recording * 2**32 + np.round(table["onset_s"]).astype(int) * 8 + table[head] + 1
+
+    _, our_rows, their_rows = np.intersect1d(keys(ours), keys(theirs), return_indices=True)
+    known = ours[head][our_rows] != UNSCORED
+    return our_rows[known], their_rows[known]
+
+
+def _differences(ours: Predictions, theirs: Predictions, head: str) -> tuple[int, dict[str, Any]]:
+    key = f"{head}_probabilities"
+    our_rows, their_rows = _shared_rows(ours, theirs, head)
+    if not len(our_rows) or ours[key].shape[1] != theirs[key].shape[1]:
+        return 0, {}
+    shared = {"subjects": ours["subjects"], **{name: ours[name][our_rows] for name in ("recording", head)}}
+    new, old = (
+        np.array(list(predictions.subject_confusions(shared | {key: probabilities}, head).values()))
+        for probabilities in (ours[key][our_rows], theirs[key][their_rows])
+    )
+    found, intervals = {}, bootstrap.intervals(new, old)
+    for name in HEADLINE:
+        found[f"{name}_difference"] = plain(rates(new.sum(0))[name] - rates(old.sum(0))[name])
+        found[f"{name}_difference_interval"] = intervals[name]
+    return len(our_rows), found
+
+
+def compare_runs(paths: Sequence[str], out: str, overwrite: bool = False) -> dict[str, Any]:
+    check_free(out, FORMATS, overwrite)
+    runs = [_load(path) for path in paths]
+    names = [as_path(path).name for path in paths]
+    names = names if len(set(names)) == len(names) else [os.path.normpath(path) for path in paths]
+    rows, notes, (base_results, base) = [], [], runs[0]
+    for i, (name, (results, table)) in enumerate(zip(names, runs, strict=True)):
+        notes += [f"{name}: {note}" for note in results["notes"]]
+        for head, pooled in results["pooled"].items():
+            row = {"run": name, "head": head, "epochs": pooled["epochs"], "shared_epochs": None}
+            row |= {"data": results["data"]["name"], "simulated": results["simulated"], "leaky": results["leaky"]}
+            for score in HEADLINE:
+                row |= {score: pooled[score], f"{score}_interval": pooled["intervals"][score]}
+                row |= {f"{score}_difference": None, f"{score}_difference_interval": None}
+            if i and head in base_results["pooled"]:
+                shared, differences = _differences(table, base, head)
+                row |= {"shared_epochs": shared, **differences}
+                if not shared == pooled["epochs"] == base_results["pooled"][head]["epochs"]:
+                    how = f"differences use the {shared:,} that they share" if shared else "they share none"
+                    notes.append(f"The test epochs of {name} and {names[0]} differ ({head}): {how}.")
+            rows.append(row)
+    comparison = {"baseline": names[0], "rows": rows, "notes": notes}
+    write_all(out, {file: render(comparison) for file, render in FORMATS.items()})
+    return comparison

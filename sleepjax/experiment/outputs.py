@@ -1,0 +1,32 @@
+"""Output folders whose files are not overwritten unasked."""
+
+import os
+from collections.abc import Iterable, Mapping
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.files import PathLike, as_path, write_bytes
+
+
+def check_free(out: PathLike, names: Iterable[str], overwrite: bool) -> None:
+    """Call it before the work, so that a refusal costs no time."""
+    folder = as_path(out)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise SleepjaxError(
+                f"{os.path.join(out, name)} exists already. Choose another --out, or add --overwrite."
+            )
+
+
+def write_all(out: PathLike, files: Mapping[str, str | bytes]) -> None:
+    """If one fails, the new files before it are removed, so that a second try is not refused."""
+    added = []
+    try:
+        for name, content in files.items():
+            target = as_path(out) / name
+            added += [] if target.exists() else [target]
+            write_bytes(target, content.encode(errors="replace") if isinstance(content, str) else content)
+    except BaseException:
+        for target in added:
+            target.unlink(missing_ok=True)
+        raise

@@ -1,0 +1,101 @@
+"""Scores recordings into a folder."""
+
+import json
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import STAGES
+from sleepjax.datasets.cohort import source_files
+from sleepjax.evaluation import metrics
+from sleepjax.experiment.outputs import check_free, write_all
+from sleepjax.inference import scored
+from sleepjax.inference.ensemble import Ensemble
+from sleepjax.io import export
+from sleepjax.io.recordings import is_recording, read_recording
+from sleepjax.report.night import night_report
+
+SUFFIXES = (".stages.csv", ".stages.edf", ".statistics.json", ".report.html")
+
+
+def _find(paths: Sequence[str]) -> dict[str, Path]:
+    """Each recording by the stem of its outputs. Those that share one get their folders' names."""
+    files = []
+    for path in (Path(path).expanduser() for path in paths):
+        inside = [file for file in source_files(str(path)) if is_recording(file)] if path.is_dir() else [path]
+        if not inside:
+            raise SleepjaxError(f"{path} holds no recordings. Check the path.")
+        files += inside
+    files = list({file.absolute(): file for file in files}.values())
+    named: dict[str, Path] = {}
+    for file in files:
+        rivals = [f.absolute() for f in files if f.stem.casefold() == file.stem.casefold()]
+        stem = file.stem
+        if len(rivals) > 1:
+            stem = f"{file.absolute().parent.name}_{file.stem}"
+            while stem.casefold() in {*map(str.casefold, named), *(f.stem.casefold() for f in files)}:
+                stem += "_"
+        named[stem] = file
+    return named
+
+
+def score_recordings(
+    paths: Sequence[str],
+    model: str,
+    out: str,
+    *,
+    channels: str = "",
+    unit: str = "",
+    reference: Hypnogram | None = None,
+    overwrite: bool = False,
+) -> tuple[list[Path], list[Path]]:
+    """Returns those that were scored and those that were not. One bad file stops no other."""
+    recordings = _find(paths)
+    if reference and len(recordings) > 1:
+        raise SleepjaxError("--hypnogram goes with one recording. Score the others without it.")
+    ensemble, done, failed = Ensemble(model), [], []
+    for note in ensemble.notes:
+        say(note)
+    for number, (stem, file) in enumerate(recordings.items(), 1):
+        try:
+            check_free(out, [stem + suffix for suffix in SUFFIXES], overwrite)
+            contents, used = _score(ensemble, file, channels, unit, reference)
+        except (SleepjaxError, PermissionError) as error:
+            if len(recordings) == 1:
+                raise
+            say(f"Error: {error}")
+            failed.append(file)
+            continue
+        write_all(out, {stem + suffix: content for suffix, content in zip(SUFFIXES, contents, strict=True)})
+        say(f"[{number}/{len(recordings)}] {file}, from {', '.join(used)}: {stem}{SUFFIXES[0]}")
+        done.append(file)
+    return done, failed
+
+
+def _score(
+    ensemble: Ensemble, file: Path, channels: str, unit: str, reference: Hypnogram | None
+) -> tuple[list[str | bytes], list[str]]:
+    with collect_warnings() as warnings:
+        recording = read_recording(file)
+        reference = reference and reference.aligned(recording)
+        night, epochs = ensemble.score(recording, channels, unit, reference.offset_s if reference else 0)
+    for text in warnings:
+        warn(text)
+    truth = reference.first(len(night.stages)) if reference else None
+    summary: dict[str, Any] = {"format": 1, "recording": file.name, **night.statistics}
+    summary |= {"channels": night.channels, "simulated": ensemble.card.simulated}
+    summary["calibrated"] = all(model.card.temperatures for model in ensemble.models)
+    summary["notes"] = night.notes + [text.replace(str(file), file.name) for text in warnings]
+    if truth is not None:
+        summary["agreement"] = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
+        say(f"Agreement: κ {summary['agreement']['kappa'] or float('nan'):.3f} on {summary['agreement']['epochs']} epochs")
+    table = scored.columns(night)
+    origin = "model_trained_on_simulated_nights" if ensemble.card.simulated else "model_scored"
+    return [
+        export.csv_text([list(table), *zip(*table.values(), strict=True)]),
+        export.edf_annotations(scored.spans(night), recording.start, recording.date, origin),
+        json.dumps(summary, indent=1) + "\n",
+        night_report(night, epochs.signals[..., 0], summary, truth, ensemble.card.model["name"]),
+    ], night.channels

@@ -1,0 +1,68 @@
+"""Tests a saved model on another cohort."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from sleepjax.core.config import override
+from sleepjax.core.defaults import base_config
+from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.files import as_path, write_arrays
+from sleepjax.datasets.prepare import prepare
+from sleepjax.experiment import predictions, results, workdir
+from sleepjax.experiment.outputs import check_free
+from sleepjax.inference.ensemble import Ensemble
+
+
+def evaluate_model(model: str, overrides: Mapping[str, Any], out: str, overwrite: bool = False) -> dict[str, Any]:
+    """`overrides` are the `data.*` fields that name the cohort."""
+    if (as_path(out) / "config.json").exists():
+        raise SleepjaxError(f"{out} is the workdir of a run. Choose another --out.")
+    check_free(out, ("results.json", "report.html", "predictions.npz"), overwrite)
+    ensemble = Ensemble(model)
+    card, config = ensemble.card, base_config("")
+    config.data.channels = ",".join(given["role"] or given["derivation"] for given in card.inputs)
+    config.data.prefer = ",".join(given["derivation"] for given in card.inputs)
+    config.data.apnea_classes = "binary" if card.apnea_outputs == 2 else "subtypes"
+    for key, value in overrides.items():
+        if not key.startswith("data."):
+            raise SleepjaxError(f"{key} is fixed by the saved model. Change only data fields.")
+        override(config, key, value)
+    if len(config.data.channels.split(",")) != len(card.inputs):
+        raise SleepjaxError(f"The model has {len(card.inputs)} inputs. Name as many with --channels.")
+    dataset = prepare(config.data, card.recipe())
+    classes = {head: names for head, names in card.classes.items() if head in dataset.labels}
+    if not classes:
+        raise SleepjaxError(f"The data has no labels for {listing(card.classes)}. Choose another cohort.")
+    if seen := sorted({s for saved in ensemble.models for s in saved.knows(dataset.subjects)}):
+        warn(f"LEAK: the model was trained on {listing(seen)}. Its scores on them are too high.")
+
+    wanted, parts = dataset.labelled(list(classes)), []
+    if any(recording["part"] for recording in dataset.recordings):
+        wanted = wanted & dataset.epochs_of(["test"])
+    for number in tqdm(range(len(dataset.recordings)), "Scoring", unit="night", delay=2):
+        epochs = np.arange(*dataset.bounds[number : number + 2])
+        outputs = ensemble.predict(lambda at, epochs=epochs: dataset.read(epochs[at]), dataset.usable[epochs])  # type: ignore[misc]
+        parts.append({head: outputs[head][wanted[epochs]] for head in classes})
+    table = predictions.tabulate(dataset, wanted, {h: np.concatenate([p[h] for p in parts]) for h in classes})
+    subjects = predictions.subject_scores(table)
+    found = {
+        "format": workdir.FORMAT,
+        "name": f"{card.model['name']} on {dataset.about['name']}",
+        "simulated": dataset.about["simulated"],
+        "leaky": bool(seen),
+        "complete": True,
+        "notes": results.caveats(dataset.about, len(subjects), False, seen) + ensemble.notes,
+        "classes": classes,
+        "pooled": predictions.pooled_scores(table),
+        "subjects": subjects,
+        "folds": [],
+        "paper": None,
+        "data": dataset.about,
+        "protocol": {"models": len(ensemble.models), "versions": results.versions()},
+    }
+    write_arrays(as_path(out) / "predictions.npz", table)
+    results.publish(as_path(out), found)
+    return found

@@ -1,0 +1,88 @@
+"""One saved model, or the folds of a run, as one predictor."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.files import PathLike
+from sleepjax.core.recording import Recording
+from sleepjax.evaluation.calibration import temper
+from sleepjax.inference.saved_model import load_models
+from sleepjax.inference.scored import ScoredNight
+from sleepjax.signal.channels import Pick, find_channel, find_channels
+from sleepjax.signal.preprocess import Epochs, preprocess
+from sleepjax.training.devices import Devices, use_compilation_cache
+from sleepjax.training.predict import Predictor
+
+_SHORT_EPOCHS = 40
+
+
+class Ensemble:
+    """Averages the models' calibrated probabilities."""
+
+    def __init__(self, path: PathLike) -> None:
+        use_compilation_cache()
+        self.models = load_models(path)
+        self.card = card = self.models[0].card
+        for other in self.models:
+            if dataclasses.replace(other.card, temperatures=card.temperatures, trained_on=card.trained_on) != card:
+                raise SleepjaxError(f"The folds in {path} are not of one run. Name one model/ folder.")
+        self.network, devices = card.network(), Devices(jax.local_devices())
+        self._predictor = Predictor(self.network, devices)
+        self._variables = [devices.replicate(model.variables) for model in self.models]
+
+    @property
+    def notes(self) -> list[str]:
+        notes = {
+            "The model was trained on SIMULATED nights only.": self.card.simulated,
+            "The model comes from a LEAKY split by epoch.": self.card.leaky,
+            "Probabilities are uncalibrated: the model had no validation subjects.": not all(
+                model.card.temperatures for model in self.models
+            ),
+        }
+        return [note for note, applies in notes.items() if applies]
+
+    def pick(self, recording: Recording, channels: str = "") -> list[Pick]:
+        """The named channels, or for each input the same derivation, or else the same role."""
+        inputs = self.card.inputs
+        if names := [name.strip() for name in channels.split(",") if name.strip()]:
+            if len(names) != len(inputs):
+                raise SleepjaxError(
+                    f"The model has {len(inputs)} inputs ({listing([i['derivation'] for i in inputs])}), "
+                    f"but the channels are {channels}. Name one for each input."
+                )
+            picks = find_channels(recording, names)
+        else:
+            picks = []
+            for given in inputs:
+                wanted = given["role"] or given["derivation"]
+                picks.append(find_channel(recording, wanted, [given["derivation"]], picks))
+        for pick, given in zip(picks, inputs, strict=True):
+            if pick.role and given["role"] and pick.role != given["role"]:
+                warn(f"{recording.name}: {pick.label} is {pick.role}, but the model learned {given['role']}.")
+        return picks
+
+    def predict(self, read: Callable[[np.ndarray], np.ndarray], usable: np.ndarray) -> dict[str, np.ndarray]:
+        shapes = {head: (len(usable), len(names)) for head, names in self.card.classes.items()}
+        if not usable.any():
+            return {head: np.full(shape, np.nan, np.float32) for head, shape in shapes.items()}
+        means = {head: np.zeros(shape, np.float32) for head, shape in shapes.items()}
+        for model, variables in zip(self.models, self._variables, strict=True):
+            outputs = self._predictor.recording(variables, read, usable)
+            for head in means:
+                means[head] += temper(outputs[head], model.card.temperatures.get(head)) / len(self.models)
+        return means
+
+    def score(
+        self, recording: Recording, channels: str = "", unit: str = "", offset_s: float = 0
+    ) -> tuple[ScoredNight, Epochs]:
+        picks = self.pick(recording, channels)
+        epochs = preprocess(recording, picks, self.card.recipe(), offset_s, unit)
+        if len(epochs.flags) < _SHORT_EPOCHS:
+            warn(f"{recording.name} is short ({len(epochs.flags)} epochs), so its scores are less sure.")
+        probabilities = self.predict(epochs.signals.__getitem__, epochs.usable)
+        labels = [pick.label for pick in picks]
+        return ScoredNight(epochs.onsets_s, probabilities, self.card.classes, labels, self.notes, epochs.flags), epochs

@@ -1,0 +1,112 @@
+"""A scored recording."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, stage_names
+from sleepjax.evaluation.statistics import sleep_statistics
+from sleepjax.io.export import runs
+from sleepjax.signal.quality import Flag
+
+LOW_CONFIDENCE = 0.5
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class ScoredNight:
+    """One entry for every 30 s of the recording's span.
+
+    Attributes:
+        onsets_s: Each epoch's start, in seconds from the start of the recording.
+        probabilities: For each head, [epochs, classes]; NaN where an epoch cannot be scored.
+        classes: For each head, the names of its classes.
+        channels: The channel that each input was taken from.
+        notes: What must be said wherever the result is shown.
+    """
+
+    onsets_s: np.ndarray
+    probabilities: dict[str, np.ndarray]
+    classes: dict[str, list[str]]
+    channels: list[str]
+    notes: list[str]
+    _quality: np.ndarray = dataclasses.field(repr=False)
+
+    @property
+    def stages(self) -> np.ndarray:
+        """0-4 for W, N1, N2, N3 and REM, and -1 where unscorable."""
+        found = self._predicted("stage")
+        return np.full(len(self.onsets_s), UNSCORED) if found is None else found
+
+    @property
+    def confidence(self) -> np.ndarray:
+        """The probability of the predicted stage or, for a model without stages, apnea class."""
+        return next(iter(self.probabilities.values())).max(-1)
+
+    @property
+    def flags(self) -> list[str]:
+        """Any of missing, flat, clipped, partial and low_confidence, joined by "+"."""
+        return [
+            "+".join(
+                [str(flag.name).lower() for flag in Flag(int(bits)) & ~Flag.LARGE]
+                + ["low_confidence"] * bool(confidence < LOW_CONFIDENCE)
+            )
+            for bits, confidence in zip(self._quality, self.confidence, strict=True)
+        ]
+
+    @property
+    def statistics(self) -> dict[str, float | None]:
+        """Total sleep time, latencies and the like; None where the night does not define one."""
+        return sleep_statistics(self._predicted("stage"), self._predicted("apnea"))
+
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with the columns of `<stem>.stages.csv`."""
+        import pandas
+
+        table = pandas.DataFrame(columns(self))
+        table.attrs["notes"] = self.notes
+        return table
+
+    def to_annotations(self) -> Any:
+        """`mne.Annotations`, one for each run of a stage or of epochs with events."""
+        import mne
+
+        return mne.Annotations(*zip(*(span[:3] for span in spans(self)), strict=True))
+
+    def _predicted(self, head: str) -> np.ndarray | None:
+        if (values := self.probabilities.get(head)) is None:
+            return None
+        return np.where(np.isnan(values[:, 0]), UNSCORED, values.argmax(-1))
+
+
+def _apnea_names(night: ScoredNight) -> list[str]:
+    predicted = night._predicted("apnea")
+    return [] if predicted is None else [(*night.classes["apnea"], "?")[i] for i in predicted]
+
+
+def columns(night: ScoredNight) -> dict[str, Any]:
+    count = len(night.onsets_s)
+    stages = night.probabilities.get("stage", np.full((count, len(STAGES)), np.nan))
+    table = {
+        "onset": night.onsets_s,
+        "duration": np.full(count, EPOCH_S),
+        "stage": stage_names(night.stages),
+        "confidence": night.confidence,
+        **{f"p_{name}": stages[:, i] for i, name in enumerate(STAGES)},
+        "flag": night.flags,
+    }
+    if "apnea" in night.probabilities:
+        values = night.probabilities["apnea"]
+        table["apnea"] = _apnea_names(night)
+        table |= {f"p_apnea_{name}": values[:, i] for i, name in enumerate(night.classes["apnea"])}
+    return table
+
+
+def spans(night: ScoredNight) -> list[Event]:
+    """Stages under their EDF+ standard texts, covering the whole night, then any events."""
+    texts = [f"Sleep stage {'R' if name == 'REM' else name}" for name in stage_names(night.stages)]
+    events = runs(night.onsets_s, names) if (names := _apnea_names(night)) else []
+    titles = {"event": "Apnea", "hypopnea": "Hypopnea", "obstructive": "Obstructive apnea"}
+    titles["central"] = "Central apnea"
+    return runs(night.onsets_s, texts) + [e._replace(name=titles[e.name]) for e in events if e.name in titles]

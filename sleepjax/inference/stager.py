@@ -1,0 +1,64 @@
+"""Scoring from Python."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError, check_choice
+from sleepjax.core.recording import Channel, Recording
+from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.scored import ScoredNight
+from sleepjax.io.mne_files import from_raw
+from sleepjax.io.recordings import read_recording
+from sleepjax.signal.channels import microvolts_per
+
+
+class Stager:
+    """A saved model, or the ensemble of a workdir's folds, with the preprocessing saved in it."""
+
+    def __init__(self, model: str | os.PathLike[str]) -> None:
+        self._ensemble = Ensemble(model)
+
+    def score(
+        self,
+        recording: Any,
+        *,
+        channels: str | Sequence[str] = "",
+        rate_hz: float | None = None,
+        unit: str = "",
+    ) -> ScoredNight:
+        """Scores every 30 s of a recording.
+
+        Args:
+            recording: A path, the result of `read_recording`, an `mne.io.Raw`, or an array shaped
+                [samples] or [channels, samples] with the model's inputs in order.
+            channels: Roles, labels or derivations, one for each input. By default the model's own.
+            rate_hz: An array's sampling rate.
+            unit: "uV", "mV", "V" or "a.u.". An array needs it; for a file it overrides the header.
+        """
+        names = channels if isinstance(channels, str) else ",".join(channels)
+        if isinstance(recording, str | os.PathLike):
+            recording = read_recording(recording)
+        elif hasattr(recording, "info") and hasattr(recording, "get_data"):
+            recording = from_raw(recording, "The Raw object")
+        elif not isinstance(recording, Recording):
+            recording = self._from_array(np.asarray(recording), rate_hz, unit)
+        return self._ensemble.score(recording, names, unit)[0]
+
+    def _from_array(self, array: np.ndarray, rate_hz: float | None, unit: str) -> Recording:
+        if not (rate_hz and rate_hz > 0 and unit):
+            raise SleepjaxError('An array needs its rate and its unit, as in rate_hz=100, unit="uV".')
+        if microvolts_per(unit) is None:
+            check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
+        labels = [given["derivation"] for given in self._ensemble.card.inputs]
+        rows = np.atleast_2d(array)
+        rows = rows.T if rows.ndim == 2 and rows.shape[1] == len(labels) else rows
+        if rows.ndim != 2 or len(rows) != len(labels) or rows.dtype.kind not in "fiu":
+            raise SleepjaxError(
+                f"The array has the shape {array.shape}, but the model reads {', '.join(labels)}. "
+                f"Give numbers shaped ({len(labels)}, samples)."
+            )
+        channels = (Channel(name, rate_hz, unit, row.copy) for name, row in zip(labels, rows, strict=True))
+        return Recording("The array", tuple(channels), ((0.0, rows.shape[1] / rate_hz),))

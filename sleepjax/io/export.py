@@ -1,0 +1,48 @@
+"""Writes stages as EDF+ annotations, and tables as CSV."""
+
+import csv
+import datetime
+import io
+import itertools
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.labels import EPOCH_S
+
+
+def runs(onsets_s: Iterable[float], names: Iterable[str]) -> list[Event]:
+    """One span for each run of epochs with the same name."""
+    groups = itertools.groupby(zip(onsets_s, names, strict=True), key=lambda epoch: epoch[1])
+    spans = ((name, [onset_s for onset_s, _ in epochs]) for name, epochs in groups)
+    return [Event(float(onsets[0]), float(EPOCH_S * len(onsets)), name) for name, onsets in spans]
+
+
+def edf_annotations(
+    spans: Sequence[Event], start: datetime.time | None, date: datetime.date | None, note: str
+) -> bytes:
+    import edfio
+
+    storable = date if date and 1985 <= date.year <= 2084 else None
+    edf = edfio.Edf(
+        [],
+        recording=edfio.Recording(startdate=storable, equipment_code="sleepjax", additional=[note]),
+        starttime=start.replace(microsecond=0) if start else None,
+        annotations=[edfio.EdfAnnotation(*span[:3]) for span in spans],
+    )
+    buffer = io.BytesIO()
+    edf.write(buffer)
+    return buffer.getvalue()
+
+
+def csv_text(rows: Iterable[Sequence[Any]]) -> str:
+    """Text that a spreadsheet would run as a formula gets an apostrophe before it."""
+
+    def cell(value: Any) -> Any:
+        if isinstance(value, str):
+            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+        return "" if value is None or value != value else f"{value:.9g}"
+
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
+    return buffer.getvalue()

@@ -1,0 +1,63 @@
+"""The charts of a run."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from sleepjax.report.page import BLUE, ORANGE, figure, png
+
+
+def confusion_chart(confusion: list[list[int]], classes: list[str]) -> bytes:
+    counts = np.array(confusion)
+    shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
+    with figure(3.7, 3.3) as drawn:
+        axes = drawn.subplots()
+        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+        for (row, column), count in np.ndenumerate(counts):
+            colour = "white" if shares[row, column] > 0.55 else "black"
+            axes.text(column, row, f"{count:,}", ha="center", va="center", color=colour, size=8)
+        axes.set_xticks(range(len(classes)), classes, size=8)
+        axes.set_yticks(range(len(classes)), classes, size=8)
+        axes.set(xlabel="Predicted", ylabel="Reference", title="Epochs, shaded by row")
+        return png(drawn)
+
+
+def reliability_chart(reliability: dict[str, Any]) -> bytes:
+    confidence, accuracy, epochs = (np.array(reliability[k], float) for k in ("confidence", "accuracy", "epochs"))
+    with figure(3.7, 3.3) as drawn:
+        axes = drawn.subplots()
+        axes.bar(np.arange(0.05, 1, 0.1), epochs / epochs.sum(), 0.09, color="0.85", label="Share of epochs")
+        axes.plot([0, 1], [0, 1], color="0.4", linestyle=":", label="Perfect")
+        axes.plot(confidence, accuracy, "o-", markersize=4, label="Model")
+        axes.set(xlabel="Confidence", ylabel="Accuracy", xlim=(0, 1), ylim=(0, 1.02))
+        axes.set_title(f"Calibration error {reliability['error']:.3f}")
+        axes.legend(loc="upper left")
+        return png(drawn)
+
+
+def subjects_chart(kappas: list[float | None], pooled: float | None) -> bytes:
+    defined = sorted(kappa for kappa in kappas if kappa is not None)
+    with figure(3.7, 3.3) as drawn:
+        axes = drawn.subplots()
+        axes.plot(np.arange(len(defined)) + 1, defined, "o", markersize=4, label="Subject")
+        axes.axhline(np.nan if pooled is None else pooled, color=ORANGE, label="Pooled")
+        axes.set(xlabel="Subjects, from worst to best", ylabel="κ", title="Agreement by subject")
+        axes.set_ylim(min([0, *defined]) - 0.02, 1.02)
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        axes.legend(loc="lower right")
+        return png(drawn)
+
+
+def learning_chart(phase: str, histories: list[list[dict[str, Any]]]) -> bytes:
+    """One line for each fold."""
+    with figure(3.7, 3.3) as drawn:
+        axes = drawn.subplots()
+        for name, label, colour, style in (("loss", "Training", BLUE, "o-"), ("val_loss", "Validation", ORANGE, "s--")):
+            for i, history in enumerate(history for history in histories if name in history[0]):
+                points = np.array([(entry["pass"], entry[name]) for entry in history]).T
+                axes.plot(*points, style, color=colour, markersize=3, linewidth=1, label=None if i else label)
+        axes.set(xlabel="Pass", ylabel="Loss", title=f"Phase: {phase}")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.legend()
+        return png(drawn)
