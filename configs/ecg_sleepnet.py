@@ -29,9 +29,17 @@ def get_config(variant: str = "") -> ConfigDict:
     config.data.update(name="slpdb", channels="ecg")
     config.signal.upright_ecg = True
     config.cv.folds = 8
-    shared = {"batch_size": 8, "epsilon": 1e-7, "schedule": "plateau", "decay": 0.8, "min_learning_rate": 1e-4}
+    shared = {
+        "batch_size": 8,
+        "epsilon": 1e-7,
+        "schedule": "plateau",
+        "decay": 0.8,
+        "min_learning_rate": 1e-4,
+    }
     config.phases = "moments,n1,train"
-    config.pretrain.moments = moments = phase(branch="moments", data="shapes", keep="loss", **shared)
+    config.pretrain.moments = moments = phase(
+        branch="moments", data="shapes", keep="loss", **shared
+    )
     moments.objective.update(stage=0.0, moments=1.0)
     config.pretrain.n1 = n1 = phase(branch="n1", sampler="n1", passes=100, patience=5, **shared)
     n1.objective.update(stage=0.0, n1=1.0)
@@ -40,13 +48,19 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(patience=5, keep="loss", stop_after=15)
 
     if variant:
-        config.model.update(conv_widths=(8, 16, 16, 32, 32), pools=(4, 4, 4, 3, 3), recurrent_width=24)
+        config.model.update(
+            conv_widths=(8, 16, 16, 32, 32), pools=(4, 4, 4, 3, 3), recurrent_width=24
+        )
         config.model.update(fft_size=32, hop=16, map_widths=(8, 8, 16), lstm_width=16)
-        config.model.update(norm_momentum=0.9, dropout=0.05, context_width=48, context_layers=1, sequence=4)
+        config.model.update(
+            norm_momentum=0.9, dropout=0.05, context_width=48, context_layers=1, sequence=4
+        )
         n1.optimizer = "adam"
         laptop_schedule(moments, passes=4, steps_per_pass=300, batch_size=32, learning_rate=5e-3)
         laptop_schedule(n1, passes=2, steps_per_pass=75, batch_size=32, learning_rate=3e-3)
-        laptop_schedule(config.train, passes=5, steps_per_pass=100, batch_size=32, learning_rate=5e-3)
+        laptop_schedule(
+            config.train, passes=5, steps_per_pass=100, batch_size=32, learning_rate=5e-3
+        )
     if variant == "demo":
         demo_data(config)
         moments.passes, n1.passes, config.train.passes = 1, 1, 3

@@ -14,23 +14,38 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule, phas
 
 def get_config(variant: str = "") -> ConfigDict:
     config = base_config(
-        "fftcn", raw_width=128, raw_kernel=7, raw_dropout=0.5, map_columns=200, map_widths=(32, 48, 64, 72, 72)
+        "fftcn",
+        raw_width=128,
+        raw_kernel=7,
+        raw_dropout=0.5,
+        map_columns=200,
+        map_widths=(32, 48, 64, 72, 72),
     )
     config.model.update(context="tcn", sequence=50, context_width=128, context_layers=4)
     config.data.update(name="sleep_edf_78", prefer="Fpz-Cz,C3-A2")
     slowly = {"learning_rate": 1e-5, "schedule": "exponential", "decay": 0.95}
     config.phases = "raw,wavelet,train"
     for branch in ("raw", "wavelet"):
-        config.pretrain[branch] = phase(branch=branch, sampler="shifted", passes=20, batch_size=128, **slowly)
-    config.train.update(passes=50, batch_size=32, batch_unit="sequences", encoder_rate=0.01, keep="loss", **slowly)
+        config.pretrain[branch] = phase(
+            branch=branch, sampler="shifted", passes=20, batch_size=128, **slowly
+        )
+    config.train.update(
+        passes=50, batch_size=32, batch_unit="sequences", encoder_rate=0.01, keep="loss", **slowly
+    )
 
     if variant:
-        config.model.update(raw_width=32, raw_dropout=0.2, map_columns=60, map_widths=(8, 16, 16, 24))
+        config.model.update(
+            raw_width=32, raw_dropout=0.2, map_columns=60, map_widths=(8, 16, 16, 24)
+        )
         config.model.update(sequence=16, context_width=32, context_layers=2)
         # A short schedule has no time to learn a recorder's gain and offset.
         config.signal.update(filter="butterworth", band_hz=(0.3, 45.0), scaling="robust", clip=20.0)
-        laptop_schedule(config.pretrain.raw, passes=3, steps_per_pass=200, batch_size=64, learning_rate=3e-3)
-        laptop_schedule(config.pretrain.wavelet, passes=3, steps_per_pass=120, batch_size=32, learning_rate=3e-3)
+        laptop_schedule(
+            config.pretrain.raw, passes=3, steps_per_pass=200, batch_size=64, learning_rate=3e-3
+        )
+        laptop_schedule(
+            config.pretrain.wavelet, passes=3, steps_per_pass=120, batch_size=32, learning_rate=3e-3
+        )
         laptop_schedule(config.train, passes=3, steps_per_pass=50, batch_size=8, learning_rate=2e-3)
     if variant == "demo":
         demo_data(config)

@@ -33,17 +33,25 @@ def get_config(variant: str = "") -> ConfigDict:
         "sleep_edf_78": dict(recordings=153, accuracy=0.850, macro_f1=0.770, kappa=0.78, note=note),
         "shhs": dict(recordings=329, accuracy=0.864, macro_f1=0.790, kappa=0.81, note=note),
     }
-    config.signal.update(filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore", limit_uv=100.0)
+    config.signal.update(
+        filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore", limit_uv=100.0
+    )
     config.train.update(passes=100, batch_size=64, learning_rate=1e-4, weight_decay=1e-5)
-    config.train.update(class_weights="log_count", schedule="plateau", keep="macro_f1", stop_after=10)
+    config.train.update(
+        class_weights="log_count", schedule="plateau", keep="macro_f1", stop_after=10
+    )
 
     if variant:
         config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(6, 10))
-        config.model.update(kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4)
+        config.model.update(
+            kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4
+        )
         config.model.update(conv_dropout=0.0, lstm_dropout=0.1, head_dropout=0.1)
         config.signal.limit_uv = 0.0
         config.train.clip_norm = 1.0
-        laptop_schedule(config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=5e-3)
+        laptop_schedule(
+            config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=5e-3
+        )
     if variant == "demo":
         demo_data(config)
         config.train.update(passes=4, steps_per_pass=100)

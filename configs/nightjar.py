@@ -11,16 +11,24 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule, phas
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    config = base_config("nightjar", top_hz=35, filters=32, width=96, layers=2, raw=True, kan=False, dropout=0.1)
-    config.model.update(context="attention", sequence=20, context_width=80, context_layers=2, context_dropout=0.1)
+    config = base_config(
+        "nightjar", top_hz=35, filters=32, width=96, layers=2, raw=True, kan=False, dropout=0.1
+    )
+    config.model.update(
+        context="attention", sequence=20, context_width=80, context_layers=2, context_dropout=0.1
+    )
     config.signal.update(filter="butterworth", band_hz=(0.3, 35.0), scaling="robust", clip=20.0)
     config.phases = "simulated,train"
     config.pretrain.simulated = simulated = phase(data="simulated")
     simulated.simulation.update(subjects=160, hours=2.0)
     for fields in (simulated, config.train):
         fields.objective.transition = 0.3
-        fields.augment.update(shift_s=3.0, gain_db=3.0, tilt_db=2.0, mask_s=4.0, noise=0.2, channel_dropout=0.1)
-        fields.update(batch_unit="sequences", class_weights="mild", label_smoothing=0.05, average=0.99)
+        fields.augment.update(
+            shift_s=3.0, gain_db=3.0, tilt_db=2.0, mask_s=4.0, noise=0.2, channel_dropout=0.1
+        )
+        fields.update(
+            batch_unit="sequences", class_weights="mild", label_smoothing=0.05, average=0.99
+        )
         fields.update(optimizer="adamw", weight_decay=0.02, clip_norm=1.0)
     laptop_schedule(simulated, passes=4, steps_per_pass=300, batch_size=16, learning_rate=3e-3)
     laptop_schedule(config.train, passes=30, steps_per_pass=0, batch_size=16, learning_rate=1e-3)
@@ -28,7 +36,9 @@ def get_config(variant: str = "") -> ConfigDict:
 
     if variant:
         config.model.update(width=48, layers=1, context_width=48)
-        laptop_schedule(config.train, passes=2, steps_per_pass=50, batch_size=16, learning_rate=5e-4)
+        laptop_schedule(
+            config.train, passes=2, steps_per_pass=50, batch_size=16, learning_rate=5e-4
+        )
     if variant == "demo":
         demo_data(config)
         simulated.simulation.subjects = 16

@@ -12,18 +12,31 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule
 
 def get_config(variant: str = "") -> ConfigDict:
     config = base_config(
-        "tasa", width=64, strides=(2, 2), blocks=4, heads=4, window=64, hidden_width=256, dropout=0.1
+        "tasa",
+        width=64,
+        strides=(2, 2),
+        blocks=4,
+        heads=4,
+        window=64,
+        hidden_width=256,
+        dropout=0.1,
     )
     config.data.update(name="sleep_edf_78", channels="Fpz-Cz,Pz-Oz,eog")
-    config.signal.update(filter="fir", band_hz=(0.5, 35.0), scaling="zscore", epsilon_uv=1.0, clip=20.0)
+    config.signal.update(
+        filter="fir", band_hz=(0.5, 35.0), scaling="zscore", epsilon_uv=1.0, clip=20.0
+    )
     config.train.objective.transition = 5.0  # α
-    config.train.update(uncertainty=True, sampler="balanced", passes=50, batch_size=64, keep="kappa")
+    config.train.update(
+        uncertainty=True, sampler="balanced", passes=50, batch_size=64, keep="kappa"
+    )
     config.train.update(optimizer="adamw", weight_decay=1e-4, clip_norm=1.0, schedule="cosine")
 
     if variant:
         config.model.update(width=32, strides=(4, 4), blocks=2, heads=2, window=16, hidden_width=64)
         config.model.update(context_width=48, context_layers=1, sequence=4)
-        laptop_schedule(config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=3e-3)
+        laptop_schedule(
+            config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=3e-3
+        )
     if variant == "demo":
         demo_data(config)
         config.train.passes = 3

@@ -12,7 +12,14 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule
 
 def get_config(variant: str = "") -> ConfigDict:
     config = base_config(
-        "vit", patch=20, width=256, blocks=6, heads=6, hidden_width=128, last_survival=0.7, shared_width=128
+        "vit",
+        patch=20,
+        width=256,
+        blocks=6,
+        heads=6,
+        hidden_width=128,
+        last_survival=0.7,
+        shared_width=128,
     )
     config.data.update(name="mesa", channels="ppg,airflow,chest,abdomen")
     config.signal.update(rate_hz=64, scaling="zscore")
@@ -23,7 +30,9 @@ def get_config(variant: str = "") -> ConfigDict:
     if variant:
         config.model.update(patch=64, width=48, blocks=2, heads=4, hidden_width=96, shared_width=48)
         config.model.update(last_survival=0.9, context_width=48, context_layers=1, sequence=4)
-        laptop_schedule(config.train, passes=6, steps_per_pass=250, batch_size=64, learning_rate=2e-3)
+        laptop_schedule(
+            config.train, passes=6, steps_per_pass=250, batch_size=64, learning_rate=2e-3
+        )
         config.train.augment.update(shift_s=5.0)
     if variant == "demo":
         demo_data(config)

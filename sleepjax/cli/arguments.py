@@ -32,7 +32,12 @@ def _add_table_options(command: argparse.ArgumentParser) -> None:
 
 def _add_model(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("--model", required=True, metavar="DIR", help="a model/ folder, or a workdir for all its folds")
+    add(
+        "--model",
+        required=True,
+        metavar="DIR",
+        help="a model/ folder, or a workdir for all its folds",
+    )
     add("--channels", default="", metavar="LIST", help="roles, labels or derivations, one an input")
     add("--unit", default="", help="the true unit of EEG, EOG and ECG: uV, mV, V or a.u.")
     _add_output(command)
@@ -56,7 +61,9 @@ def build_parser() -> argparse.ArgumentParser:
     _add_table_options(train)
     train.add_argument("--workdir", metavar="DIR", help="the run's folder; by default under runs/")
     train.add_argument("--folds", type=_fold_numbers, metavar="0,3", help="run only these folds")
-    pod = train.add_argument_group("several hosts", "Slurm and Cloud TPU need none of these.").add_argument
+    pod = train.add_argument_group(
+        "several hosts", "Slurm and Cloud TPU need none of these."
+    ).add_argument
     pod("--coordinator", metavar="HOST:PORT", help="the address of process 0")
     pod("--num-processes", type=int, metavar="N", help="how many processes take part")
     pod("--process-id", type=int, metavar="I", help="this one's number, from 0")
@@ -75,15 +82,21 @@ def build_parser() -> argparse.ArgumentParser:
     score = command("score", "Score recordings: stages, annotations, statistics and a report.")
     score.add_argument("recordings", nargs="+", metavar="RECORDING_OR_FOLDER", help="what to score")
     _add_model(score)
-    score.add_argument("--hypnogram", metavar="FILE", help="a scoring to compare one recording with")
+    score.add_argument(
+        "--hypnogram", metavar="FILE", help="a scoring to compare one recording with"
+    )
     _add_table_options(score)
 
     explain = command("explain", "Show what in one epoch led to its prediction.")
     explain.add_argument("recording", help="the recording")
     _add_model(explain)
     explain.add_argument("--epoch", required=True, type=int, metavar="N", help="counted from 0")
-    explain.add_argument("--head", default="", help="stage, apnea or transition; by default the first")
-    explain.add_argument("--target", default="", metavar="CLASS", help="by default the predicted one")
+    explain.add_argument(
+        "--head", default="", help="stage, apnea or transition; by default the first"
+    )
+    explain.add_argument(
+        "--target", default="", metavar="CLASS", help="by default the predicted one"
+    )
 
     evaluate = command("evaluate", "Test a saved model on another cohort.")
     _add_model(evaluate)

@@ -65,7 +65,9 @@ def explain(arguments: Namespace) -> None:
 
     names = ("channels", "unit", "head", "target", "overwrite")
     options = {name: getattr(arguments, name) for name in names}
-    found = explain_epoch(arguments.recording, arguments.model, arguments.epoch, arguments.out, **options)
+    found = explain_epoch(
+        arguments.recording, arguments.model, arguments.epoch, arguments.out, **options
+    )
     print(printing.explanation(found))
 
 
@@ -74,8 +76,14 @@ def evaluate(arguments: Namespace) -> None:
 
     given = {"name": arguments.data, "source": arguments.source, "unit": arguments.unit}
     given["channels"] = arguments.channels
-    overrides = {f"data.{key}": value for key, value in given.items() if value} | arguments.overrides
-    print(printing.results(evaluate_model(arguments.model, overrides, arguments.out, arguments.overwrite)))
+    overrides = {
+        f"data.{key}": value for key, value in given.items() if value
+    } | arguments.overrides
+    print(
+        printing.results(
+            evaluate_model(arguments.model, overrides, arguments.out, arguments.overwrite)
+        )
+    )
 
 
 def compare(arguments: Namespace) -> None:

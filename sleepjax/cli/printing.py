@@ -21,15 +21,27 @@ def _head_table(found: dict[str, Any], head: str) -> str:
         values = [*(scores[name] for name in _HEADLINE), *scores["f1"]]
         return [title, f"{scores['epochs']:,}", *map(number, values)]
 
-    rows = [[head, "epochs", *_HEADLINE.values(), *(f"F1 {name}" for name in found["classes"][head])]]
-    rows += [row(f"fold {f['fold']}", f["metrics"][head]) for f in found["folds"] if head in f["metrics"]]
+    rows = [
+        [head, "epochs", *_HEADLINE.values(), *(f"F1 {name}" for name in found["classes"][head])]
+    ]
+    rows += [
+        row(f"fold {f['fold']}", f["metrics"][head]) for f in found["folds"] if head in f["metrics"]
+    ]
     if len(rows) > 2:
         across = found["across_folds"][head]
         spreads = [*(across[name] for name in _HEADLINE), *across["f1"]]
-        rows.append(["mean ± sd", "", *(f"{s['mean']:.3f} ± {s['std']:.3f}" if s else number(s) for s in spreads)])
+        rows.append(
+            [
+                "mean ± sd",
+                "",
+                *(f"{s['mean']:.3f} ± {s['std']:.3f}" if s else number(s) for s in spreads),
+            ]
+        )
     pooled = found["pooled"][head]
     lines = [_table([*rows, row("pooled", pooled)])]
-    lines.append(f"Always guessing the commonest class: accuracy {number(pooled['majority_accuracy'])}")
+    lines.append(
+        f"Always guessing the commonest class: accuracy {number(pooled['majority_accuracy'])}"
+    )
     if "base_rate" in pooled:
         lines.append(
             f"Precision {number(pooled['precision'][1])}, recall {number(pooled['recall'][1])}, average "
@@ -41,7 +53,9 @@ def _head_table(found: dict[str, Any], head: str) -> str:
 def results(found: dict[str, Any]) -> str:
     tables = [_head_table(found, head) for head in found["pooled"]]
     data = f"Data: {found['data']['credit'] or found['data']['name']}"
-    return "\n\n".join([*(tables or ["No subject was tested."]), "\n".join([data, *found["notes"]])])
+    return "\n\n".join(
+        [*(tables or ["No subject was tested."]), "\n".join([data, *found["notes"]])]
+    )
 
 
 def dataset(about: dict[str, Any]) -> str:
@@ -61,7 +75,9 @@ def dataset(about: dict[str, Any]) -> str:
 def inspection(found: dict[str, Any]) -> str:
     lines = [f"{found['file']}: {found['duration_s']:,g} s, start {found['start'] or 'unknown'}"]
     if found["channels"]:
-        rows = [[c["label"], f"{c['rate_hz']:g}", c["unit"], c["role"] or ""] for c in found["channels"]]
+        rows = [
+            [c["label"], f"{c['rate_hz']:g}", c["unit"], c["role"] or ""] for c in found["channels"]
+        ]
         lines.append(_table([["label", "Hz", "unit", "role"], *rows]))
         lines += [f"{role}: {label}" for role, label in found["roles"].items()]
         gaps = ", ".join(f"{start:g}-{end:g} s" for start, end in found["gaps"][:5])

@@ -100,7 +100,9 @@ class Hypnogram:
         """This scoring on the recording's time axis, placed by the clock if it has one."""
         if self.start is None or self.start == recording.start:
             return self
-        late_s = (seconds_of_day(self.start) - seconds_of_day(recording.start or self.start)) % DAY_S
+        late_s = (
+            seconds_of_day(self.start) - seconds_of_day(recording.start or self.start)
+        ) % DAY_S
 
         def overlap_s(shift_s: float) -> float:
             return min(shift_s + self.duration_s, recording.duration_s) - max(shift_s, 0)

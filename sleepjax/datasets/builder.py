@@ -70,7 +70,9 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
         for leftover in self.data_path.parent.glob("incomplete.*"):
             leftover.rmtree()
         with _quiet():
-            self.download_and_prepare(download_config=tfds.download.DownloadConfig(try_download_gcs=False))
+            self.download_and_prepare(
+                download_config=tfds.download.DownloadConfig(try_download_gcs=False)
+            )
         if self._staging.exists():
             self._staging.rmtree()
 
@@ -82,7 +84,9 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
     def _shard_iterators_per_split(self, dl_manager: Any) -> dict[str, list[Callable[[], Any]]]:
         targets = [self._staging / f"{i}.npz" for i in range(len(self._nights))]
         skipped = stage_nights(self._nights, targets, self._plan, self._skip_unreadable)
-        staged = [(n, t) for n, t in zip(self._nights, targets, strict=True) if n.name not in skipped]
+        staged = [
+            (n, t) for n, t in zip(self._nights, targets, strict=True) if n.name not in skipped
+        ]
         parts = [read_arrays(target, "about", *INDEX_FIELDS) for _, target in staged]
         recordings = [
             {"name": night.name, "epochs": len(part["stage"]), **json.loads(str(part["about"]))}
@@ -90,7 +94,9 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
         ]
         index = {name: np.concatenate([part[name] for part in parts]) for name in INDEX_FIELDS}
         write_arrays(self.data_path / "index.npz", index)
-        write_json(self.data_path / "recordings.json", {"recordings": recordings, "skipped": skipped})
+        write_json(
+            self.data_path / "recordings.json", {"recordings": recordings, "skipped": skipped}
+        )
         progress = tqdm(None, "Storing", len(staged), unit="night", delay=2, mininterval=2)
 
         def examples(files: list[epath.Path]) -> Iterator[tuple[str, dict[str, Any]]]:

@@ -73,7 +73,9 @@ def physionet_files(data: ConfigDict, project: str, wanted: Callable[[str], obje
         sums = {name: sha256 for sha256, name in lines if wanted(Path(name).name)}
         if not sums:
             listed.unlink()
-            raise SleepjaxError(f"{base}/SHA256SUMS.txt lists none of the files. Check the address.")
+            raise SleepjaxError(
+                f"{base}/SHA256SUMS.txt lists none of the files. Check the address."
+            )
         if missing := [name for name in sorted(sums) if not (folder / name).is_file()]:
             for name in tqdm(missing, f"Downloading {project}", unit="file"):
                 fetch(f"{base}/{name}", folder / name, sums[name])

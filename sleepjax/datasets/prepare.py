@@ -107,7 +107,9 @@ def _nights(cohort: Cohort, data: ConfigDict) -> list[Night]:
             "Check data.source and data.name; docs/cohorts.md has the layouts."
         )
     if twice := [name for name, n in collections.Counter(n.name for n in nights).items() if n > 1]:
-        raise SleepjaxError(f"{data.source} holds {listing(twice)} more than once. Keep one of each.")
+        raise SleepjaxError(
+            f"{data.source} holds {listing(twice)} more than once. Keep one of each."
+        )
     if not data.ids:
         return nights
     ids = set(re.findall(r"[^\s,;\"']+", read_text(existing_file(data.ids)).casefold()))
@@ -155,7 +157,9 @@ def _repeat_warnings(texts: list[str], skipped: dict[str, str]) -> None:
 def _inputs(recordings: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """Each input's commonest role and derivation."""
     columns = zip(*(recording["inputs"] for recording in recordings), strict=True)
-    counts = [collections.Counter((i["role"], i["derivation"]) for i in column) for column in columns]
+    counts = [
+        collections.Counter((i["role"], i["derivation"]) for i in column) for column in columns
+    ]
     best = [count.most_common(1)[0][0] for count in counts]
     return [{"role": role, "derivation": derivation} for role, derivation in best]
 

@@ -52,7 +52,9 @@ def _open(night: Night, plan: Plan) -> tuple[Recording, Hypnogram, list[Pick]]:
     true = {label.casefold(): derivation for label, derivation in plan.labels.items()}
     asked = {name.casefold() for name in plan.channels} - {"eeg"}
     channels = tuple(
-        c if (key := c.label.casefold()) in asked else dataclasses.replace(c, label=true.get(key, c.label))
+        c
+        if (key := c.label.casefold()) in asked
+        else dataclasses.replace(c, label=true.get(key, c.label))
         for c in recording.channels
     )
     recording = dataclasses.replace(recording, channels=channels)
@@ -122,7 +124,9 @@ def stage_nights(
     def run(mapper: Callable[..., Iterable[Any]]) -> None:
         # Headers first, so that a bad file is reported in minutes and not after hours.
         for action, writing in (("Checking", False), ("Preprocessing", True)):
-            jobs = [(n, plan, t if writing else None) for n, t in todo.values() if n.name not in faults]
+            jobs = [
+                (n, plan, t if writing else None) for n, t in todo.values() if n.name not in faults
+            ]
             results = mapper(_attempt, *zip(*jobs, strict=True)) if jobs else []
             shown = tqdm(results, action, len(jobs), unit="night", delay=2, mininterval=2)
             faults.update({job[0].name: bad for job, bad in zip(jobs, shown, strict=True) if bad})
@@ -142,7 +146,9 @@ def stage_nights(
 
 
 def _all_faults(faults: dict[str, str], nights: int) -> str:
-    messages = "\n".join(f"- {text}".replace("\n", "\n  ") for text in dict.fromkeys(faults.values()))
+    messages = "\n".join(
+        f"- {text}".replace("\n", "\n  ") for text in dict.fromkeys(faults.values())
+    )
     fix = "\nMend them, or leave them out with --config.data.skip_unreadable=true."
     return f"{len(faults)} of {nights} recordings cannot be used:\n{messages}" + fix * (
         len(faults) < nights

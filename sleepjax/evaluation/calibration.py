@@ -15,7 +15,9 @@ def temper(probabilities: np.ndarray, temperature: float | None) -> np.ndarray:
     return (tempered / tempered.sum(-1, keepdims=True)).astype(np.float32)
 
 
-def log_loss(truth: np.ndarray, probabilities: np.ndarray, weights: np.ndarray | None = None) -> float:
+def log_loss(
+    truth: np.ndarray, probabilities: np.ndarray, weights: np.ndarray | None = None
+) -> float:
     right = probabilities[np.arange(len(truth)), truth].astype(np.float64)
     return float(np.average(-np.log(np.maximum(right, 1e-30)), weights=weights))
 

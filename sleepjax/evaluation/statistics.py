@@ -26,7 +26,9 @@ DEFINITIONS = {
 }
 
 
-def sleep_statistics(stages: np.ndarray | None, apnea: np.ndarray | None) -> dict[str, float | None]:
+def sleep_statistics(
+    stages: np.ndarray | None, apnea: np.ndarray | None
+) -> dict[str, float | None]:
     found = {} if stages is None else _of_stages(stages)
     if apnea is not None:
         known = apnea[apnea != UNSCORED]
@@ -53,7 +55,9 @@ def _of_stages(stages: np.ndarray) -> dict[str, float | None]:
         "sleep_period_min": minutes * len(period) if len(asleep) else None,
         "waso_min": minutes * int(np.sum(period == Stage.W)) if len(asleep) else None,
         **{
-            f"{stage.name.lower()}_share": float(np.mean(stages[asleep] == stage)) if len(asleep) else None
+            f"{stage.name.lower()}_share": float(np.mean(stages[asleep] == stage))
+            if len(asleep)
+            else None
             for stage in list(Stage)[1:]
         },
     }

@@ -21,7 +21,9 @@ from sleepjax.report.comparison import FORMATS
 def _load(path: str) -> tuple[dict[str, Any], Predictions]:
     folder = as_path(path)
     if not (folder / "results.json").exists():
-        raise SleepjaxError(f"{path} has no results.json. Name the workdir of a run with a finished fold.")
+        raise SleepjaxError(
+            f"{path} has no results.json. Name the workdir of a run with a finished fold."
+        )
     results = read_stored(folder / "results.json")
     if not results["pooled"]:
         raise SleepjaxError(f"{path} tested no subject. Run it with cv.folds of 2 or more.")
@@ -29,7 +31,9 @@ def _load(path: str) -> tuple[dict[str, Any], Predictions]:
     return results, predictions.join(map(read_arrays, files or [folder / "predictions.npz"]))
 
 
-def _shared_rows(ours: Predictions, theirs: Predictions, head: str) -> tuple[np.ndarray, np.ndarray]:
+def _shared_rows(
+    ours: Predictions, theirs: Predictions, head: str
+) -> tuple[np.ndarray, np.ndarray]:
     """The rows of both that are the same epoch of the same recording, with the same label."""
     names = np.union1d(ours["recordings"], theirs["recordings"])
 
@@ -47,7 +51,10 @@ def _differences(ours: Predictions, theirs: Predictions, head: str) -> tuple[int
     our_rows, their_rows = _shared_rows(ours, theirs, head)
     if not len(our_rows) or ours[key].shape[1] != theirs[key].shape[1]:
         return 0, {}
-    shared = {"subjects": ours["subjects"], **{name: ours[name][our_rows] for name in ("recording", head)}}
+    shared = {
+        "subjects": ours["subjects"],
+        **{name: ours[name][our_rows] for name in ("recording", head)},
+    }
     new, old = (
         np.array(list(predictions.subject_confusions(shared | {key: probabilities}, head).values()))
         for probabilities in (ours[key][our_rows], theirs[key][their_rows])
@@ -69,7 +76,11 @@ def compare_runs(paths: Sequence[str], out: str, overwrite: bool = False) -> dic
         notes += [f"{name}: {note}" for note in results["notes"]]
         for head, pooled in results["pooled"].items():
             row = {"run": name, "head": head, "epochs": pooled["epochs"], "shared_epochs": None}
-            row |= {"data": results["data"]["name"], "simulated": results["simulated"], "leaky": results["leaky"]}
+            row |= {
+                "data": results["data"]["name"],
+                "simulated": results["simulated"],
+                "leaky": results["leaky"],
+            }
             for score in HEADLINE:
                 row |= {score: pooled[score], f"{score}_interval": pooled["intervals"][score]}
                 row |= {f"{score}_difference": None, f"{score}_difference_interval": None}
@@ -77,8 +88,14 @@ def compare_runs(paths: Sequence[str], out: str, overwrite: bool = False) -> dic
                 shared, differences = _differences(table, base, head)
                 row |= {"shared_epochs": shared, **differences}
                 if not shared == pooled["epochs"] == base_results["pooled"][head]["epochs"]:
-                    how = f"differences use the {shared:,} that they share" if shared else "they share none"
-                    notes.append(f"The test epochs of {name} and {names[0]} differ ({head}): {how}.")
+                    how = (
+                        f"differences use the {shared:,} that they share"
+                        if shared
+                        else "they share none"
+                    )
+                    notes.append(
+                        f"The test epochs of {name} and {names[0]} differ ({head}): {how}."
+                    )
             rows.append(row)
     comparison = {"baseline": names[0], "rows": rows, "notes": notes}
     write_all(out, {file: render(comparison) for file, render in FORMATS.items()})

@@ -35,7 +35,7 @@ def cross_validate(
 
     Calling it again resumes. Finished folds are left alone, and calls for different folds add up.
     """
-    devices.use_compilation_cache()
+    devices.tune_process()
     plain = to_plain(config)
     folder = as_path(workdir) if workdir else layout.default_workdir(plain)
     layout.check(folder, plain)
@@ -46,7 +46,9 @@ def cross_validate(
         count = count_folds(dataset, config.cv)
         wanted = list(dict.fromkeys(range(count) if folds is None else folds))
         if not wanted or not set(wanted) <= set(range(count)):
-            raise SleepjaxError(f"--folds is {listing(wanted)}, but the folds are 0 to {count - 1}.")
+            raise SleepjaxError(
+                f"--folds is {listing(wanted)}, but the folds are 0 to {count - 1}."
+            )
         run = _Run(config, dataset, start)
         layout.claim(folder, plain, dataset.about["fingerprint"])
     run.introduce(folder)
@@ -72,7 +74,11 @@ def _explaining_device_errors() -> Iterator[None]:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).partition("\n")[0][:200]
-        if isinstance(error, MemoryError) or "RESOURCE_EXHAUSTED" in cause or "Out of memory" in cause:
+        if (
+            isinstance(error, MemoryError)
+            or "RESOURCE_EXHAUSTED" in cause
+            or "Out of memory" in cause
+        ):
             raise SleepjaxError(
                 f"Training ran out of memory ({cause}).\nRaise train.accumulate, which computes "
                 "the same batch in parts, or lower train.batch_size."
@@ -104,12 +110,16 @@ class _Run:
         )
         network = self._card.network()
         self._shapes = blueprint(network, dataset.shape)[0]
-        self._weights = start and finetune.check_fit(config.init_from, start, self._card, self._shapes)
+        self._weights = start and finetune.check_fit(
+            config.init_from, start, self._card, self._shapes
+        )
         self._devices = devices.Devices()
         self._trainer = Trainer(config, network, dataset, self._devices)
         self._last = self._trainer.phases[-1]
         names = {"stage": STAGES, "apnea": about["apnea_classes"]}
-        self._classes = {head: list(names.get(head, ("no", "yes"))) for head in self._last.objective}
+        self._classes = {
+            head: list(names.get(head, ("no", "yes"))) for head in self._last.objective
+        }
         if COHORTS[about["name"]].preprocessed:
             warn("The arrays are used as they are. Scoring will preprocess by config.signal.")
 
@@ -140,7 +150,9 @@ class _Run:
 
         validated = self._predict(placed, split.val)
         temperatures = {
-            head: calibration.fit_temperature(validated[head][known], validated[f"{head}_probabilities"][known])
+            head: calibration.fit_temperature(
+                validated[head][known], validated[f"{head}_probabilities"][known]
+            )
             for head in predictions.heads_of(validated)
             for known in [validated[head] != UNSCORED]
         }
@@ -149,7 +161,10 @@ class _Run:
             key = f"{head}_probabilities"
             tested[key] = calibration.temper(tested[key], temperatures.get(head))
 
-        learned_from = {"data": dataset.about["name"], "subjects": sorted({*members["train"], *members["val"]})}
+        learned_from = {
+            "data": dataset.about["name"],
+            "subjects": sorted({*members["train"], *members["val"]}),
+        }
         card = dataclasses.replace(
             self._card,
             classes=self._classes,
@@ -159,13 +174,20 @@ class _Run:
         save_model(folder / "model", SavedModel(card, variables))
         if devices.is_first_host():
             write_arrays(folder / "predictions.npz", tested)
-            record = {"fold": fold, **members, "metrics": predictions.pooled_scores(tested), "classes": self._classes}
+            record = {
+                "fold": fold,
+                **members,
+                "metrics": predictions.pooled_scores(tested),
+                "classes": self._classes,
+            }
             record |= {"temperatures": temperatures, "seen_before": seen, "phases": phases}
             write_json(folder / "fold.json", record | {"parameters": count_parameters(variables)})
         devices.wait_for_hosts(f"fold {fold}")
 
     def _predict(self, variables: Any, part: np.ndarray) -> predictions.Predictions:
         wanted = part & self._dataset.labelled(list(self._classes))
-        outputs = self._last.predictor.dataset(variables, self._dataset, wanted) if wanted.any() else {}
+        outputs = (
+            self._last.predictor.dataset(variables, self._dataset, wanted) if wanted.any() else {}
+        )
         trained = {head: outputs[head] for head in self._classes if head in outputs}
         return predictions.tabulate(self._dataset, wanted, trained)

@@ -39,7 +39,9 @@ def explain_epoch(
     if not 0 <= epoch < len(epochs.flags):
         raise SleepjaxError(f"{path} has the epochs 0 to {len(epochs.flags) - 1}. Change --epoch.")
     if not epochs.usable[epoch]:
-        raise SleepjaxError(f"Epoch {epoch} of {path} is {night.flags[epoch]}. Choose another --epoch.")
+        raise SleepjaxError(
+            f"Epoch {epoch} of {path} is {night.flags[epoch]}. Choose another --epoch."
+        )
     probabilities, signal = night.probabilities[head][epoch], epochs.signals[epoch]
     index = classes.index(target) if target else int(probabilities.argmax())
     found = attribution.attribute(ensemble, epochs, epoch, head, index)
@@ -60,7 +62,8 @@ def explain_epoch(
         "points": found.points,
         "bands": found.by_band,
         "kan": {"x": grid.tolist(), "curves": {name: y.tolist() for name, y in curves.items()}},
-        "notes": night.notes + ["The residual is large: do not rely on these attributions."] * (found.residual > 0.05),
+        "notes": night.notes
+        + ["The residual is large: do not rely on these attributions."] * (found.residual > 0.05),
     }
     table = {"time_s": np.arange(len(signal)) / ensemble.card.signal["rate_hz"]}
     for i, label in enumerate(night.channels):

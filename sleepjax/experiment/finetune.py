@@ -12,7 +12,9 @@ from sleepjax.training.step import Tree
 def load_start(path: str) -> SavedModel:
     models = load_models(path)
     if len(models) > 1:
-        raise SleepjaxError(f"init_from={path} holds {len(models)} models. Name one fold's model/ folder.")
+        raise SleepjaxError(
+            f"init_from={path} holds {len(models)} models. Name one fold's model/ folder."
+        )
     return models[0]
 
 
@@ -32,13 +34,18 @@ def check_fit(path: str, saved: SavedModel, card: Card, shapes: Tree) -> Tree:
     if old.model["name"] != card.model["name"]:
         raise refuse(f"it is a {old.model['name']} model, and this run trains {card.model['name']}")
     if kinds(old.inputs) != kinds(card.inputs):
-        raise refuse(f"its channels are {kinds(old.inputs)}, and this run's are {kinds(card.inputs)}")
+        raise refuse(
+            f"its channels are {kinds(old.inputs)}, and this run's are {kinds(card.inputs)}"
+        )
     if old.signal["rate_hz"] != card.signal["rate_hz"]:
         raise refuse(f"its signal.rate_hz is {old.signal['rate_hz']}, not {card.signal['rate_hz']}")
     if old.model["context"] == "none" != card.model["context"]:
         say(f"{path} has no context, so only its encoder is taken over.")
         variables, shapes = (
-            {kind: {k: v for k, v in tree[kind].items() if k.startswith("encoder_")} for kind in shapes}
+            {
+                kind: {k: v for k, v in tree[kind].items() if k.startswith("encoder_")}
+                for kind in shapes
+            }
             for tree in (variables, shapes)
         )
     theirs, ours = (

@@ -39,7 +39,8 @@ def _of_scoring(hypnogram: Hypnogram) -> dict[str, Any]:
 
 def _of_recording(recording: Recording) -> dict[str, Any]:
     channels = [
-        {"label": c.label, "rate_hz": c.rate_hz, "unit": c.unit, "role": role_of(c)} for c in recording.channels
+        {"label": c.label, "rate_hz": c.rate_hz, "unit": c.unit, "role": role_of(c)}
+        for c in recording.channels
     ]
     roles = {}
     for role in (role for role in ROLES if any(channel["role"] == role for channel in channels)):
@@ -47,7 +48,9 @@ def _of_recording(recording: Recording) -> dict[str, Any]:
             pick = find_channel(recording, role)
             roles[role] = pick.label
             if role in ("eeg", "eog") and microvolts_per(pick.channel.unit) is None:
-                warn(f'{pick.label} has the unit "{pick.channel.unit}", so amplitude rules are skipped.')
+                warn(
+                    f'{pick.label} has the unit "{pick.channel.unit}", so amplitude rules are skipped.'
+                )
         if role not in roles:
             warn(f'Several channels fit "{role}" equally. Name one with --channels.')
     for label, count in collections.Counter(c.label for c in recording.channels).items():

@@ -25,7 +25,9 @@ def write_all(out: PathLike, files: Mapping[str, str | bytes]) -> None:
         for name, content in files.items():
             target = as_path(out) / name
             added += [] if target.exists() else [target]
-            write_bytes(target, content.encode(errors="replace") if isinstance(content, str) else content)
+            write_bytes(
+                target, content.encode(errors="replace") if isinstance(content, str) else content
+            )
     except BaseException:
         for target in added:
             target.unlink(missing_ok=True)

@@ -12,7 +12,9 @@ from sleepjax.evaluation import bootstrap, calibration, metrics
 Predictions = dict[str, np.ndarray]
 
 
-def tabulate(dataset: Dataset, wanted: np.ndarray, probabilities: Mapping[str, np.ndarray]) -> Predictions:
+def tabulate(
+    dataset: Dataset, wanted: np.ndarray, probabilities: Mapping[str, np.ndarray]
+) -> Predictions:
     """`recording` indexes `recordings` and `subjects`; each head has labels and probabilities."""
     table = {
         "recordings": np.array([recording["name"] for recording in dataset.recordings]),
@@ -55,7 +57,9 @@ def pooled_scores(table: Predictions) -> dict[str, Any]:
         known = table[head] != UNSCORED
         truth, probabilities = table[head][known], table[f"{head}_probabilities"][known]
         pooled[head] = metrics.head_scores(truth, probabilities) | {
-            "intervals": bootstrap.intervals(np.array(list(subject_confusions(table, head).values()))),
+            "intervals": bootstrap.intervals(
+                np.array(list(subject_confusions(table, head).values()))
+            ),
             "reliability": calibration.reliability(truth, probabilities),
         }
     return pooled

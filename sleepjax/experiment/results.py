@@ -15,18 +15,26 @@ from sleepjax.evaluation.metrics import HEADLINE
 from sleepjax.experiment import predictions, workdir
 
 # Changing these leaves the recipe the paper's.
-_INCIDENTAL = re.compile(r"name|seed|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)")
+_INCIDENTAL = re.compile(
+    r"name|seed|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)"
+)
 
 
 def versions() -> dict[str, str]:
     libraries = ("jax", "flax", "optax", "numpy", "scipy")
-    return {"sleepjax": __version__} | {name: importlib.metadata.version(name) for name in libraries}
+    return {"sleepjax": __version__} | {
+        name: importlib.metadata.version(name) for name in libraries
+    }
 
 
 def paper_scores(config: dict[str, Any], about: dict[str, Any]) -> dict[str, Any] | None:
     """The published scores, only if the cohort and the recipe are the paper's."""
     paper = config["paper"].get(about["name"])
-    if not paper or paper["recordings"] != about["recordings"] or config["name"] not in shipped_configs():
+    if (
+        not paper
+        or paper["recordings"] != about["recordings"]
+        or config["name"] not in shipped_configs()
+    ):
         return None
     changed = differences(to_plain(load_config(config["name"])), config)
     return paper if all(map(_INCIDENTAL.fullmatch, changed)) else None
@@ -60,7 +68,9 @@ def _across_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
     for head in dict.fromkeys(head for fold in folds for head in fold["metrics"]):
         scores = [fold["metrics"][head] for fold in folds if head in fold["metrics"]]
         summary[head] = {name: spread([s[name] for s in scores]) for name in HEADLINE}
-        summary[head]["f1"] = [spread(list(f1)) for f1 in zip(*(s["f1"] for s in scores), strict=True)]
+        summary[head]["f1"] = [
+            spread(list(f1)) for f1 in zip(*(s["f1"] for s in scores), strict=True)
+        ]
     return summary
 
 
@@ -75,7 +85,9 @@ def gather(
     folder: epath.Path, config: dict[str, Any], about: dict[str, Any], count: int, write: bool
 ) -> dict[str, Any]:
     with locked(folder / ".lock"):
-        finished = [workdir.fold_dir(folder, n) for n in range(count) if workdir.is_finished(folder, n)]
+        finished = [
+            workdir.fold_dir(folder, n) for n in range(count) if workdir.is_finished(folder, n)
+        ]
         folds = [read_json(fold / "fold.json") for fold in finished]
         table = predictions.join(read_arrays(fold / "predictions.npz") for fold in finished)
         missing = sorted(set(range(count)) - {fold["fold"] for fold in folds})
@@ -101,7 +113,12 @@ def gather(
             "folds": folds,
             "paper": None if missing else paper_scores(config, about),
             "data": about,
-            "protocol": {"seed": config["seed"], **config["cv"], "folds": count, "versions": versions()},
+            "protocol": {
+                "seed": config["seed"],
+                **config["cv"],
+                "folds": count,
+                "versions": versions(),
+            },
         }
         if write:
             publish(folder, results)

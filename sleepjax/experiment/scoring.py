@@ -24,7 +24,11 @@ def _find(paths: Sequence[str]) -> dict[str, Path]:
     """Each recording by the stem of its outputs. Those that share one get their folders' names."""
     files = []
     for path in (Path(path).expanduser() for path in paths):
-        inside = [file for file in source_files(str(path)) if is_recording(file)] if path.is_dir() else [path]
+        inside = (
+            [file for file in source_files(str(path)) if is_recording(file)]
+            if path.is_dir()
+            else [path]
+        )
         if not inside:
             raise SleepjaxError(f"{path} holds no recordings. Check the path.")
         files += inside
@@ -35,7 +39,10 @@ def _find(paths: Sequence[str]) -> dict[str, Path]:
         stem = file.stem
         if len(rivals) > 1:
             stem = f"{file.absolute().parent.name}_{file.stem}"
-            while stem.casefold() in {*map(str.casefold, named), *(f.stem.casefold() for f in files)}:
+            while stem.casefold() in {
+                *map(str.casefold, named),
+                *(f.stem.casefold() for f in files),
+            }:
                 stem += "_"
         named[stem] = file
     return named
@@ -68,7 +75,10 @@ def score_recordings(
             say(f"Error: {error}")
             failed.append(file)
             continue
-        write_all(out, {stem + suffix: content for suffix, content in zip(SUFFIXES, contents, strict=True)})
+        write_all(
+            out,
+            {stem + suffix: content for suffix, content in zip(SUFFIXES, contents, strict=True)},
+        )
         say(f"[{number}/{len(recordings)}] {file}, from {', '.join(used)}: {stem}{SUFFIXES[0]}")
         done.append(file)
     return done, failed
@@ -80,7 +90,9 @@ def _score(
     with collect_warnings() as warnings:
         recording = read_recording(file)
         reference = reference and reference.aligned(recording)
-        night, epochs = ensemble.score(recording, channels, unit, reference.offset_s if reference else 0)
+        night, epochs = ensemble.score(
+            recording, channels, unit, reference.offset_s if reference else 0
+        )
     for text in warnings:
         warn(text)
     truth = reference.first(len(night.stages)) if reference else None
@@ -89,8 +101,12 @@ def _score(
     summary["calibrated"] = all(model.card.temperatures for model in ensemble.models)
     summary["notes"] = night.notes + [text.replace(str(file), file.name) for text in warnings]
     if truth is not None:
-        summary["agreement"] = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
-        say(f"Agreement: κ {summary['agreement']['kappa'] or float('nan'):.3f} on {summary['agreement']['epochs']} epochs")
+        summary["agreement"] = metrics.scores(
+            metrics.confusion_matrix(truth, night.stages, len(STAGES))
+        )
+        say(
+            f"Agreement: κ {summary['agreement']['kappa'] or float('nan'):.3f} on {summary['agreement']['epochs']} epochs"
+        )
     table = scored.columns(night)
     origin = "model_trained_on_simulated_nights" if ensemble.card.simulated else "model_scored"
     return [

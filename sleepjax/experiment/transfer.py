@@ -16,7 +16,9 @@ from sleepjax.experiment.outputs import check_free
 from sleepjax.inference.ensemble import Ensemble
 
 
-def evaluate_model(model: str, overrides: Mapping[str, Any], out: str, overwrite: bool = False) -> dict[str, Any]:
+def evaluate_model(
+    model: str, overrides: Mapping[str, Any], out: str, overwrite: bool = False
+) -> dict[str, Any]:
     """`overrides` are the `data.*` fields that name the cohort."""
     if (as_path(out) / "config.json").exists():
         raise SleepjaxError(f"{out} is the workdir of a run. Choose another --out.")
@@ -31,11 +33,15 @@ def evaluate_model(model: str, overrides: Mapping[str, Any], out: str, overwrite
             raise SleepjaxError(f"{key} is fixed by the saved model. Change only data fields.")
         override(config, key, value)
     if len(config.data.channels.split(",")) != len(card.inputs):
-        raise SleepjaxError(f"The model has {len(card.inputs)} inputs. Name as many with --channels.")
+        raise SleepjaxError(
+            f"The model has {len(card.inputs)} inputs. Name as many with --channels."
+        )
     dataset = prepare(config.data, card.recipe())
     classes = {head: names for head, names in card.classes.items() if head in dataset.labels}
     if not classes:
-        raise SleepjaxError(f"The data has no labels for {listing(card.classes)}. Choose another cohort.")
+        raise SleepjaxError(
+            f"The data has no labels for {listing(card.classes)}. Choose another cohort."
+        )
     if seen := sorted({s for saved in ensemble.models for s in saved.knows(dataset.subjects)}):
         warn(f"LEAK: the model was trained on {listing(seen)}. Its scores on them are too high.")
 
@@ -44,9 +50,13 @@ def evaluate_model(model: str, overrides: Mapping[str, Any], out: str, overwrite
         wanted = wanted & dataset.epochs_of(["test"])
     for number in tqdm(range(len(dataset.recordings)), "Scoring", unit="night", delay=2):
         epochs = np.arange(*dataset.bounds[number : number + 2])
-        outputs = ensemble.predict(lambda at, epochs=epochs: dataset.read(epochs[at]), dataset.usable[epochs])  # type: ignore[misc]
+        outputs = ensemble.predict(
+            lambda at, epochs=epochs: dataset.read(epochs[at]), dataset.usable[epochs]
+        )  # type: ignore[misc]
         parts.append({head: outputs[head][wanted[epochs]] for head in classes})
-    table = predictions.tabulate(dataset, wanted, {h: np.concatenate([p[h] for p in parts]) for h in classes})
+    table = predictions.tabulate(
+        dataset, wanted, {h: np.concatenate([p[h] for p in parts]) for h in classes}
+    )
     subjects = predictions.subject_scores(table)
     found = {
         "format": workdir.FORMAT,

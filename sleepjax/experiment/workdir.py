@@ -19,7 +19,9 @@ _FREE = re.compile(r"name|paper\..*|data\.(source|mirror|ids)|.*\.checkpoint_ste
 def default_workdir(config: dict[str, Any]) -> epath.Path:
     """The same config always gets the same folder, so that the same command resumes."""
     digest = hashlib.sha256(json.dumps(config, sort_keys=True).encode()).hexdigest()[:6]
-    name = re.sub(r"\W", "_", f"{config.get('name', config['model']['name'])}_{config['data']['name']}")
+    name = re.sub(
+        r"\W", "_", f"{config.get('name', config['model']['name'])}_{config['data']['name']}"
+    )
     return as_path("runs") / f"{name}_{digest}"
 
 
@@ -37,7 +39,9 @@ def read_stored(file: epath.Path) -> dict[str, Any]:
     if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
         raise SleepjaxError(f"{file} was not written by sleepjax. Name another folder.")
     if stored["format"] > FORMAT:
-        raise SleepjaxError(f"{file} has format {stored['format']}, which is newer. Upgrade sleepjax.")
+        raise SleepjaxError(
+            f"{file} has format {stored['format']}, which is newer. Upgrade sleepjax."
+        )
     return stored
 
 
@@ -65,4 +69,6 @@ def claim(workdir: epath.Path, config: dict[str, Any], fingerprint: str) -> None
     with locked(workdir / ".lock"):
         check(workdir, config, fingerprint)
         if not (workdir / "config.json").exists():
-            write_json(workdir / "config.json", {"format": FORMAT, **config, "fingerprint": fingerprint})
+            write_json(
+                workdir / "config.json", {"format": FORMAT, **config, "fingerprint": fingerprint}
+            )

@@ -14,7 +14,7 @@ from sleepjax.inference.saved_model import load_models
 from sleepjax.inference.scored import ScoredNight
 from sleepjax.signal.channels import Pick, find_channel, find_channels
 from sleepjax.signal.preprocess import Epochs, preprocess
-from sleepjax.training.devices import Devices, use_compilation_cache
+from sleepjax.training.devices import Devices, tune_process
 from sleepjax.training.predict import Predictor
 
 _SHORT_EPOCHS = 40
@@ -24,12 +24,19 @@ class Ensemble:
     """Averages the models' calibrated probabilities."""
 
     def __init__(self, path: PathLike) -> None:
-        use_compilation_cache()
+        tune_process()
         self.models = load_models(path)
         self.card = card = self.models[0].card
         for other in self.models:
-            if dataclasses.replace(other.card, temperatures=card.temperatures, trained_on=card.trained_on) != card:
-                raise SleepjaxError(f"The folds in {path} are not of one run. Name one model/ folder.")
+            if (
+                dataclasses.replace(
+                    other.card, temperatures=card.temperatures, trained_on=card.trained_on
+                )
+                != card
+            ):
+                raise SleepjaxError(
+                    f"The folds in {path} are not of one run. Name one model/ folder."
+                )
         self.network, devices = card.network(), Devices(jax.local_devices())
         self._predictor = Predictor(self.network, devices)
         self._variables = [devices.replicate(model.variables) for model in self.models]
@@ -62,10 +69,14 @@ class Ensemble:
                 picks.append(find_channel(recording, wanted, [given["derivation"]], picks))
         for pick, given in zip(picks, inputs, strict=True):
             if pick.role and given["role"] and pick.role != given["role"]:
-                warn(f"{recording.name}: {pick.label} is {pick.role}, but the model learned {given['role']}.")
+                warn(
+                    f"{recording.name}: {pick.label} is {pick.role}, but the model learned {given['role']}."
+                )
         return picks
 
-    def predict(self, read: Callable[[np.ndarray], np.ndarray], usable: np.ndarray) -> dict[str, np.ndarray]:
+    def predict(
+        self, read: Callable[[np.ndarray], np.ndarray], usable: np.ndarray
+    ) -> dict[str, np.ndarray]:
         shapes = {head: (len(usable), len(names)) for head, names in self.card.classes.items()}
         if not usable.any():
             return {head: np.full(shape, np.nan, np.float32) for head, shape in shapes.items()}
@@ -73,7 +84,9 @@ class Ensemble:
         for model, variables in zip(self.models, self._variables, strict=True):
             outputs = self._predictor.recording(variables, read, usable)
             for head in means:
-                means[head] += temper(outputs[head], model.card.temperatures.get(head)) / len(self.models)
+                means[head] += temper(outputs[head], model.card.temperatures.get(head)) / len(
+                    self.models
+                )
         return means
 
     def score(
@@ -82,7 +95,11 @@ class Ensemble:
         picks = self.pick(recording, channels)
         epochs = preprocess(recording, picks, self.card.recipe(), offset_s, unit)
         if len(epochs.flags) < _SHORT_EPOCHS:
-            warn(f"{recording.name} is short ({len(epochs.flags)} epochs), so its scores are less sure.")
+            warn(
+                f"{recording.name} is short ({len(epochs.flags)} epochs), so its scores are less sure."
+            )
         probabilities = self.predict(epochs.signals.__getitem__, epochs.usable)
         labels = [pick.label for pick in picks]
-        return ScoredNight(epochs.onsets_s, probabilities, self.card.classes, labels, self.notes, epochs.flags), epochs
+        return ScoredNight(
+            epochs.onsets_s, probabilities, self.card.classes, labels, self.notes, epochs.flags
+        ), epochs

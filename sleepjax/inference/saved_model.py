@@ -63,13 +63,17 @@ def save_model(folder: epath.Path, model: SavedModel) -> None:
     """Every host must call this. `model.json` comes last, and marks the model as whole."""
     import orbax.checkpoint as ocp
 
-    flat = {k: np.asarray(v) for k, v in traverse_util.flatten_dict(model.variables, sep=".").items()}
+    flat = {
+        k: np.asarray(v) for k, v in traverse_util.flatten_dict(model.variables, sep=".").items()
+    }
     handler = ocp.PyTreeCheckpointHandler(use_ocdbt=True, use_zarr3=False)
     with ocp.Checkpointer(handler) as writer:
         writer.save(folder / "arrays", flat, force=True)
     if is_first_host():
         stored = {"format": FORMAT, "sleepjax": __version__, **dataclasses.asdict(model.card)}
-        write_json(folder / "model.json", stored | {"arrays": sorted(flat), "sha256": _checksum(flat)})
+        write_json(
+            folder / "model.json", stored | {"arrays": sorted(flat), "sha256": _checksum(flat)}
+        )
 
 
 def _read_arrays(folder: epath.Path, names: list[str]) -> dict[str, np.ndarray]:
@@ -112,7 +116,11 @@ def load_models(path: PathLike) -> list[SavedModel]:
             return [load_model(single)]
     files = sorted(folder.glob("fold_*/model/model.json")) if folder.is_dir() else []
     if not files:
-        raise SleepjaxError(f"{path} holds no saved model. Name a workdir, or a fold's model/ folder.")
-    if (folder / "results.json").exists() and (missing := read_json(folder / "results.json").get("missing_folds")):
+        raise SleepjaxError(
+            f"{path} holds no saved model. Name a workdir, or a fold's model/ folder."
+        )
+    if (folder / "results.json").exists() and (
+        missing := read_json(folder / "results.json").get("missing_folds")
+    ):
         warn(f"{path}: the folds {missing} are not finished, so the ensemble lacks them.")
     return [load_model(file.parent) for file in files]

@@ -109,4 +109,6 @@ def spans(night: ScoredNight) -> list[Event]:
     events = runs(night.onsets_s, names) if (names := _apnea_names(night)) else []
     titles = {"event": "Apnea", "hypopnea": "Hypopnea", "obstructive": "Obstructive apnea"}
     titles["central"] = "Central apnea"
-    return runs(night.onsets_s, texts) + [e._replace(name=titles[e.name]) for e in events if e.name in titles]
+    return runs(night.onsets_s, texts) + [
+        e._replace(name=titles[e.name]) for e in events if e.name in titles
+    ]

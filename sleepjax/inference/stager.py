@@ -49,7 +49,9 @@ class Stager:
 
     def _from_array(self, array: np.ndarray, rate_hz: float | None, unit: str) -> Recording:
         if not (rate_hz and rate_hz > 0 and unit):
-            raise SleepjaxError('An array needs its rate and its unit, as in rate_hz=100, unit="uV".')
+            raise SleepjaxError(
+                'An array needs its rate and its unit, as in rate_hz=100, unit="uV".'
+            )
         if microvolts_per(unit) is None:
             check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
         labels = [given["derivation"] for given in self._ensemble.card.inputs]
@@ -60,5 +62,7 @@ class Stager:
                 f"The array has the shape {array.shape}, but the model reads {', '.join(labels)}. "
                 f"Give numbers shaped ({len(labels)}, samples)."
             )
-        channels = (Channel(name, rate_hz, unit, row.copy) for name, row in zip(labels, rows, strict=True))
+        channels = (
+            Channel(name, rate_hz, unit, row.copy) for name, row in zip(labels, rows, strict=True)
+        )
         return Recording("The array", tuple(channels), ((0.0, rows.shape[1] / rate_hz),))

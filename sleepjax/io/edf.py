@@ -136,7 +136,9 @@ class EdfFile:
         elif promised <= 0 < present:
             warn(f"{self.path} does not give its length: using its {present} complete records.")
         elif promised < present:
-            warn(f"{self.path} has {present - promised} records more than it says; they are unused.")
+            warn(
+                f"{self.path} has {present - promised} records more than it says; they are unused."
+            )
             return promised
         return present
 

@@ -44,5 +44,7 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
         return "" if value is None or value != value else f"{value:.9g}"
 
     buffer = io.StringIO()
-    csv.writer(buffer, lineterminator="\n").writerows([cell(value) for value in row] for row in rows)
+    csv.writer(buffer, lineterminator="\n").writerows(
+        [cell(value) for value in row] for row in rows
+    )
     return buffer.getvalue()

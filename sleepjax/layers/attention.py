@@ -30,7 +30,9 @@ def _scores(q: Array, k: Array, first: Array, length: int) -> Array:
 
 
 def _flash_forward(q: Array, k: Array, v: Array, block: int) -> tuple[Array, tuple[Array, ...]]:
-    def absorb(running: tuple[Array, ...], keys: tuple[Array, ...]) -> tuple[tuple[Array, ...], None]:
+    def absorb(
+        running: tuple[Array, ...], keys: tuple[Array, ...]
+    ) -> tuple[tuple[Array, ...], None]:
         peak, total, weighted = running
         first, k_block, v_block = keys
         scores = _scores(q, k_block, first, k.shape[1])
@@ -133,4 +135,6 @@ def split_heads(x: Float[Array, "batch length width"], heads: int) -> Array:
 
 
 def join_heads(x: Array, heads: int) -> Float[Array, "batch length width"]:
-    return x.reshape(-1, heads, *x.shape[1:]).swapaxes(1, 2).reshape(len(x) // heads, x.shape[1], -1)
+    return (
+        x.reshape(-1, heads, *x.shape[1:]).swapaxes(1, 2).reshape(len(x) // heads, x.shape[1], -1)
+    )

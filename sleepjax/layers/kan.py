@@ -1,5 +1,6 @@
 """Kolmogorov-Arnold layers: a learned function on every edge from an input to an output."""
 
+import functools
 from collections.abc import Callable
 
 import flax.linen as nn
@@ -80,12 +81,17 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
         values, slopes = basis(part * scale + shift, len(weights))
         dmatrix = values.astype(dy.dtype).reshape(len(matrix), -1) @ dpart
         dz = (matrix @ dpart.T).reshape(slopes.shape) * slopes
-        dz = dz if len(scale) > 1 else dz.sum(0, keepdims=True)
+        # Adding the bases one by one fuses well; XLA's reduction over them does not.
+        dz = dz if len(scale) > 1 else functools.reduce(jnp.add, dz)[None]
         terms = ((dz * part).sum(-1, keepdims=True), dz.sum(-1, keepdims=True), dmatrix)
-        return jax.tree.map(jnp.add, sums, terms), (dz * scale).sum(0).astype(part.dtype)
+        return jax.tree.map(jnp.add, sums, terms), functools.reduce(jnp.add, dz * scale).astype(
+            part.dtype
+        )
 
     zeros = (jnp.zeros_like(scale), jnp.zeros_like(shift), jnp.zeros(matrix.shape))
-    (dscale, dshift, dmatrix), dx = jax.lax.scan(one_tile, zeros, (columns, _tiled(dy, len(columns))))
+    (dscale, dshift, dmatrix), dx = jax.lax.scan(
+        one_tile, zeros, (columns, _tiled(dy, len(columns)))
+    )
     dweights = dmatrix.reshape(weights.shape).astype(weights.dtype)
     return _untiled(dx.swapaxes(1, 2), len(dy)), dscale, dshift, dweights
 
@@ -126,7 +132,9 @@ class KAN(nn.Module):
         scale = jnp.exp(-log_width.astype(jnp.float32))[None] * self.intervals / 2
         shift = self.intervals / 2 + 1 - centre * scale
         y = nn.silu(x).astype(base.dtype) @ base + _apply(_cubic, x, scale, shift, spline)
-        return y + self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else y
+        return (
+            y + self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else y
+        )
 
 
 class TanhKAN(nn.Module):

@@ -77,7 +77,11 @@ class BiLSTM(nn.Module):
         forget_gate = jnp.repeat(jnp.array([0.0, 1, 0, 0]), size)
         starts = (torch_init(size),) * 3
         if self.keras:
-            starts = (nn.initializers.glorot_uniform(), nn.initializers.orthogonal(), lambda *_: forget_gate)
+            starts = (
+                nn.initializers.glorot_uniform(),
+                nn.initializers.orthogonal(),
+                lambda *_: forget_gate,
+            )
         for direction in ("forward", "backward"):
             kernel = self.param(f"{direction}_kernel", starts[0], (x.shape[-1], 4 * size))
             recurrent = self.param(f"{direction}_recurrent", starts[1], (size, 4 * size))
@@ -102,7 +106,10 @@ class GRU(nn.Module):
         bias = self.param("recurrent_bias", nn.initializers.zeros, (3 * size,))
 
         def step(state: Array, inputs: Array) -> tuple[Array, None]:
-            new, old = jnp.split(inputs, 3, axis=-1), jnp.split(state @ recurrent + bias, 3, axis=-1)
+            new, old = (
+                jnp.split(inputs, 3, axis=-1),
+                jnp.split(state @ recurrent + bias, 3, axis=-1),
+            )
             keep, reset = nn.sigmoid(new[0] + old[0]), nn.sigmoid(new[1] + old[1])
             return keep * state + (1 - keep) * jnp.tanh(new[2] + reset * old[2]), None
 

@@ -28,6 +28,7 @@ class ResUNetEncoder(nn.Module):
             y = conv(nn.relu(norm(y)), width, (3, 3), keras=True)
             x = _squeeze_excite(y + norm(conv(x, width, (1, 1), keras=True, strides=stride)))
         pyramid = sum(
-            norm(conv(x, width, (3, 3), keras=True, kernel_dilation=rate)) for rate in (6, 12, 18, 1)
+            norm(conv(x, width, (3, 3), keras=True, kernel_dilation=rate))
+            for rate in (6, 12, 18, 1)
         )
         return conv(pyramid, width, (1, 1), keras=True)  # type: ignore[arg-type]

@@ -39,7 +39,10 @@ class TCN(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, "batch time inputs"], valid: Bool[Array, "batch time"], train: bool = False
+        self,
+        x: Float[Array, "batch time inputs"],
+        valid: Bool[Array, "batch time"],
+        train: bool = False,
     ) -> Float[Array, "batch time features"]:
         for block in range(self.blocks):
             y = x

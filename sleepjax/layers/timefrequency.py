@@ -36,7 +36,9 @@ def _spectra(frames: Array, window: np.ndarray) -> Array:
     return jnp.fft.rfft(frames * np.fft.ifftshift(window).astype(np.float32))
 
 
-def stft(x: Float[Array, "*any time"], size: int, hop: int = 1) -> Complex[Array, "*any rows columns"]:
+def stft(
+    x: Float[Array, "*any time"], size: int, hop: int = 1
+) -> Complex[Array, "*any rows columns"]:
     """With a Slepian window and reflected ends, as ssqueezepy's defaults have it."""
     return _spectra(_frames(x, size, hop), _slepian(size)).swapaxes(-1, -2)
 
@@ -56,7 +58,9 @@ def synchrosqueeze(
     def gather(values: Array, rows: Array) -> Array:
         return jnp.zeros_like(values).at[rows].add(values)
 
-    moved = jnp.vectorize(gather, signature="(n),(n)->(n)")(strong * spectra / size, rows.astype(int))
+    moved = jnp.vectorize(gather, signature="(n),(n)->(n)")(
+        strong * spectra / size, rows.astype(int)
+    )
     return moved.swapaxes(-1, -2)
 
 

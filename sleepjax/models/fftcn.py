@@ -11,12 +11,15 @@ from sleepjax.layers.noise import Dropout
 from sleepjax.models.network import Network, Outputs, Signals, StageHead, Task, Vectors
 
 
-def wavelet_map(x: Signals, rate_hz: int, columns: int) -> Float[Array, "epochs 30 columns channels"]:
+def wavelet_map(
+    x: Signals, rate_hz: int, columns: int
+) -> Float[Array, "epochs 30 columns channels"]:
     """Log wavelet power, averaged down to so many columns and scaled to [0, 1]."""
     waves = morlet_cwt(x.swapaxes(1, 2), rate_hz)
     power = jnp.log2(waves.real**2 + waves.imag**2 + 1e-10)
-    whole = power[..., : power.shape[-1] // columns * columns]
-    compressed = whole.reshape(*power.shape[:-1], columns, -1).mean(-1)
+    size = x.shape[1] // columns
+    whole = power[..., : size * columns].reshape(*power.shape[:-1], columns, size)
+    compressed = whole.mean(-1)
     return jnp.moveaxis(min_max(compressed, (-2, -1)), 1, -1)
 
 

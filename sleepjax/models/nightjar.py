@@ -18,7 +18,9 @@ def _summarise(frames: Array, width: int, layers: int) -> Vectors:
     x = nn.relu(dense(frames, width))
     for _ in range(layers):
         padded = jnp.pad(nn.LayerNorm()(x), [(0, 0), (1, 1), (0, 0)])
-        x += nn.relu(dense(jnp.concatenate([padded[:, i:][:, : x.shape[1]] for i in range(3)], -1), width))
+        x += nn.relu(
+            dense(jnp.concatenate([padded[:, i:][:, : x.shape[1]] for i in range(3)], -1), width)
+        )
     return nn.LayerNorm()(jnp.concatenate([x.mean(axis=1), x.max(axis=1)], axis=-1))
 
 
@@ -39,7 +41,9 @@ class SpectralBranch(nn.Module):
         start = -np.minimum(2 * (place[:, None] - np.arange(self.filters)) ** 2, 20)
         bank = self.param("bank", lambda _: jnp.asarray(start, jnp.float32)).astype(jnp.float32)
         bands = (jnp.log(power @ nn.softmax(bank, axis=0) + 1e-4) + 2) / 2
-        return _summarise(bands.swapaxes(1, 2).reshape(len(x), bands.shape[2], -1), self.width, self.layers)
+        return _summarise(
+            bands.swapaxes(1, 2).reshape(len(x), bands.shape[2], -1), self.width, self.layers
+        )
 
 
 class RawBranch(nn.Module):
@@ -68,9 +72,18 @@ class Heads(nn.Module):
 
 
 def build(
-    task: Task, top_hz: int, filters: int, width: int, layers: int, raw: bool, kan: bool, dropout: float
+    task: Task,
+    top_hz: int,
+    filters: int,
+    width: int,
+    layers: int,
+    raw: bool,
+    kan: bool,
+    dropout: float,
 ) -> Network:
-    encoder: dict[str, nn.Module] = {"spectrum": SpectralBranch(task.rate_hz, top_hz, filters, width, layers)}
+    encoder: dict[str, nn.Module] = {
+        "spectrum": SpectralBranch(task.rate_hz, top_hz, filters, width, layers)
+    }
     if raw:
         encoder["raw"] = RawBranch(task.rate_hz, width // 2)
     return Network(encoder, Heads(kan, dropout), baseline="noise")

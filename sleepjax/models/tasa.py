@@ -21,7 +21,9 @@ class Block(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
         width, norm = x.shape[-1], nn.LayerNorm(1e-5)  # Both halves share the one norm.
-        q, k, v = (split_heads(dense(x, width, name=n), self.heads) for n in ("query", "key", "value"))
+        q, k, v = (
+            split_heads(dense(x, width, name=n), self.heads) for n in ("query", "key", "value")
+        )
         key = self.make_rng("dropout") if train else None
         attended = window_attention(q, k, v, self.window, dropout=self.dropout, key=key)
         x = norm(x + dense(join_heads(attended, self.heads), width, name="output"))

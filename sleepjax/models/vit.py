@@ -24,7 +24,9 @@ class Block(nn.Module):
     def __call__(self, x: Array, train: bool) -> Array:
         width, normed = x.shape[-1], nn.LayerNorm(1e-3)(x)
         inner = width // self.heads * self.heads
-        q, k, v = (split_heads(dense(normed, inner, True, use_bias=False), self.heads) for _ in "qkv")
+        q, k, v = (
+            split_heads(dense(normed, inner, True, use_bias=False), self.heads) for _ in "qkv"
+        )
         weights = nn.softmax((q @ k.swapaxes(1, 2)).astype(jnp.float32) * q.shape[-1] ** -0.5)
         self.sow("intermediates", "attention", weights.reshape(len(x), -1, *weights.shape[1:]))
         attended = join_heads(weights.astype(v.dtype) @ v, self.heads)

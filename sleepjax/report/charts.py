@@ -24,10 +24,18 @@ def confusion_chart(confusion: list[list[int]], classes: list[str]) -> bytes:
 
 
 def reliability_chart(reliability: dict[str, Any]) -> bytes:
-    confidence, accuracy, epochs = (np.array(reliability[k], float) for k in ("confidence", "accuracy", "epochs"))
+    confidence, accuracy, epochs = (
+        np.array(reliability[k], float) for k in ("confidence", "accuracy", "epochs")
+    )
     with figure(3.7, 3.3) as drawn:
         axes = drawn.subplots()
-        axes.bar(np.arange(0.05, 1, 0.1), epochs / epochs.sum(), 0.09, color="0.85", label="Share of epochs")
+        axes.bar(
+            np.arange(0.05, 1, 0.1),
+            epochs / epochs.sum(),
+            0.09,
+            color="0.85",
+            label="Share of epochs",
+        )
         axes.plot([0, 1], [0, 1], color="0.4", linestyle=":", label="Perfect")
         axes.plot(confidence, accuracy, "o-", markersize=4, label="Model")
         axes.set(xlabel="Confidence", ylabel="Accuracy", xlim=(0, 1), ylim=(0, 1.02))
@@ -53,10 +61,20 @@ def learning_chart(phase: str, histories: list[list[dict[str, Any]]]) -> bytes:
     """One line for each fold."""
     with figure(3.7, 3.3) as drawn:
         axes = drawn.subplots()
-        for name, label, colour, style in (("loss", "Training", BLUE, "o-"), ("val_loss", "Validation", ORANGE, "s--")):
+        for name, label, colour, style in (
+            ("loss", "Training", BLUE, "o-"),
+            ("val_loss", "Validation", ORANGE, "s--"),
+        ):
             for i, history in enumerate(history for history in histories if name in history[0]):
                 points = np.array([(entry["pass"], entry[name]) for entry in history]).T
-                axes.plot(*points, style, color=colour, markersize=3, linewidth=1, label=None if i else label)
+                axes.plot(
+                    *points,
+                    style,
+                    color=colour,
+                    markersize=3,
+                    linewidth=1,
+                    label=None if i else label,
+                )
         axes.set(xlabel="Pass", ylabel="Loss", title=f"Phase: {phase}")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.legend()

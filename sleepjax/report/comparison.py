@@ -8,7 +8,14 @@ from sleepjax.io.export import csv_text
 from sleepjax.report.numbers import estimate
 from sleepjax.report.page import render
 
-_LATEX_NAMES = {"\\": "backslash", "~": "asciitilde", "^": "asciicircum", "<": "less", ">": "greater", "|": "bar"}
+_LATEX_NAMES = {
+    "\\": "backslash",
+    "~": "asciitilde",
+    "^": "asciicircum",
+    "<": "less",
+    ">": "greater",
+    "|": "bar",
+}
 
 
 def _html(comparison: dict[str, Any]) -> str:
@@ -21,14 +28,18 @@ def _csv(comparison: dict[str, Any]) -> str:
         flat = {}
         for key, value in row.items():
             ends = (key.replace("interval", "low"), key.replace("interval", "high"))
-            flat.update(zip(ends, value or (None, None), strict=True) if "interval" in key else {key: value})
+            flat.update(
+                zip(ends, value or (None, None), strict=True) if "interval" in key else {key: value}
+            )
         rows.append(flat)
     return csv_text([list(rows[0]), *(list(row.values()) for row in rows)])
 
 
 def _escape(text: str) -> str:
     def command(match: re.Match[str]) -> str:
-        return rf"\text{_LATEX_NAMES[match[0]]}{{}}" if match[0] in _LATEX_NAMES else f"\\{match[0]}"
+        return (
+            rf"\text{_LATEX_NAMES[match[0]]}{{}}" if match[0] in _LATEX_NAMES else f"\\{match[0]}"
+        )
 
     # In braces, a leading "[" or "*" is not read as part of the line break before it.
     return "{" + re.sub(r"[\\~^<>|&%$#_{}]", command, " ".join(text.split())) + "}"
@@ -36,11 +47,22 @@ def _escape(text: str) -> str:
 
 def _latex(comparison: dict[str, Any]) -> str:
     lines = [r"\begin{tabular}{llrllll}", r"\hline"]
-    lines += [r"Run & Head & Epochs & Accuracy & Macro F1 & $\kappa$ & $\Delta\kappa$ \\", r"\hline"]
+    lines += [
+        r"Run & Head & Epochs & Accuracy & Macro F1 & $\kappa$ & $\Delta\kappa$ \\",
+        r"\hline",
+    ]
     for row in comparison["rows"]:
-        scores = [estimate(row[name], row[f"{name}_interval"], "") for name in (*HEADLINE, "kappa_difference")]
-        lines.append(" & ".join([_escape(row["run"]), row["head"], str(row["epochs"]), *scores]) + r" \\")
-    notes = [rf"\multicolumn{{7}}{{l}}{{\footnotesize {_escape(note)}}} \\" for note in comparison["notes"]]
+        scores = [
+            estimate(row[name], row[f"{name}_interval"], "")
+            for name in (*HEADLINE, "kappa_difference")
+        ]
+        lines.append(
+            " & ".join([_escape(row["run"]), row["head"], str(row["epochs"]), *scores]) + r" \\"
+        )
+    notes = [
+        rf"\multicolumn{{7}}{{l}}{{\footnotesize {_escape(note)}}} \\"
+        for note in comparison["notes"]
+    ]
     return "\n".join([*lines, r"\hline", *notes, r"\end{tabular}", ""])
 
 

@@ -19,28 +19,51 @@ def explanation_picture(
     important = weight > np.percentile(weight, 95)
     with figure(10, 2.2 * len(channels) + 3) as drawn:
         above, below = drawn.subfigures(2, height_ratios=[2.2 * len(channels) + 0.8, 2.2])
-        rows = above.subplots(2 * len(channels), sharex=True, height_ratios=[1.5, 1] * len(channels))
+        rows = above.subplots(
+            2 * len(channels), sharex=True, height_ratios=[1.5, 1] * len(channels)
+        )
         for i, label in enumerate(channels):
             trace, strip = rows[2 * i], rows[2 * i + 1]
             trace.plot(time_s, signal[:, i], color="0.15", linewidth=0.6)
-            trace.plot(time_s, np.where(important[:, i], signal[:, i], np.nan), color=RED, linewidth=1.3)
+            trace.plot(
+                time_s, np.where(important[:, i], signal[:, i], np.nan), color=RED, linewidth=1.3
+            )
             if attention is not None:
                 extent = (0, EPOCH_S, *trace.get_ylim())
-                trace.imshow(attention[None], "Blues", extent=extent, aspect="auto", alpha=0.5, vmin=0)
+                trace.imshow(
+                    attention[None], "Blues", extent=extent, aspect="auto", alpha=0.5, vmin=0
+                )
             trace.set_ylabel(label[:16])
-            strip.fill_between(time_s, values[:, i].clip(0), color=ORANGE, linewidth=0.3, label="For")
-            strip.fill_between(time_s, values[:, i].clip(None, 0), color=BLUE, linewidth=0.3, label="Against")
-            strip.set(ylabel="Attribution", ylim=1.05 * max(np.abs(values).max(), 1e-12) * np.array([-1, 1]))
+            strip.fill_between(
+                time_s, values[:, i].clip(0), color=ORANGE, linewidth=0.3, label="For"
+            )
+            strip.fill_between(
+                time_s, values[:, i].clip(None, 0), color=BLUE, linewidth=0.3, label="Against"
+            )
+            strip.set(
+                ylabel="Attribution",
+                ylim=1.05 * max(np.abs(values).max(), 1e-12) * np.array([-1, 1]),
+            )
         rows[1].legend(ncols=2, loc="upper right", fontsize=8)
-        rows[-1].set(xlim=(0, EPOCH_S), xlabel="Seconds. Red: the most important 5 %." + " Blue shade: attention." * (attention is not None))
+        rows[-1].set(
+            xlim=(0, EPOCH_S),
+            xlabel="Seconds. Red: the most important 5 %."
+            + " Blue shade: attention." * (attention is not None),
+        )
         above.suptitle(
             f"{summary['recording'][:40]}, epoch {summary['epoch']}: {summary['head']} {summary['target']} "
             f"(p = {summary['probability']:.2f}); {summary['baseline']} baseline, residual "
             f"{summary['residual']:.1%}\n{' '.join(summary['notes'])}",
             size=9,
         )
-        bands, *layers = below.subplots(1, 1 + len(curves), squeeze=False, width_ratios=[1.5] + [1] * len(curves))[0]
-        bands.barh(list(summary["bands"]), list(summary["bands"].values()), color=[ORANGE if v > 0 else BLUE for v in summary["bands"].values()])
+        bands, *layers = below.subplots(
+            1, 1 + len(curves), squeeze=False, width_ratios=[1.5] + [1] * len(curves)
+        )[0]
+        bands.barh(
+            list(summary["bands"]),
+            list(summary["bands"].values()),
+            color=[ORANGE if v > 0 else BLUE for v in summary["bands"].values()],
+        )
         bands.set_title("Attribution by band", size=9)
         for axes, (name, edges) in zip(layers, curves.items(), strict=True):
             axes.plot(summary["kan"]["x"], np.transpose(edges), linewidth=1)

@@ -22,7 +22,9 @@ _COLUMNS = 1500  # A picture has no room for more epochs than this.
 def _hypnogram(axes: Axes, edges_h: np.ndarray, stages: np.ndarray, title: str) -> None:
     levels = np.repeat(_LEVELS[stages], 2)
     axes.plot(np.repeat(edges_h, 2)[1:-1], levels, color="0.15", linewidth=0.9)
-    axes.plot(np.repeat(edges_h, 2)[1:-1], np.where(levels == 3, 3, np.nan), color=COLOURS[4], linewidth=3)
+    axes.plot(
+        np.repeat(edges_h, 2)[1:-1], np.where(levels == 3, 3, np.nan), color=COLOURS[4], linewidth=3
+    )
     axes.set_yticks(_LEVELS[:-1], STAGES)
     axes.set(ylim=(-0.5, 4.8), ylabel=title)
 
@@ -40,14 +42,24 @@ def _spectrogram(axes: Axes, span_h: tuple[float, float], epochs: np.ndarray, la
     axes.set_ylabel(f"{label[:16]} (Hz)")
 
 
-def _probabilities(axes: Axes, span_h: tuple[float, float], values: np.ndarray, classes: list[str]) -> None:
+def _probabilities(
+    axes: Axes, span_h: tuple[float, float], values: np.ndarray, classes: list[str]
+) -> None:
     """Stacked, as an image: much quicker to draw than thousands of polygons."""
     heights = (np.arange(100)[:, None, None] + 0.5) / 100
     which = np.where(np.isnan(values[:, 0]), -1, (heights > values.cumsum(-1)[:, :-1]).sum(-1))
     palette = np.array([to_rgb(colour) for colour in (*COLOURS, "white")])
-    axes.imshow(palette[which], extent=(*span_h, 0, 1), origin="lower", aspect="auto", interpolation="nearest")
+    axes.imshow(
+        palette[which],
+        extent=(*span_h, 0, 1),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
     keys = [Patch(color=colour, label=name) for colour, name in zip(COLOURS, classes, strict=False)]
-    axes.legend(handles=keys[::-1], loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1, fontsize=8)
+    axes.legend(
+        handles=keys[::-1], loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1, fontsize=8
+    )
     axes.set_ylabel("Probability")
 
 
@@ -59,13 +71,30 @@ def night_picture(night: ScoredNight, signal: np.ndarray, truth: np.ndarray | No
     heads = [head for head in night.classes if head != "transition"]
     heights = [*[1.2] * len(scorings), 1.4, *[1.1] * len(heads), 0.25]
     with figure(10, sum(heights) + 0.9, layout=None) as drawn:
-        margins = {"left": 0.07, "right": 0.89, "top": 0.99, "bottom": 0.45 / (sum(heights) + 0.9), "hspace": 0.14}
-        rows = iter(drawn.subplots(len(heights), sharex=True, height_ratios=heights, gridspec_kw=margins))
+        margins = {
+            "left": 0.07,
+            "right": 0.89,
+            "top": 0.99,
+            "bottom": 0.45 / (sum(heights) + 0.9),
+            "hspace": 0.14,
+        }
+        rows = iter(
+            drawn.subplots(len(heights), sharex=True, height_ratios=heights, gridspec_kw=margins)
+        )
         for title, stages in scorings.items():
             _hypnogram(axes := next(rows), edges_h, stages, title)
             if title == "Reference":
-                differ = (stages != night.stages) & (stages != UNSCORED) & (night.stages != UNSCORED)
-                axes.plot(edges_h[:-1][differ], np.full(differ.sum(), 4.55), "|", color=RED, markersize=5, label="Differs")
+                differ = (
+                    (stages != night.stages) & (stages != UNSCORED) & (night.stages != UNSCORED)
+                )
+                axes.plot(
+                    edges_h[:-1][differ],
+                    np.full(differ.sum(), 4.55),
+                    "|",
+                    color=RED,
+                    markersize=5,
+                    label="Differs",
+                )
                 axes.legend(loc="upper left", bbox_to_anchor=(1, 1.05), handlelength=1, fontsize=8)
         _spectrogram(next(rows), span_h, signal[some], night.channels[0])
         for head in heads:
@@ -78,7 +107,11 @@ def night_picture(night: ScoredNight, signal: np.ndarray, truth: np.ndarray | No
 
 
 def night_report(
-    night: ScoredNight, signal: np.ndarray, summary: dict[str, Any], truth: np.ndarray | None, model: str
+    night: ScoredNight,
+    signal: np.ndarray,
+    summary: dict[str, Any],
+    truth: np.ndarray | None,
+    model: str,
 ) -> str:
     """`signal` is the first input, as [epochs, samples]."""
     disputes = []

@@ -16,7 +16,14 @@ from sleepjax import __version__
 from sleepjax.report.numbers import estimate, number
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
-ORANGE, SKY, BLUE, GREEN, PURPLE, RED = "#E69F00", "#56B4E9", "#0072B2", "#009E73", "#CC79A7", "#D55E00"
+ORANGE, SKY, BLUE, GREEN, PURPLE, RED = (
+    "#E69F00",
+    "#56B4E9",
+    "#0072B2",
+    "#009E73",
+    "#CC79A7",
+    "#D55E00",
+)
 COLOURS = (ORANGE, SKY, BLUE, GREEN, PURPLE, RED)
 _STYLE = {
     "font.size": 9,
@@ -45,10 +52,14 @@ def png(drawn: Figure) -> bytes:
 @functools.cache
 def _templates() -> jinja2.Environment:
     templates = jinja2.Environment(
-        loader=jinja2.PackageLoader("sleepjax.report"), autoescape=True, undefined=jinja2.StrictUndefined
+        loader=jinja2.PackageLoader("sleepjax.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
     )
     templates.filters["number"] = number
-    templates.filters["data_url"] = lambda image: f"data:image/png;base64,{base64.b64encode(image).decode()}"
+    templates.filters["data_url"] = lambda image: (
+        f"data:image/png;base64,{base64.b64encode(image).decode()}"
+    )
     templates.globals.update(estimate=estimate, version=__version__)
     return templates
 

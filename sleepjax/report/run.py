@@ -9,14 +9,20 @@ from sleepjax.report.page import render
 def run_report(results: dict[str, Any]) -> str:
     pictures = {}
     for head, pooled in results["pooled"].items():
-        kappas = [scores[head]["kappa"] for scores in results["subjects"].values() if head in scores]
+        kappas = [
+            scores[head]["kappa"] for scores in results["subjects"].values() if head in scores
+        ]
         pictures[head] = {
-            "Confusion matrix": charts.confusion_chart(pooled["confusion"], results["classes"][head]),
+            "Confusion matrix": charts.confusion_chart(
+                pooled["confusion"], results["classes"][head]
+            ),
             "Reliability diagram": charts.reliability_chart(pooled["reliability"]),
             "Kappa by subject": charts.subjects_chart(kappas, pooled["kappa"]),
         }
     histories: dict[str, list[Any]] = {}
     for phase in (phase for fold in results["folds"] for phase in fold["phases"]):
         histories.setdefault(phase["name"], []).append(phase["history"])
-    curves = {f"Learning curves: {name}": charts.learning_chart(name, h) for name, h in histories.items()}
+    curves = {
+        f"Learning curves: {name}": charts.learning_chart(name, h) for name, h in histories.items()
+    }
     return render("run.html", title=results["name"], pictures=pictures, curves=curves, **results)

@@ -49,7 +49,9 @@ class Pick:
     @property
     def derivation(self) -> str:
         """The name under which another recording would have the same signal."""
-        sites = _sites(self.channel.label) + (_sites(self.reference.label) if self.reference else ())
+        sites = _sites(self.channel.label) + (
+            _sites(self.reference.label) if self.reference else ()
+        )
         return "-".join(sites).upper() if len(sites) == 2 else self.label
 
 
@@ -67,7 +69,9 @@ def _typed(label: str) -> tuple[str, str]:
 def _sites(label: str) -> tuple[str, ...]:
     """The one or two electrodes that a label names, if that is all that it names."""
     match = _PAIR.fullmatch(_typed(label)[1])
-    found = [site for site in match.groups() if site not in (None, "ref", "le", "avg")] if match else []
+    found = (
+        [site for site in match.groups() if site not in (None, "ref", "le", "avg")] if match else []
+    )
     return tuple(_SAME_SITE.get(site, site) for site in found)
 
 
@@ -113,7 +117,9 @@ def _by_name(channels: Sequence[Channel], name: str) -> list[Pick]:
         return _by_name(channels, label)[int(number) - 1 : int(number)]
     if found := _named(channels, _names(name) if _sites(name) else {max(_names(name), key=len)}):
         return found
-    pairs = itertools.permutations([c for c in channels if c.label.casefold() in name.casefold()], 2)
+    pairs = itertools.permutations(
+        [c for c in channels if c.label.casefold() in name.casefold()], 2
+    )
     picks = (Pick(a, b) for a, b in pairs if a.rate_hz == b.rate_hz)
     return [pick for pick in picks if pick.label.casefold() == name.casefold()]
 

@@ -38,7 +38,9 @@ def augment(x: Batch, key: Array, amounts: Mapping[str, float]) -> Batch:
         tilt = gain(amounts["tilt_db"] * jnp.asarray(decades)[:, None])
         x = jnp.fft.irfft(jnp.fft.rfft(x, axis=2) * tilt, samples, axis=2)
     if amounts["noise"]:
-        level = amounts["noise"] * uniform(*each_channel) ** 2 * jnp.abs(x).mean((1, 2), keepdims=True)
+        level = (
+            amounts["noise"] * uniform(*each_channel) ** 2 * jnp.abs(x).mean((1, 2), keepdims=True)
+        )
         x += level * 12**0.5 * (uniform(*x.shape) - 0.5)
     if amounts["gain_db"]:
         x *= gain(amounts["gain_db"])
@@ -46,7 +48,9 @@ def augment(x: Batch, key: Array, amounts: Mapping[str, float]) -> Batch:
         x *= jnp.where(uniform(*each_channel) < amounts["sign"], -1, 1)
     if amounts["mask_s"]:
         half = uniform(batch, sequence, 1, 1) * amounts["mask_s"] * rate_hz / 2
-        x *= jnp.abs(jnp.arange(samples)[:, None] - uniform(batch, sequence, 1, 1) * samples) >= half
+        x *= (
+            jnp.abs(jnp.arange(samples)[:, None] - uniform(batch, sequence, 1, 1) * samples) >= half
+        )
     if amounts["channel_dropout"]:
         luck = uniform(*each_channel)
         x *= (luck >= amounts["channel_dropout"]) | (luck == luck.max(-1, keepdims=True))

@@ -44,7 +44,9 @@ class Checkpoints:
         if step is None:
             return None
         leaves, structure = jax.tree.flatten(like)
-        parts = ocp.args.Composite(arrays=ocp.args.StandardRestore(leaves), progress=ocp.args.JsonRestore())
+        parts = ocp.args.Composite(
+            arrays=ocp.args.StandardRestore(leaves), progress=ocp.args.JsonRestore()
+        )
         try:
             restored = self._manager.restore(step, args=parts)
             return structure.unflatten(restored["arrays"]), Progress(**restored["progress"])

@@ -1,9 +1,11 @@
 """The devices of one CPU or of a pod, as one mesh with a `data` axis."""
 
 import contextlib
+import ctypes
 import functools
 import itertools
 import os
+import platform
 from collections.abc import Iterator
 from typing import Any
 
@@ -13,11 +15,23 @@ from jax._src import distributed
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sleepjax.layers.basic import on_cpu
+
 _WEEK_MS = 7 * 86_400_000
 _barriers = itertools.count()
 
 
-def use_compilation_cache() -> None:
+def tune_process() -> None:
+    _use_compilation_cache()
+    if on_cpu() and platform.libc_ver()[0] == "glibc":
+        # XLA frees its buffers after every step, and glibc would hand them back to the kernel,
+        # which then has to zero them again page by page.
+        trim_threshold, top_pad, mmap_max = -1, -2, -4
+        for option, value in ((trim_threshold, 2**31 - 1), (top_pad, 2**26), (mmap_max, 0)):
+            ctypes.CDLL(None).mallopt(option, value)
+
+
+def _use_compilation_cache() -> None:
     """Keeps compiled programs between runs, unless the user has set JAX's cache up already."""
     if jax.config.jax_compilation_cache_dir is not None:
         return

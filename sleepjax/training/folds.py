@@ -19,7 +19,9 @@ class Split:
 
     def subjects(self, dataset: Dataset) -> dict[str, list[str]]:
         return {
-            part: sorted({dataset.recordings[r]["subject"] for r in np.unique(dataset.recording_of[mask])})
+            part: sorted(
+                {dataset.recordings[r]["subject"] for r in np.unique(dataset.recording_of[mask])}
+            )
             for part, mask in (("train", self.train), ("val", self.val), ("test", self.test))
         }
 

@@ -11,15 +11,23 @@ from sleepjax.core.errors import SleepjaxError, say
 def _in_cluster() -> bool:
     # The step's count, unlike the job's, is set only for processes that srun started together.
     slurm = int(os.environ.get("SLURM_STEP_NUM_TASKS") or 1) > 1
-    return slurm or "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") or "SLEEPJAX_POD" in os.environ
+    return (
+        slurm or "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") or "SLEEPJAX_POD" in os.environ
+    )
 
 
-def connect(coordinator: str | None, processes: int | None, process_id: int | None, timeout_s: int) -> int:
+def connect(
+    coordinator: str | None, processes: int | None, process_id: int | None, timeout_s: int
+) -> int:
     """Call it before JAX computes anything. Returns the number of processes."""
     explicit = (coordinator, processes, process_id)
     if explicit == (None, None, None) and not _in_cluster():
         return 1
-    complete = coordinator and ":" in coordinator and 0 <= (-1 if process_id is None else process_id) < (processes or 0)
+    complete = (
+        coordinator
+        and ":" in coordinator
+        and 0 <= (-1 if process_id is None else process_id) < (processes or 0)
+    )
     if not (complete or _in_cluster()) or timeout_s < 1:
         raise SleepjaxError(
             "Give --coordinator=HOST:PORT, --num-processes=N and --process-id (0 to N-1) together, "
@@ -37,7 +45,9 @@ def connect(coordinator: str | None, processes: int | None, process_id: int | No
     watchdog = threading.Timer(timeout_s, give_up)
     watchdog.daemon = True
     watchdog.start()
-    say(f"Joining the other processes. If one falls silent for {timeout_s} s (--timeout), all stop.")
+    say(
+        f"Joining the other processes. If one falls silent for {timeout_s} s (--timeout), all stop."
+    )
     loopback = bool(coordinator and coordinator.startswith(("127.", "localhost:")))
     try:
         jax.distributed.initialize(
@@ -47,7 +57,9 @@ def connect(coordinator: str | None, processes: int | None, process_id: int | No
             coordinator_bind_address=coordinator if loopback else None,
         )
     except (RuntimeError, ValueError) as error:
-        raise SleepjaxError(f"The processes could not be joined: {error}\nCheck --coordinator.") from error
+        raise SleepjaxError(
+            f"The processes could not be joined: {error}\nCheck --coordinator."
+        ) from error
     finally:
         watchdog.cancel()
     return jax.process_count()

@@ -36,6 +36,10 @@ from sleepjax.training.stopping import Stopped, stop_requests
 _STEPS_BETWEEN_VOTES = 10
 
 
+def _memory_bytes() -> int:
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """A phase's work in one fold. `repeats` is the number of folds that are still to come."""
@@ -84,7 +88,11 @@ class PhaseTrainer:
         arrays = {"state": self.step.start(variables), "best": self._devices.replicate(variables)}
         with contextlib.closing(Checkpoints(job.folder / "checkpoints" / self.name)) as checkpoints:
             arrays, progress = checkpoints.restore(arrays) or (arrays, Progress())
-            timing = {} if progress.done else self._train(job, sampler, weights, arrays, progress, checkpoints)
+            timing = (
+                {}
+                if progress.done
+                else self._train(job, sampler, weights, arrays, progress, checkpoints)
+            )
         record = {"name": self.name, "data": dataset.about["name"], "epochs": int(allowed.sum())}
         record |= {"best_pass": progress.best_pass, "history": progress.history, "timing": timing}
         if phase.branch:
@@ -92,15 +100,25 @@ class PhaseTrainer:
         return jax.device_get(arrays["best"]), record
 
     def _train(
-        self, job: Job, sampler: Sampler, weights: np.ndarray, arrays: Tree, progress: Progress, checkpoints: Checkpoints
+        self,
+        job: Job,
+        sampler: Sampler,
+        weights: np.ndarray,
+        arrays: Tree,
+        progress: Progress,
+        checkpoints: Checkpoints,
     ) -> dict[str, float]:
         phase = self.phase
         per_pass = phase.steps_per_pass or math.ceil(sampler.size / self._batch)
         total, seed = phase.passes * per_pass, zlib.crc32(repr((job.seed, self.name)).encode())
         steps = grain.MapDataset.range(progress.step, total)
         steps = steps.map(lambda step: self._load(sampler, weights, step))
-        batches = iter(steps.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2)))
-        monitor = Monitor(job.title, job.folder / "logs" / self.name, progress.step, total, job.repeats)
+        batches = iter(
+            steps.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
+        )
+        monitor = Monitor(
+            job.title, job.folder / "logs" / self.name, progress.step, total, job.repeats
+        )
         if progress.step:
             monitor.say(f"resuming from step {progress.step}")
         pending: list[jax.Array] = []
@@ -117,7 +135,10 @@ class PhaseTrainer:
                     pending.append(loss)
                 progress.step += 1
                 votes = jax.process_count() == 1 or progress.step % _STEPS_BETWEEN_VOTES == 0
-                stop, pass_ends = votes and on_any_host(bool(requests)), progress.step % per_pass == 0
+                stop, pass_ends = (
+                    votes and on_any_host(bool(requests)),
+                    progress.step % per_pass == 0,
+                )
                 saves = stop or pass_ends or progress.step % phase.checkpoint_steps == 0
                 # The newest loss is left on the device, which works on while the host reads.
                 while len(pending) > (0 if saves else 1):
@@ -172,7 +193,7 @@ class PhaseTrainer:
             compiled = self.step.update.lower(state, batch, settings).compile()
             # An accelerator reports that it is full, but a host's kernel just kills the process.
             needed = compiled.memory_analysis().temp_size_in_bytes * jax.local_device_count()
-            if on_cpu() and needed > os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"):
+            if on_cpu() and needed > _memory_bytes():
                 raise MemoryError(f"a step needs {needed / 1e9:.0f} GB")
             self._compiled = compiled
         return self._compiled(state, batch, settings)
@@ -186,7 +207,9 @@ class PhaseTrainer:
                 f"{self._field}.learning_rate or set {self._field}.clip_norm, in a new workdir."
             )
 
-    def _measure(self, variables: Tree, dataset: Dataset, part: np.ndarray, weights: np.ndarray) -> Tree:
+    def _measure(
+        self, variables: Tree, dataset: Dataset, part: np.ndarray, weights: np.ndarray
+    ) -> Tree:
         wanted = part & dataset.labelled(list(self.objective))
         if not wanted.any():
             return {}

@@ -50,7 +50,9 @@ class Monitor:
                 )
 
     def pass_done(self, entry: dict[str, Any], passes: int) -> None:
-        shown = [name for name in entry if name in ("loss", "val_loss", "val_kappa") or "mae" in name]
+        shown = [
+            name for name in entry if name in ("loss", "val_loss", "val_kappa") or "mae" in name
+        ]
         values = ", ".join(f"{name} {entry[name]:.3f}" for name in shown)
         pace_s = (time.monotonic() - self._started) / max(entry["step"] - self._first_step, 1)
         left = tqdm.format_interval(pace_s * (self._total - entry["step"]))

@@ -63,8 +63,12 @@ def measure(
             scores |= {f"{name}_mse": np.mean(error[:, i] ** 2) for i, name in enumerate(MOMENTS)}
         elif (known := truth != UNSCORED).any():
             truth, predicted = truth[known], predicted[known]
-            loss = calibration.log_loss(truth, predicted, weights[truth] if head == "stage" else None)
-            scores = metrics.scores(metrics.confusion_matrix(truth, predicted.argmax(-1), predicted.shape[-1]))
+            loss = calibration.log_loss(
+                truth, predicted, weights[truth] if head == "stage" else None
+            )
+            scores = metrics.scores(
+                metrics.confusion_matrix(truth, predicted.argmax(-1), predicted.shape[-1])
+            )
         else:
             continue
         found = scores | found | {"loss": found["loss"] + weight * float(loss)}

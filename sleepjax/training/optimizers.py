@@ -41,4 +41,6 @@ def learning_rate(phase: ConfigDict, step: int, steps_per_pass: int, plateaus: i
         case _:
             factor = 1
     warmup = min(1, (step + 1) / max(phase.warmup_steps, 1))
-    return warmup * max(phase.learning_rate * factor, min(phase.min_learning_rate, phase.learning_rate))
+    return warmup * max(
+        phase.learning_rate * factor, min(phase.min_learning_rate, phase.learning_rate)
+    )

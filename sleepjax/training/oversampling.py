@@ -20,7 +20,9 @@ def synthesise(
     for stage in rare if method == "smote" else rare[:1]:
         neighbours, goal = int(min(NEIGHBOURS, counts[stage] - 1)), {stage: int(counts.max())}
         if neighbours < NEIGHBOURS:
-            how = f"{method} uses {neighbours} neighbours" if neighbours else "it is not oversampled"
+            how = (
+                f"{method} uses {neighbours} neighbours" if neighbours else "it is not oversampled"
+            )
             warn(f"{STAGES[stage]} has only {counts[stage]} training epochs, so {how}.")
         if not neighbours:
             continue

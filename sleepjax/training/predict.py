@@ -33,7 +33,9 @@ class Predictor:
 
         def decide(variables: Any, windows: tuple[jax.Array, jax.Array]) -> dict[str, jax.Array]:
             outputs: Any = network.apply(variables, *windows, branch=branch, method="decide")
-            return {head: x if head == "moments" else jax.nn.softmax(x) for head, x in outputs.items()}
+            return {
+                head: x if head == "moments" else jax.nn.softmax(x) for head, x in outputs.items()
+            }
 
         sharded = functools.partial(jax.jit, in_shardings=(whole, split), out_shardings=whole)
         self._encode, self._decide = sharded(encode), sharded(decide)
@@ -58,7 +60,9 @@ class Predictor:
             return features[starts[:, None] + offsets], valid[starts[:, None] + offsets]
 
         sums: dict[str, np.ndarray] = {}
-        for some, outputs in self._chunks(functools.partial(self._decide, variables), windows, starts):
+        for some, outputs in self._chunks(
+            functools.partial(self._decide, variables), windows, starts
+        ):
             for head, values in outputs.items():
                 if head not in sums:
                     sums[head] = np.zeros((len(valid), values.shape[-1]), np.float32)
@@ -67,13 +71,17 @@ class Predictor:
         views = np.where(valid, views, np.nan).astype(np.float32)[:, None]
         return {head: (total / views)[: len(usable)] for head, total in sums.items()}
 
-    def dataset(self, variables: Any, dataset: Dataset, wanted: np.ndarray) -> dict[str, np.ndarray]:
+    def dataset(
+        self, variables: Any, dataset: Dataset, wanted: np.ndarray
+    ) -> dict[str, np.ndarray]:
         """The outputs for the wanted epochs, in order. They must be usable."""
         parts = []
         for recording in np.unique(dataset.recording_of[wanted]):
             span = slice(*dataset.bounds[recording : recording + 2])
             needed = wanted[span] if self._sequence == 1 else dataset.usable[span]
-            outputs = self.recording(variables, lambda at, s=span: dataset.read(s.start + at), needed)  # type: ignore[misc]
+            outputs = self.recording(
+                variables, lambda at, s=span: dataset.read(s.start + at), needed
+            )  # type: ignore[misc]
             parts.append({head: values[wanted[span]] for head, values in outputs.items()})
         return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 

@@ -45,7 +45,9 @@ class Progress:
         return True
 
     def _watch_plateau(self, goodness: float, patience: int) -> None:
-        if self.plateau_best is None or goodness > self.plateau_best + 1e-4 * abs(self.plateau_best):
+        if self.plateau_best is None or goodness > self.plateau_best + 1e-4 * abs(
+            self.plateau_best
+        ):
             self.plateau_best, self.plateau_wait = goodness, 0
         elif self.plateau_wait == patience:
             self.plateaus, self.plateau_wait = self.plateaus + 1, 0

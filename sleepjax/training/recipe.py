@@ -58,7 +58,9 @@ def phases_of(config: ConfigDict) -> dict[str, ConfigDict]:
 
 
 class Trainer:
-    def __init__(self, config: ConfigDict, network: Network, dataset: Dataset, devices: Devices) -> None:
+    def __init__(
+        self, config: ConfigDict, network: Network, dataset: Dataset, devices: Devices
+    ) -> None:
         self._config, self._network, self._dataset = config, network, dataset
         self._data: dict[str, Dataset] = {}
         self._fresh: dict[str, Tree] = {}
@@ -71,7 +73,9 @@ class Trainer:
             wanted = [h for h in ("stage", "apnea", *phase.objective) if phase.objective.get(h)]
             objective = {h: phase.objective[h] for h in wanted if h in heads and h in data.labels}
             if objective:
-                self.phases.append(PhaseTrainer(name, phase, network, objective, config.precision, devices))
+                self.phases.append(
+                    PhaseTrainer(name, phase, network, objective, config.precision, devices)
+                )
             elif name == "train":
                 raise SleepjaxError(
                     f"{config.data.source or config.data.name} has labels for {listing(data.labels)}, "
@@ -91,16 +95,22 @@ class Trainer:
             name, phase, seed = trainer.name, trainer.phase, self._config.seed
             if phase.branch not in self._fresh:
                 shape = self._dataset.shape
-                self._fresh[phase.branch] = fresh_variables(self._network, shape, seed, phase.branch)
+                self._fresh[phase.branch] = fresh_variables(
+                    self._network, shape, seed, phase.branch
+                )
             variables = {
                 kind: {module: learned[kind].get(module, tree) for module, tree in modules.items()}
                 for kind, modules in self._fresh[phase.branch].items()
             }
-            job = Job(self._data[name], split, (seed, fold), folder, f"Fold {fold}, {name}", repeats)
+            job = Job(
+                self._data[name], split, (seed, fold), folder, f"Fold {fold}, {name}", repeats
+            )
             same_in_every_fold &= phase.data != "cohort"
             if phase.data != "cohort":
                 cv = ConfigDict({"split": "subject", "folds": 1, "val_fraction": 0.03})
-                job = dataclasses.replace(job, split=split_fold(job.dataset, cv, 0, 0), seed=(seed,), repeats=1)
+                job = dataclasses.replace(
+                    job, split=split_fold(job.dataset, cv, 0, 0), seed=(seed,), repeats=1
+                )
             variables, record = self._shared.get(name) or trainer.run(variables, job)
             if same_in_every_fold:
                 self._shared[name] = variables, record
@@ -120,7 +130,9 @@ class Trainer:
                 "The simulator has two EEG channels and one of each other role, too few for "
                 f"{data.channels}.\nTrain without pretraining: --config.phases=train."
             )
-        data.update(name="simulated", channels=",".join(roles), prefer="", unit="", ids="", source="")
+        data.update(
+            name="simulated", channels=",".join(roles), prefer="", unit="", ids="", source=""
+        )
         data.update(stage_column="", stage_codes="", skip_unreadable=False, trim_wake_min=None)
         binary = len(self._dataset.about["apnea_classes"]) == 2
         data.apnea_classes = "binary" if binary else "subtypes"

@@ -47,7 +47,9 @@ class Sampler:
         recording = self.dataset.recording_of[rows[:, :1]]
         first, end = self.dataset.bounds[recording], self.dataset.bounds[recording + 1]
         epochs = rows[:, :1] - rows[:, 1:2] + np.arange(self._sequence)
-        present = (first <= epochs) & (epochs < end) & self.dataset.usable[epochs.clip(first, end - 1)]
+        present = (
+            (first <= epochs) & (epochs < end) & self.dataset.usable[epochs.clip(first, end - 1)]
+        )
         return np.where(present, epochs, -1)
 
     def labels(self, rows: np.ndarray, head: str) -> tuple[np.ndarray, np.ndarray]:
@@ -88,12 +90,16 @@ class Sampler:
                 return self._tiles(rng)
             case "balanced":
                 each = -(-len(self._pool) // (self._sequence * len(self._by_stage)))
-                anchors = np.concatenate([rng.choice(found, each) for found in self._by_stage.values()])
+                anchors = np.concatenate(
+                    [rng.choice(found, each) for found in self._by_stage.values()]
+                )
                 return _rows(anchors, rng.integers(self._sequence, size=len(anchors)))
             case "n1":
                 # As many others as there is N1, equally from each stage.
                 each = max(1, len(self._by_stage.get(Stage.N1, self._pool)) // (len(STAGES) - 1))
-                parts = [f if s == Stage.N1 else rng.choice(f, each) for s, f in self._by_stage.items()]
+                parts = [
+                    f if s == Stage.N1 else rng.choice(f, each) for s, f in self._by_stage.items()
+                ]
                 return _rows(np.concatenate(parts))
         return np.concatenate([_rows(self._pool), *self._extra_rows(rng)])
 
@@ -101,7 +107,9 @@ class Sampler:
         """Windows that cover each recording once, from a random first epoch."""
         recording = self.dataset.recording_of[self._pool]
         phases = rng.integers(self._sequence, size=recording.max() + 1)[recording]
-        window, lead = np.divmod(self._pool - self.dataset.bounds[recording] + phases, self._sequence)
+        window, lead = np.divmod(
+            self._pool - self.dataset.bounds[recording] + phases, self._sequence
+        )
         first = (np.diff(window, prepend=-1) != 0) | (np.diff(recording, prepend=-1) != 0)
         return _rows(self._pool[first], lead[first])
 
@@ -128,7 +136,9 @@ class Sampler:
             largest = max(np.sum(stages == stage) for stage in Stage)
             for stage in Stage:
                 if len(found := span.start + np.flatnonzero(inner & (stages == stage))):
-                    rows.append(_rows(rng.choice(found, largest), 0, rng.integers(-reach, reach, largest)))
+                    rows.append(
+                        _rows(rng.choice(found, largest), 0, rng.integers(-reach, reach, largest))
+                    )
         return rows
 
     @functools.cached_property

@@ -25,7 +25,9 @@ def _is_encoder(module: str) -> bool:
     return module.startswith("encoder_")
 
 
-def _initialise(network: Network, shape: tuple[int, int], branch: str, seed: Array) -> tuple[Tree, Tree]:
+def _initialise(
+    network: Network, shape: tuple[int, int], branch: str, seed: Array
+) -> tuple[Tree, Tree]:
     x, valid = jnp.zeros((1, 1, *shape)), jnp.ones((1, 1), bool)
     key = jax.random.key(seed, impl="rbg")  # It compiles several times faster than the default.
     outputs, variables = network.init_with_output(key, x, valid, branch=branch)
@@ -56,14 +58,22 @@ class Step:
     """A phase's update of the state {"params", "batch_stats", "optimizer", "average"}."""
 
     def __init__(
-        self, network: Network, phase: ConfigDict, objective: Mapping[str, float], precision: str, devices: Devices
+        self,
+        network: Network,
+        phase: ConfigDict,
+        objective: Mapping[str, float],
+        precision: str,
+        devices: Devices,
     ) -> None:
         self._network, self._phase, self._objective = network, phase, objective
         self._dtype, self._devices = jnp.dtype(precision), devices
         self._optimizer = optimizers.direction(phase)
         whole = devices.replicated
         self.update = jax.jit(
-            self._update, in_shardings=(whole, devices.split, whole), out_shardings=whole, donate_argnums=0
+            self._update,
+            in_shardings=(whole, devices.split, whole),
+            out_shardings=whole,
+            donate_argnums=0,
         )
 
     def start(self, variables: Tree) -> Tree:
@@ -73,7 +83,9 @@ class Step:
         shapes = jax.eval_shape(self._optimizer.init, self._trainable(params))
         optimizer = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         state = {"params": params, "batch_stats": variables["batch_stats"], "optimizer": optimizer}
-        return self._devices.replicate(state | {"average": variables if self._phase.average else {}})
+        return self._devices.replicate(
+            state | {"average": variables if self._phase.average else {}}
+        )
 
     def variables(self, state: Tree) -> Tree:
         """The network's variables as they are evaluated and kept."""
@@ -84,7 +96,9 @@ class Step:
         # The average starts short, so that it soon forgets the random weights.
         decay = min(self._phase.average, (1 + step) / (10 + step))
         return {
-            "key": np.random.default_rng([seed, step, part]).integers(2**32, size=2, dtype=np.uint32),
+            "key": np.random.default_rng([seed, step, part]).integers(
+                2**32, size=2, dtype=np.uint32
+            ),
             "rate": np.float32(rate),
             "decay": np.float32(decay if part + 1 == self._phase.accumulate else 1),
         }
@@ -112,7 +126,9 @@ class Step:
             mutable=["batch_stats", "penalties"],
         )
         losses = {
-            head: objectives.head_loss(outputs[head], labels, batch["weights"][head], phase.label_smoothing)
+            head: objectives.head_loss(
+                outputs[head], labels, batch["weights"][head], phase.label_smoothing
+            )
             for head, labels in batch["labels"].items()
         }
         penalty = sum(jax.tree.leaves(changed.get("penalties", {})))
@@ -121,12 +137,18 @@ class Step:
 
     def _update(self, state: Tree, batch: Tree, settings: Tree) -> tuple[Tree, Array]:
         params, key = self._trainable(state["params"]), jax.random.wrap_key_data(settings["key"])
-        (loss, stats), gradients = jax.value_and_grad(self._loss, has_aux=True)(params, state, batch, key)
+        (loss, stats), gradients = jax.value_and_grad(self._loss, has_aux=True)(
+            params, state, batch, key
+        )
         directions, optimizer = self._optimizer.update(gradients, state["optimizer"], params)
         for name, tree in directions.items():
             rate = settings["rate"] * (self._phase.encoder_rate if _is_encoder(name) else 1)
             params[name] = jax.tree.map(lambda w, d, rate=rate: w - rate * d, params[name], tree)
-        state = state | {"params": state["params"] | params, "batch_stats": stats, "optimizer": optimizer}
+        state = state | {
+            "params": state["params"] | params,
+            "batch_stats": stats,
+            "optimizer": optimizer,
+        }
         if state["average"]:
             share = 1 - settings["decay"]
             state["average"] = jax.tree.map(

@@ -71,7 +71,9 @@ def _read(file: Path, beside: list[Path], column: str, codes: str) -> tuple[Reco
     for skipped in errors:
         warn(f"Passed over: {str(skipped).splitlines()[0]}")
     staged = [h.aligned(recording) for h in found if len(h.stages)]
-    events = [h for h in found if not len(h.stages) and any(e.breathing is not None for e in h.events)]
+    events = [
+        h for h in found if not len(h.stages) and any(e.breathing is not None for e in h.events)
+    ]
     if not staged and not events:
         raise SleepjaxError(
             f"{file} has no scoring. Put a file with its stages beside it, such as {file.stem}.tsv."
@@ -96,17 +98,26 @@ def _listed_subjects(files: list[Path]) -> dict[str, str]:
         headers = [[cell.lower() for cell in row.cells] for row in rows]
         at = next((i for i, h in enumerate(headers) if {"recording", "subject"} <= set(h)), None)
         if at is None:
-            raise SleepjaxError(f'{file} needs a header with the columns "recording" and "subject".')
+            raise SleepjaxError(
+                f'{file} needs a header with the columns "recording" and "subject".'
+            )
         recording, subject = headers[at].index("recording"), headers[at].index("subject")
         listed |= {row.cell(recording).casefold(): row.cell(subject) for row in rows[at + 1 :]}
     # "Ann" and "ann" are one person.
     spelling = {subject.casefold(): subject for subject in listed.values()}
-    return {name.replace("\\", "/"): spelling[who.casefold()] for name, who in listed.items() if who}
+    return {
+        name.replace("\\", "/"): spelling[who.casefold()] for name, who in listed.items() if who
+    }
 
 
 def _subject(relative: Path, listed: dict[str, str]) -> tuple[str, str]:
     """Whose recording it is, and how that is known."""
-    for key in (relative.as_posix(), relative.with_suffix("").as_posix(), relative.name, relative.stem):
+    for key in (
+        relative.as_posix(),
+        relative.with_suffix("").as_posix(),
+        relative.name,
+        relative.stem,
+    ):
         if key.casefold() in listed:
             return listed[key.casefold()], "subjects.csv"
     if listed:
@@ -124,7 +135,9 @@ def warn_of_repeated_people(nights: list[Night]) -> None:
             person = re.sub(r"(?<=^s[ct][47]\d\d)\d\w*|(?<=\d)[a-d]$|(?<=\d)[-_]\d$", "", stem)
             folder = os.path.dirname(night.name)
             people[_NIGHT.sub("", person) or folder].add(night.subject)
-    if alike := [" and ".join(sorted(names)) for key, names in people.items() if key and names - {min(names)}]:
+    if alike := [
+        " and ".join(sorted(names)) for key, names in people.items() if key and names - {min(names)}
+    ]:
         warn(
             f"These look like nights of one person, but count as different subjects: "
             f"{listing(alike, 4)}. If so, the scores will be too high: add a subjects.csv with "

@@ -16,7 +16,9 @@ def _find(subjects: str, data: ConfigDict) -> list[Night]:
     scorings = {f.name[:6].upper(): f for f in files if "hypnogram" in f.name.lower()}
     recordings = {f.name[:6].upper(): f for f in files if "psg" in f.name.lower()}
     return [
-        paired(night, night[:5], file, scorings.get(night, file.parent / f"{night}E?-Hypnogram.edf"))
+        paired(
+            night, night[:5], file, scorings.get(night, file.parent / f"{night}E?-Hypnogram.edf")
+        )
         for night, file in sorted(recordings.items())
     ]
 

@@ -12,7 +12,9 @@ from sleepjax.datasets.download import physionet_files
 def _find(data: ConfigDict) -> list[Night]:
     files = physionet_files(data, "slpdb", re.compile(r"slp\d\d[abx]?\.(hea|dat|st)").fullmatch)
     # slp01a and slp01b are one man, and so are slp02a and slp02b.
-    nights = (paired(f.stem, f.stem[:5], f, f.with_suffix(".st")) for f in files if f.suffix == ".hea")
+    nights = (
+        paired(f.stem, f.stem[:5], f, f.with_suffix(".st")) for f in files if f.suffix == ".hea"
+    )
     return [
         dataclasses.replace(night, files=(*night.files, night.files[0].with_suffix(".dat")))
         for night in nights

@@ -25,7 +25,9 @@ _STAGE_DB = np.array(
 def _spread(anchors_db: np.ndarray) -> np.ndarray:
     """From the anchors, on the last axis, to every frequency."""
     at = np.log(np.maximum(_HZ, 0.3))
-    weights = np.array([np.interp(at, np.log(_ANCHORS_HZ), row) for row in np.eye(len(_ANCHORS_HZ))])
+    weights = np.array(
+        [np.interp(at, np.log(_ANCHORS_HZ), row) for row in np.eye(len(_ANCHORS_HZ))]
+    )
     return anchors_db.astype(np.float32) @ weights.astype(np.float32)
 
 
@@ -58,10 +60,16 @@ def _background(rng: np.random.Generator, state: np.ndarray, frontal: float) -> 
     person_db = _N2_DB + rng.normal(0, 2) * decades + 1.2 * bumps()
     level_db = person_db + by_stage(state, stage_db)
     # Sleep deepens and lightens within a stage, which is what makes neighbours hard to tell apart.
-    deepening = by_stage(state, [0, 0.1, 0.75, 0.75, 0], 150) - by_stage(state, [0, 0.1, 0.75, 0.75, 0])
+    deepening = by_stage(state, [0, 0.1, 0.75, 0.75, 0], 150) - by_stage(
+        state, [0, 0.1, 0.75, 0.75, 0]
+    )
     deep = by_stage(state, [0, 0, 0, 1, 0], 240) - by_stage(state, [0, 0, 0, 1, 0])
     nrem = by_stage(state, [0.3, 0.6, 1, 1, 0.4])[:, None]
-    level_db += (0.11 * wander(20, 200) + 0.5 * deep[:, None] + 0.3 * deepening[:, None]) * nrem * stage_db[3]
+    level_db += (
+        (0.11 * wander(20, 200) + 0.5 * deep[:, None] + 0.3 * deepening[:, None])
+        * nrem
+        * stage_db[3]
+    )
     level_db += 0.13 * wander(15, 150) * stage_db[0]
     level_db += 0.5 * wander(3, 900) + 0.7 * wander(4) * (decades < -0.3)
     power = _power(_spread(level_db))
@@ -73,8 +81,12 @@ def _background(rng: np.random.Generator, state: np.ndarray, frontal: float) -> 
         state, [strength_db, strength_db - 8, in_sleep_db - 3, in_sleep_db, strength_db - 8]
     )
     alpha_db = alpha_db[:, None] + 2.2 * wander(5, 60, 600) + np.interp(9, _ANCHORS_HZ, person_db)
-    power += _power(alpha_db) * np.exp(-0.5 * ((_HZ - alpha_hz[:, None]) / rng.uniform(0.5, 1.1)) ** 2)
-    theta_db = by_stage(state, np.array([-4, 2, -1, -1, 2]) + rng.normal(-1, 3))[:, None] + 2 * wander(4)
+    power += _power(alpha_db) * np.exp(
+        -0.5 * ((_HZ - alpha_hz[:, None]) / rng.uniform(0.5, 1.1)) ** 2
+    )
+    theta_db = by_stage(state, np.array([-4, 2, -1, -1, 2]) + rng.normal(-1, 3))[
+        :, None
+    ] + 2 * wander(4)
     power += _power(theta_db) * np.exp(-0.5 * ((_HZ - rng.uniform(4.5, 7)) / 1.2) ** 2)
 
     tone_db = np.array([-9, -17, -20, -21, -28]) + rng.normal(0, 3.5) + rng.normal(0, 2, 5)
@@ -122,12 +134,16 @@ def _add_sleep_waves(rng: np.random.Generator, signal: np.ndarray, state: np.nda
 
 def eye_movements(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
     """Blinks and saccades awake, slow rolling in N1, bursts of rapid movements in REM."""
-    rolling = by_stage(state, [10, 28, 4, 2, 8]) * np.convolve(drift(rng, len(state), 1), [0.5, 0.5], "same")
+    rolling = by_stage(state, [10, 28, 4, 2, 8]) * np.convolve(
+        drift(rng, len(state), 1), [0.5, 0.5], "same"
+    )
     signal = upsample(rolling, RATE_HZ)
     active = np.exp(1.2 * drift(rng, len(state), 15) + 0.7 * drift(rng, len(state), 400) - 1)
     times = moments(rng, state, np.array([9, 0.2, 0, 0, 10])[state] * active)
     sizes, rise_s = rng.normal(0, 80, (len(times), 1)), rng.uniform(0.02, 0.06, (len(times), 1))
-    saccade = (1 + np.tanh(_TIME_S / rise_s)) / 2 * np.exp(-_TIME_S.clip(0) / rng.uniform(0.25, 0.6))
+    saccade = (
+        (1 + np.tanh(_TIME_S / rise_s)) / 2 * np.exp(-_TIME_S.clip(0) / rng.uniform(0.25, 0.6))
+    )
     add_waves(signal, RATE_HZ, times, sizes * saccade)
     times = moments(rng, state, np.array([10, 0, 0, 0, 0])[state] * active)
     sizes = rng.lognormal(4.5, 0.4, (len(times), 1))
@@ -138,10 +154,14 @@ def eye_movements(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
 def _add_artefacts(rng: np.random.Generator, signal: np.ndarray, state: np.ndarray) -> None:
     seconds = len(state)
     moving = np.zeros(seconds, np.float32)
-    for second in moments(rng, state, np.array([0.5, 0.04, 0.01, 0.005, 0.01]) * rng.lognormal(0, 0.7)):
+    for second in moments(
+        rng, state, np.array([0.5, 0.04, 0.01, 0.005, 0.01]) * rng.lognormal(0, 0.7)
+    ):
         moving[int(second) : int(second + rng.lognormal(1.3, 0.7)) + 1] = rng.lognormal(3, 0.8)
     moved = np.flatnonzero(strength := upsample(moving, RATE_HZ))
-    signal[moved] += strength[moved] * (2 * drift(rng, len(moved), 30) + 0.6 * rng.normal(size=len(moved)))
+    signal[moved] += strength[moved] * (
+        2 * drift(rng, len(moved), 30) + 0.6 * rng.normal(size=len(moved))
+    )
     pops = moments(rng, state, np.full(5, 0.02))
     decay = (_TIME_S > -1) * np.exp(-(_TIME_S + 1) / 0.4)
     add_waves(signal, RATE_HZ, pops, rng.normal(0, 100, (len(pops), 1)) * decay)
@@ -153,7 +173,10 @@ def _add_artefacts(rng: np.random.Generator, signal: np.ndarray, state: np.ndarr
         add_waves(signal, RATE_HZ, beats, np.tile(spike, (len(beats), 1)))
     if rng.random() < 0.4:  # Mains or a harmonic, folded down by the sampling.
         hum = np.sin(2 * np.pi * rng.uniform(17, 48) / RATE_HZ * np.arange(len(signal)))
-        signal += upsample(rng.lognormal(0.3, 0.7) * np.exp(0.4 * drift(rng, seconds, 2000)), RATE_HZ) * hum
+        signal += (
+            upsample(rng.lognormal(0.3, 0.7) * np.exp(0.4 * drift(rng, seconds, 2000)), RATE_HZ)
+            * hum
+        )
 
 
 def _amplify(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:

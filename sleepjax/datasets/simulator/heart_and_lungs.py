@@ -87,19 +87,33 @@ def _pulses(
     return signal
 
 
-def ecg(rng: np.random.Generator, state: np.ndarray, times_s: np.ndarray, rate_hz: int) -> np.ndarray:
+def ecg(
+    rng: np.random.Generator, state: np.ndarray, times_s: np.ndarray, rate_hz: int
+) -> np.ndarray:
     """In mV: P, Q, R, S and T waves under muscle noise that fades with sleep."""
-    bells = [(-0.17, 0.025, 0.12), (-0.03, 0.01, -0.1), (0, 0.013, 1), (0.03, 0.012, -0.2), (0.26, 0.05, 0.28)]
+    bells = [
+        (-0.17, 0.025, 0.12),
+        (-0.03, 0.01, -0.1),
+        (0, 0.013, 1),
+        (0.03, 0.012, -0.2),
+        (0.26, 0.05, 0.28),
+    ]
     bells = [(at, width, height * rng.lognormal(0, 0.1)) for at, width, height in bells]
     signal = _pulses(times_s, len(state), rate_hz, bells)
-    muscle = by_stage(state, [0.06, 0.03, 0.02, 0.017, 0.007]) * np.exp(0.25 * drift(rng, len(state), 20))
+    muscle = by_stage(state, [0.06, 0.03, 0.02, 0.017, 0.007]) * np.exp(
+        0.25 * drift(rng, len(state), 20)
+    )
     signal += upsample(muscle, rate_hz) * rng.standard_normal(len(signal), np.float32)
     return rng.lognormal(0, 0.3) * (signal + 0.08 * _movement(rng, state, rate_hz))
 
 
-def ppg(rng: np.random.Generator, state: np.ndarray, times_s: np.ndarray, rate_hz: int) -> np.ndarray:
+def ppg(
+    rng: np.random.Generator, state: np.ndarray, times_s: np.ndarray, rate_hz: int
+) -> np.ndarray:
     """A systolic wave and its reflection; their height wavers with sympathetic tone."""
-    signal = _pulses(times_s, len(state), rate_hz, [(0.3, 0.08, 1), (0.55, 0.12, rng.uniform(0.35, 0.55))])
+    signal = _pulses(
+        times_s, len(state), rate_hz, [(0.3, 0.08, 1), (0.55, 0.12, rng.uniform(0.35, 0.55))]
+    )
     height = np.exp(by_stage(state, [0.25, 0.15, 0.1, 0.04, 0.28]) * drift(rng, len(state), 8))
     noise = 0.01 * rng.standard_normal(len(signal)) + 0.15 * _movement(rng, state, rate_hz)
     return rng.lognormal(0, 0.3) * (upsample(height, rate_hz) * signal + noise)

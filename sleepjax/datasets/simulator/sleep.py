@@ -73,7 +73,9 @@ def drift(rng: np.random.Generator, length: int, memory: float) -> np.ndarray:
     return lfilter([np.sqrt(1 - keep**2)], [1, -keep], noise, zi=[rng.normal()])[0]
 
 
-def by_stage(state: np.ndarray, values: Sequence[float] | np.ndarray, blur_s: int = 7) -> np.ndarray:
+def by_stage(
+    state: np.ndarray, values: Sequence[float] | np.ndarray, blur_s: int = 7
+) -> np.ndarray:
     """Each second's value for its stage, blurred so that changes take time."""
     from scipy.ndimage import uniform_filter1d
 
@@ -83,11 +85,15 @@ def by_stage(state: np.ndarray, values: Sequence[float] | np.ndarray, blur_s: in
 def upsample(by_second: np.ndarray, rate_hz: int) -> np.ndarray:
     steps = np.diff(by_second, append=by_second[-1])
     ramp = np.arange(rate_hz, dtype=np.float32) / rate_hz
-    return (by_second[:, None].astype(np.float32) + steps[:, None].astype(np.float32) * ramp).ravel()
+    return (
+        by_second[:, None].astype(np.float32) + steps[:, None].astype(np.float32) * ramp
+    ).ravel()
 
 
 def add_waves(signal: np.ndarray, rate_hz: int, centres_s: np.ndarray, waves: np.ndarray) -> None:
     """Adds each row of `waves` to the signal, around its time."""
-    at = (centres_s[:, None] * rate_hz).astype(int) + np.arange(waves.shape[1]) - waves.shape[1] // 2
+    at = (
+        (centres_s[:, None] * rate_hz).astype(int) + np.arange(waves.shape[1]) - waves.shape[1] // 2
+    )
     inside = (at >= 0) & (at < len(signal))
     np.add.at(signal, at[inside], waves[inside].astype(signal.dtype))

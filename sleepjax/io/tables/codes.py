@@ -24,7 +24,9 @@ def sidecars(path: Path) -> list[Path]:
 
 
 def _description(path: Path) -> dict[str, float]:
-    pairs = (re.fullmatch(r"\s*(\w+)[\s=:]+(\S+)\s*", line) for line in read_text(path).splitlines())
+    pairs = (
+        re.fullmatch(r"\s*(\w+)[\s=:]+(\S+)\s*", line) for line in read_text(path).splitlines()
+    )
     numbers = {fold(pair[1]): parse_number(pair[2]) for pair in pairs if pair}
     return {name: number for name, number in numbers.items() if number is not None}
 

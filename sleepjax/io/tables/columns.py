@@ -75,7 +75,9 @@ def find_layout(path: Path, rows: list[Row], stage_column: str) -> Layout:
             body = body[1:]
     roles = [_role(name) for name in names]
     label = _label_column(path, body, names, roles, stage_column)
-    layout = Layout(body, names, {"label": label}, {i: _UNITS_S.get(u, 1) for i, u in enumerate(units)})
+    layout = Layout(
+        body, names, {"label": label}, {i: _UNITS_S.get(u, 1) for i, u in enumerate(units)}
+    )
     sample = [row for row in body if row.cell(label)][-50:]
     for column, role in enumerate(roles):
         if role and role != "stage" and column != label:
@@ -100,7 +102,8 @@ def _find_header(rows: list[Row], stage_column: str) -> Row | None:
     # A title such as "Sleep stages" is narrower than the table under it.
     width = min(2, filled(rows[len(rows) * 3 // 4])) if rows else 0
     top = itertools.takewhile(
-        lambda row: row.cells[0].startswith("#") or not any(map(_names_stage, row.cells)), rows[:200]
+        lambda row: row.cells[0].startswith("#") or not any(map(_names_stage, row.cells)),
+        rows[:200],
     )
     candidates = [row for row in top if known(row) and filled(row) >= width and not _is_data(row)]
     # "Scorer:" and its value are a note, not a header.

@@ -1,0 +1,95 @@
+import os
+import socket
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from tests.support import files, runs
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def pytest_configure():
+    # With one worker a core, a second thread in each only gets in the other's way.
+    worker = os.environ.get("PYTEST_XDIST_WORKER")
+    if worker and hasattr(os, "sched_setaffinity"):
+        cores = sorted(os.sched_getaffinity(0))
+        os.sched_setaffinity(0, {cores[int(worker[2:]) % len(cores)]})
+
+
+@pytest.fixture(scope="session", autouse=True)
+def _isolated(tmp_path_factory):
+    """A cache of the tests' own, and no network but loopback."""
+    resolve = socket.getaddrinfo
+
+    def loopback_only(host, *args, **kwargs):
+        assert host in ("127.0.0.1", "localhost", None), f"A test reached for {host}"
+        return resolve(host, *args, **kwargs)
+
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TFDS_DATA_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("NO_PROXY", "127.0.0.1,localhost")
+        patch.setattr(socket, "getaddrinfo", loopback_only)
+        from sleepjax.training.devices import tune_process
+
+        tune_process()
+        yield
+
+
+@pytest.fixture(scope="session")
+def real():
+    folder = Path(os.environ.get("SLEEPJAX_TEST_DATA") or runs.ROOT.parent / "shared" / "data")
+    if not folder.is_dir():
+        pytest.skip("The real recordings are absent; SLEEPJAX_TEST_DATA names their folder.")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def lab(tmp_path_factory):
+    """Four simulated nights as EDF files with tables beside them."""
+    folder = tmp_path_factory.mktemp("lab")
+    for person in range(4):
+        files.write_night(folder, f"p{person}", person)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def trained(lab, tmp_path_factory):
+    """The workdir of a small run with context on `lab`."""
+    from sleepjax import cross_validate
+
+    workdir = tmp_path_factory.mktemp("trained")
+    cross_validate(
+        runs.quick("nightjar", runs.on_folder(lab) | {"train.steps_per_pass": 40}), workdir
+    )
+    return workdir
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process, and gives (exit code, standard output, standard error)."""
+    from sleepjax.cli import main
+
+    def run(*words):
+        return main([str(word) for word in words]), *capsys.readouterr()
+
+    return run
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport():
+    report = yield
+    if report.skipped and os.environ.get("CI"):
+        report.outcome, report.longrepr = (
+            "failed",
+            f"No test may be skipped in CI: {report.longrepr}",
+        )
+    return report

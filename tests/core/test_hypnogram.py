@@ -1,0 +1,47 @@
+import datetime
+
+import numpy as np
+import pytest
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.hypnogram import Event, Hypnogram
+from sleepjax.core.labels import Breathing, transition_labels
+from sleepjax.core.recording import Recording
+
+STAGES = np.array([0, 1, 2, 2], np.int8)
+
+
+@pytest.mark.parametrize(
+    ("start", "offset_s", "stages"),
+    [
+        ((0, 0, 10), 10, [-1, -1, 0, 1, 2, 2]),
+        ((23, 58, 30), 0, [1, 2, 2]),
+        ((23, 59, 0), 0, [0, 1, 2, 2]),
+    ],
+)
+def test_a_scoring_is_placed_by_its_clock_across_midnight(start, offset_s, stages):
+    recording = Recording("r", (), ((0, 600),), datetime.time(23, 59))
+    placed = Hypnogram("h", STAGES, start=datetime.time(*start)).aligned(recording)
+    assert (placed.offset_s, placed.stages.tolist()) == (offset_s, stages)
+
+
+def test_a_scoring_of_another_time_of_day_is_refused():
+    with pytest.raises(SleepjaxError, match="hardly overlap"):
+        Hypnogram("h", STAGES, start=datetime.time(12)).aligned(
+            Recording("r", (), ((0, 600),), datetime.time(23))
+        )
+
+
+def test_an_epoch_takes_the_event_that_covers_most_of_it():
+    events = (Event(26, 14, "", Breathing.HYPOPNEA), Event(45, 20, "", Breathing.CENTRAL))
+    assert Hypnogram("h", STAGES, events=events).breathing(5).tolist() == [0, 3, 3, 0, -1]
+
+
+def test_breathing_that_was_not_scored_is_not_normal():
+    assert Hypnogram("h", STAGES).breathing(4).tolist() == [-1] * 4
+    partly = Hypnogram("h", STAGES, events=(Event(0, 60, "", Breathing.NORMAL),))
+    assert partly.breathing(4).tolist() == [0, 0, -1, -1]
+
+
+def test_a_transition_is_undefined_across_a_gap():
+    assert transition_labels(np.array([0, 0, 1, -1, 2, 2])).tolist() == [0, 1, -1, -1, 0, -1]

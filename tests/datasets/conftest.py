@@ -1,0 +1,20 @@
+import pytest
+
+from sleepjax.core.defaults import base_config
+from sleepjax.datasets.prepare import prepare
+from sleepjax.signal.preprocess import Recipe
+
+
+@pytest.fixture
+def build(tmp_path, monkeypatch):
+    """Prepares a dataset, unfiltered and unscaled, in an empty cache."""
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "cache"))
+    monkeypatch.setattr("sleepjax.datasets.download.PAUSE_S", 0)
+
+    def run(name, source="", signal=None, **fields):
+        config = base_config("")
+        config.data.update(name=name, source=str(source), **fields)
+        config.signal.update(signal or {})
+        return prepare(config.data, Recipe.of(config.signal.to_dict()))
+
+    return run

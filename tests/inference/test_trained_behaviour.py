@@ -1,0 +1,84 @@
+"""What only a model that has learned can show."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+from scipy.signal import resample_poly
+
+from sleepjax import Stager, cross_validate
+from sleepjax.datasets.simulator import brain, simulate_night
+from sleepjax.evaluation import calibration
+from sleepjax.inference.attribution import attribute
+from sleepjax.inference.ensemble import Ensemble
+from tests.support import runs
+
+FIELDS = {
+    "model.context": "none",
+    "model.raw": True,
+    "data.simulation.subjects": 16,
+    "data.simulation.hours": 1,
+}
+# No regularisation and many trips through few epochs: it learns, and grows too sure of itself.
+FIELDS |= {
+    "train.steps_per_pass": 600,
+    "train.batch_size": 32,
+    "train.label_smoothing": 0,
+    "cv.val_fraction": 0.4,
+}
+FIELDS |= {
+    f"train.augment.{name}": 0 for name in ("shift_s", "gain_db", "tilt_db", "mask_s", "noise")
+}
+
+
+@pytest.fixture(scope="module")
+def learned(tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("learned")
+    return workdir, cross_validate(runs.quick("nightjar", FIELDS), workdir, [0])
+
+
+def test_it_learns_and_says_that_the_data_is_simulated(learned):
+    workdir, results = learned
+    assert results["pooled"]["stage"]["kappa"] > 0.5
+    assert results["simulated"] and "SIMULATED" in (workdir / "report.html").read_text()
+
+
+def test_calibration_lowers_the_log_loss_on_test_subjects(learned):
+    workdir, results = learned
+    temperature = results["folds"][0]["temperatures"]["stage"]
+    with np.load(workdir / "fold_00/predictions.npz") as table:
+        truth, calibrated = table["stage"], table["stage_probabilities"]
+    before, after = (
+        calibration.log_loss(truth, calibration.temper(calibrated, t)) for t in (1 / temperature, 1)
+    )
+    print(f"Temperature {temperature:.2f}: log loss {before:.3f} -> {after:.3f}")
+    assert temperature > 1 and after < before
+
+
+def test_gain_offset_sign_and_rate_hardly_change_the_stages(learned):
+    stager, eeg = Stager(learned[0]), simulate_night(99, 2)[0].channels[0].load()
+    plain = stager.score(eeg, rate_hz=100, unit="uV").stages
+    copies = [
+        (eeg / 10, 100),
+        (eeg * 10, 100),
+        (eeg + 5000, 100),
+        (-eeg, 100),
+        (resample_poly(eeg, 64, 25), 256),
+    ]
+    for samples, rate_hz in copies:
+        assert np.mean(stager.score(samples, rate_hz=rate_hz, unit="uV").stages != plain) <= 0.02
+
+
+def test_a_planted_spindle_draws_more_attribution_than_its_surroundings(learned):
+    ensemble, (recording, hypnogram) = Ensemble(learned[0]), simulate_night(99, 1)
+    epochs, index = ensemble.score(recording)[1], np.flatnonzero(hypnogram.stages == 4)[2]
+    signals = epochs.signals.copy()
+    signals[index, 1300:1700, 0] += 1.5 * brain.spindles(np.random.default_rng(0), 1, 13)[0]
+    weight = np.abs(
+        attribute(ensemble, dataclasses.replace(epochs, signals=signals), index, "stage", 2).values
+    )
+    print(
+        "Spindle over surroundings:",
+        ratio := weight[1460:1540].mean() / np.delete(weight, np.s_[1400:1600]).mean(),
+    )
+    assert ratio > 1

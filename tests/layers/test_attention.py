@@ -1,0 +1,83 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sleepjax.layers import flash_attention, noise, window_attention
+
+
+def dense(q, k, v, window):
+    time = jnp.arange(q.shape[1])
+    scores = q @ k.swapaxes(1, 2) / q.shape[-1] ** 0.5
+    return jax.nn.softmax(jnp.where(jnp.abs(time - time[:, None]) <= window, scores, -jnp.inf)) @ v
+
+
+def with_gradient(attend):
+    return jax.jit(jax.value_and_grad(lambda *qkv: jnp.sin(attend(*qkv)).sum(), (0, 1, 2)))
+
+
+def assert_equal_to_dense(attend, length, window):
+    qkv = 2 * np.random.default_rng(length).standard_normal((3, 2, length, 8), np.float32)
+    ours, theirs = (
+        with_gradient(attend)(*qkv),
+        with_gradient(functools.partial(dense, window=window))(*qkv),
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=2e-4, rtol=1e-4), ours, theirs)
+
+
+@pytest.mark.parametrize(("length", "block"), [(20, 5), (23, 5), (7, 16)])
+def test_flash_attention_equals_dense(length, block):
+    assert_equal_to_dense(functools.partial(flash_attention, block=block), length, length)
+
+
+@pytest.mark.parametrize(
+    ("length", "window", "block"), [(50, 8, 8), (45, 5, 4), (9, 64, 32), (33, 3, 16)]
+)
+def test_window_attention_equals_masked_dense(length, window, block):
+    assert_equal_to_dense(
+        functools.partial(window_attention, window=window, block=block), length, window
+    )
+
+
+def work(jaxpr):
+    """Elements computed, with a loop's body counted once for every turn."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = [getattr(p, "jaxpr", p) for p in equation.params.values()]
+        inner = sum(work(p) for p in inner if hasattr(p, "eqns"))
+        total += inner * equation.params.get("length", 1) or sum(
+            v.aval.size for v in equation.outvars
+        )
+    return total
+
+
+def growth(attend):
+    costs = []
+    for length in (750, 7500):
+        traced = with_gradient(attend).trace(
+            *[jax.ShapeDtypeStruct((1, length, 16), jnp.float32)] * 3
+        )
+        costs.append(
+            [
+                traced.lower().compile().memory_analysis().temp_size_in_bytes,
+                work(traced.jaxpr.jaxpr),
+            ]
+        )
+    return np.divide(costs[1], costs[0])
+
+
+def test_ten_times_the_length_costs_at_most_twelve_times_as_much():
+    assert growth(flash_attention)[0] <= 12
+    assert (growth(functools.partial(window_attention, window=64)) <= 12).all()
+    assert (growth(functools.partial(dense, window=64)) > 50).all()
+
+
+def test_dropout_drops_its_share_independently():
+    first, second = (
+        np.asarray(noise.dropout(jnp.ones((300, 300)), 0.25, jnp.uint32(seed))) for seed in (1, 2)
+    )
+    assert (np.mean(first == 0), first.mean()) == pytest.approx((0.25, 1), abs=0.01)
+    for other in (second, np.roll(first, 1, 0), np.roll(first, 1, 1)):
+        assert abs(np.corrcoef(first.ravel(), other.ravel())[0, 1]) < 0.015

@@ -1,0 +1,93 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from sleepjax.layers import LTC, TCN, BiLSTM
+from sleepjax.layers.context import CONTEXTS
+from sleepjax.layers.liquid import auto_ncp
+
+KEY = jax.random.key(0, impl="rbg")
+
+
+def normal(*shape):
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
+
+
+def test_the_lstm_and_its_written_gradient_equal_a_plain_loop():
+    x, layer = normal(2, 4, 3), BiLSTM(5)
+
+    def plain(p, x):
+        both = []
+        for way, steps in (("forward", range(4)), ("backward", range(3, -1, -1))):
+            h = c = jnp.zeros((2, 5))
+            states = {}
+            for t in steps:
+                i, f, g, o = jnp.split(
+                    x[:, t] @ p[f"{way}_kernel"] + h @ p[f"{way}_recurrent"] + p[f"{way}_bias"],
+                    4,
+                    -1,
+                )
+                c = jax.nn.sigmoid(f) * c + jax.nn.sigmoid(i) * jnp.tanh(g)
+                h = states[t] = jax.nn.sigmoid(o) * jnp.tanh(c)
+            both.append(jnp.stack([states[t] for t in range(4)], 1))
+        return jnp.concatenate(both, -1)
+
+    params = jax.jit(layer.init)(KEY, x)["params"]
+    ours, theirs = (
+        jax.jit(jax.value_and_grad(lambda p, x, f=f: (f(p, x) * normal(2, 4, 10)).sum(), (0, 1)))(
+            params, x
+        )
+        for f in (lambda p, x: layer.apply({"params": p}, x), plain)
+    )
+    jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), ours, theirs)
+
+
+def test_the_tcn_reaches_thirty_epochs_either_way():
+    x, valid, layer = normal(1, 101, 8), np.ones((1, 101), bool), TCN(32)
+    variables = jax.jit(layer.init)(KEY, x, valid)
+    gradient = jax.jit(jax.grad(lambda x: layer.apply(variables, x, valid)[0, 50].sum()))(x)
+    assert np.flatnonzero(np.abs(gradient[0]).sum(-1)).tolist() == list(range(20, 81))
+
+
+@pytest.mark.parametrize("name", CONTEXTS)
+def test_neither_padding_nor_another_recording_changes_a_context(name):
+    layer, x = CONTEXTS[name](8, 2, 0.1), normal(2, 12, 6)
+    valid = np.array([[False] * 2 + [True] * 6 + [False] * 4, [True] * 12])
+    variables = jax.jit(lambda: layer.init(KEY, x, valid, False))()
+    apply = jax.jit(lambda x, valid: layer.apply(variables, x, valid, False))
+    np.testing.assert_allclose(
+        apply(x, valid)[0, 2:8], apply(x[:1, 2:8], valid[:1, 2:8])[0], atol=1e-5
+    )
+    assert np.abs(apply(x, valid | True)[0, 2:8] - apply(x, valid)[0, 2:8]).max() > 1e-3
+
+
+def test_the_published_wiring_has_its_count_of_synapses():
+    counts = {name: np.count_nonzero(signs) for name, signs in auto_ncp(256, 256, 128).items()}
+    assert counts == {"sensory": 9728, "inter": 1925, "command": 51, "motor": 3200}
+
+
+def test_the_ltc_equals_a_dense_loop():
+    x, layer = normal(2, 5, 6), LTC(16, 6)
+    variables = jax.jit(layer.init)(KEY, x)
+    p = jax.tree.map(np.asarray, variables["params"])
+    motor, command, inter, inputs = slice(0, 6), slice(6, 10), slice(10, 16), slice(16, 22)
+    places = {
+        "sensory": (inputs, inter),
+        "inter": (inter, command),
+        "command": (command, command),
+        "motor": (command, motor),
+    }
+    mask, w, sigma, mu, reversal = np.zeros((5, 22, 16))
+    for block, at in places.items():
+        mask[at] = np.abs(auto_ncp(6, 16, 6)[block])
+        w[at], sigma[at], mu[at], reversal[at] = (
+            p[f"{block}_{k}"] for k in ("weight", "steepness", "threshold", "reversal")
+        )
+    v, capacity = np.zeros((2, 16)), 6 * p["capacitance"]
+    for step in np.repeat(range(5), 6):
+        g = mask * w / (1 + np.exp(-sigma * (np.hstack([v, x[:, step]])[..., None] - mu)))
+        v = (capacity * v + p["leak"] * p["rest"] + (g * reversal).sum(1)) / (
+            capacity + p["leak"] + g.sum(1) + 1e-8
+        )
+    np.testing.assert_allclose(jax.jit(layer.apply)(variables, x), v[:, motor], atol=1e-5)

@@ -1,0 +1,57 @@
+import ast
+import re
+import subprocess
+import sys
+
+from tests.support.runs import MODELS, ROOT
+
+ROWS = [
+    {"main", "cli"},
+    {"experiment"},
+    {"report"},
+    {"inference"},
+    {"training"},
+    {"models", "datasets", "evaluation"},
+    {"layers", "signal", "io"},
+    {"core"},
+]
+FILES = {
+    file: file.relative_to(ROOT / "sleepjax").parts[0].removesuffix(".py")
+    for file in (ROOT / "sleepjax").rglob("*.py")
+}
+
+
+def test_a_package_imports_only_from_rows_below_its_own():
+    row = {package: i for i, packages in enumerate(ROWS) for package in packages}
+    upward = []
+    for file, package in FILES.items():
+        for node in ast.walk(ast.parse(file.read_text())) if package != "__init__" else ():
+            names = (
+                [f"{getattr(node, 'module', '')}.{a.name}".strip(".") for a in node.names]
+                if isinstance(node, ast.Import | ast.ImportFrom)
+                else []
+            )
+            for other in {name.split(".")[1] for name in names if name.startswith("sleepjax.")}:
+                if (
+                    other not in (package, "__version__")
+                    and row[other] <= row[package]
+                    and row[other]
+                ):
+                    upward.append((file.name, other))
+                assert row.get(other) != 0 or row[package] == 0
+    assert not upward
+
+
+def test_no_code_outside_the_models_names_a_model():
+    quoted = re.compile(rf"""["']({"|".join(MODELS)})["']""")
+    for file, package in FILES.items():
+        code = re.sub(r'""".*?"""', "", file.read_text(), flags=re.S)
+        assert package == "models" or not quoted.search(code), file
+
+
+def test_inspect_imports_neither_jax_nor_scipy(lab):
+    script = (
+        f"import sys; from sleepjax.cli import main; main(['inspect', {str(lab / 'p0.edf')!r}]);"
+        "assert not {'jax', 'scipy', 'mne', 'matplotlib'} & set(sys.modules)"
+    )
+    subprocess.run([sys.executable, "-c", script], check=True, capture_output=True)

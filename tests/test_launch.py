@@ -1,0 +1,38 @@
+import os
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from tests.support.runs import ROOT
+
+AWKWARD = "--workdir=my runs/it's $(here)"
+
+
+def test_the_shell_scripts_pass_shellcheck():
+    scripts = [*ROOT.glob("launch/*.sh"), ROOT / ".ci/run"]
+    subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts], check=True)
+
+
+@pytest.mark.parametrize(
+    ("script", "words", "expected"),
+    [
+        ("local.sh", ["2"], "--process-id=1"),
+        ("slurm_array.sh", ["10"], "--array=0-9"),
+        ("slurm_multinode.sh", ["3"], "--nodes=3"),
+        (
+            "tpu_pod.sh",
+            ["pod", "zone", "https://example.org/sleepjax", "gs://bucket"],
+            "--worker=all",
+        ),
+    ],
+)
+def test_a_dry_run_prints_a_command_in_which_text_stays_text(script, words, expected):
+    command = [ROOT / "launch" / script, "--dry-run", *words, "--config=kaleep", AWKWARD]
+    printed = shlex.split(
+        subprocess.check_output(command, text=True, env=os.environ | {"PYTHON": sys.executable})
+    )
+    assert expected in printed
+    assert AWKWARD in (printed if script == "local.sh" else shlex.split(printed[-1]))

@@ -1,0 +1,150 @@
+"""Runs that are killed, resumed and spread over devices and hosts, as real processes."""
+
+import json
+import os
+import re
+import signal
+import socket
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+from tests.support import runs
+
+FIELDS = {
+    "train.passes": 3,
+    "train.steps_per_pass": 30,
+    "train.checkpoint_steps": 20,
+    "train.batch_size": 8,
+}
+# Adam would blow up the rounding in gradients that are nearly zero.
+FIELDS |= {"train.optimizer": "sgd", "train.learning_rate": 0.01, "train.sampler": "shuffle"}
+
+
+def command(lab, workdir, *flags):
+    return [
+        *runs.quick_command("tasa", runs.on_folder(lab) | FIELDS),
+        f"--workdir={workdir}",
+        "--folds=0",
+        *flags,
+    ]
+
+
+def with_devices(count):
+    return os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}"}
+
+
+def finish(words, **options):
+    done = subprocess.run(
+        words, capture_output=True, text=True, timeout=600, cwd=runs.ROOT, **options
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stderr
+
+
+def start(words, log):
+    with log.open("w") as file:
+        return subprocess.Popen(words, stdout=file, stderr=file, cwd=runs.ROOT)
+
+
+def checkpoints(workdir):
+    return [
+        int(path.name)
+        for path in workdir.glob("fold_00/checkpoints/train/*")
+        if path.name.isdigit()
+    ]
+
+
+def await_checkpoint(workdir, process):
+    while not checkpoints(workdir):
+        assert process.poll() is None
+        time.sleep(0.005)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def stored(workdir):
+    results = json.loads((workdir / "results.json").read_text())
+    losses = [entry["loss"] for entry in results["folds"][0]["phases"][0]["history"]]
+    return results["pooled"], losses, runs.weights(workdir)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(lab, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("undisturbed")
+    finish(command(lab, workdir))
+    return stored(workdir)
+
+
+def assert_equal_to_rounding(workdir, undisturbed):
+    pooled, losses, weights = stored(workdir)
+    np.testing.assert_allclose(losses, undisturbed[1], rtol=1e-4)
+    np.testing.assert_allclose(weights, undisturbed[2], atol=2e-4)
+    with np.load(workdir / "fold_00/predictions.npz") as table:
+        assert (
+            len(set(zip(table["recording"], table["onset_s"], strict=True)))
+            == pooled["stage"]["epochs"]
+            == 2 * 84
+        )
+
+
+def test_a_killed_run_resumes_to_the_very_same_result(lab, tmp_path, undisturbed):
+    process = start(command(lab, tmp_path), tmp_path / "log")
+    await_checkpoint(tmp_path, process)
+    process.kill()
+    process.wait()
+    assert 0 < int(re.search(r"resuming from step (\d+)", finish(command(lab, tmp_path)))[1]) < 90
+    np.testing.assert_equal(stored(tmp_path), undisturbed)
+
+
+def test_sigterm_saves_and_the_run_resumes_on_four_devices(lab, tmp_path, undisturbed):
+    process = start(command(lab, tmp_path), tmp_path / "log")
+    await_checkpoint(tmp_path, process)
+    process.terminate()
+    assert process.wait(120) == 128 + signal.SIGTERM
+    assert "A checkpoint is saved" in (tmp_path / "log").read_text()
+    step = max(checkpoints(tmp_path))
+    said = finish(command(lab, tmp_path), env=with_devices(4))
+    assert step < 60 and f"resuming from step {step}" in said and "4 CPU" in said
+    assert_equal_to_rounding(tmp_path, undisturbed)
+
+
+def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path, undisturbed):
+    flags = [f"--coordinator=127.0.0.1:{free_port()}", "--num-processes=2", "--timeout=20"]
+    hosts = [
+        start(command(lab, tmp_path, *flags, f"--process-id={i}"), tmp_path / f"log{i}")
+        for i in range(2)
+    ]
+    try:
+        await_checkpoint(tmp_path, hosts[1])
+        hosts[1].kill()
+        assert hosts[0].wait(120) != 0
+    finally:
+        for host in hosts:
+            host.kill()
+            host.wait()
+    assert "--timeout" in (tmp_path / "log0").read_text()
+    step, words = max(checkpoints(tmp_path)), command(lab, tmp_path)
+    said = finish(
+        [runs.ROOT / "launch/local.sh", "2", *words[3:]], env=os.environ | {"PYTHON": words[0]}
+    )
+    assert f"resuming from step {step}" in said and "2 CPU" in said
+    assert_equal_to_rounding(tmp_path, undisturbed)
+
+
+def test_a_coordinator_that_never_answers_ends_the_run(lab, tmp_path):
+    flags = [
+        f"--coordinator=127.0.0.1:{free_port()}",
+        "--num-processes=2",
+        "--process-id=1",
+        "--timeout=2",
+    ]
+    done = subprocess.run(
+        command(lab, tmp_path, *flags), capture_output=True, text=True, timeout=120, cwd=runs.ROOT
+    )
+    assert done.returncode == 2 and "Check --coordinator" in done.stderr

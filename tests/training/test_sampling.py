@@ -1,0 +1,94 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from ml_collections import ConfigDict
+
+from sleepjax.core.errors import SleepjaxWarning
+from sleepjax.datasets.dataset import Dataset
+from sleepjax.training.folds import split_fold
+from sleepjax.training.sampling import SAMPLERS, Sampler
+
+NIGHT = [0] * 12 + [1] * 4 + [-1] + [2] * 20 + [3] * 8 + [4]
+
+
+def counting(nights=3):
+    """Its samples count up through the dataset, so that each shows where it came from."""
+    count = len(NIGHT) * nights
+    signals = np.arange(count * 30, dtype=np.float32).reshape(count, 30, 1)
+    recordings = [{"name": str(i), "subject": str(i // 2), "part": ""} for i in range(nights)]
+    labels, bounds = {"stage": np.tile(NIGHT, nights)}, len(NIGHT) * np.arange(nights + 1)
+    return Dataset(
+        lambda: signals,
+        (30, 1),
+        labels,
+        np.zeros(count, np.uint8),
+        np.zeros(count),
+        bounds,
+        recordings,
+        {},
+    )
+
+
+def sampler(kind, sequence=1):
+    dataset = counting()
+    return Sampler(
+        dataset, dataset.labelled(["stage"]) & (dataset.recording_of == 1), kind, sequence, [0]
+    )
+
+
+def trip_counts(chosen):
+    labels, known = chosen.labels(chosen.rows(0, chosen.size), "stage")
+    return np.bincount(labels[known]).tolist()
+
+
+@pytest.mark.parametrize("sequence", [1, 7, 64])
+@pytest.mark.parametrize("kind", SAMPLERS)
+def test_a_batch_depends_on_its_step_alone_and_stays_in_its_recording(kind, sequence):
+    first, second = sampler(kind, sequence), sampler(kind, sequence)
+    batches = [first.signals(first.rows(step, 16)) for step in range(8)]
+    np.testing.assert_array_equal(second.signals(second.rows(5, 16)), batches[5])
+    slack = 15 * (kind == "warp")  # Its drift goes beyond the epoch's own range.
+    assert 30 * len(NIGHT) - slack <= np.min(batches) and np.max(batches) < 60 * len(NIGHT) + slack
+
+
+@pytest.mark.parametrize(
+    ("kind", "counts"),
+    [
+        ("shuffle", [12, 4, 20, 8, 1]),
+        ("balanced", [9] * 5),
+        ("warp", [20] * 5),
+        ("n1", [1, 4, 1, 1, 1]),
+        ("shifted", [32, 24, 40, 28, 1]),
+    ],
+)
+def test_a_trip_has_the_samplers_balance(kind, counts):
+    assert trip_counts(sampler(kind)) == counts
+
+
+def test_smote_copes_with_fewer_members_than_neighbours():
+    with pytest.warns(SleepjaxWarning, match="REM has only 1"):
+        assert trip_counts(sampler("smote")) == [20, 20, 20, 20, 1]
+
+
+def test_a_shifted_epoch_is_cut_from_the_continuous_signal():
+    chosen = sampler("shifted")
+    signals = chosen.signals(chosen.rows(0, 100))[:, 0, :, 0]
+    assert (np.diff(signals) == 1).all()
+    assert set(signals[:, 0] % 30) == {27, 28, 29, 0, 1, 2}
+
+
+@given(st.integers(2, 6), st.floats(0, 0.9), st.integers(0, 99))
+def test_everyone_is_tested_once_and_never_on_two_sides(folds, val_fraction, seed):
+    dataset, cv = (
+        counting(12),
+        ConfigDict({"folds": folds, "val_fraction": val_fraction, "split": "subject"}),
+    )
+    splits = [split_fold(dataset, cv, seed, fold) for fold in range(folds)]
+    assert (sum(split.test for split in splits) == 1).all()
+    for split in splits:
+        assert split.train.any()
+        assert (
+            sorted(name for names in split.subjects(dataset).values() for name in names)
+            == dataset.subjects
+        )
