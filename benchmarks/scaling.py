@@ -29,13 +29,12 @@ def main(hours: str = "8") -> None:
             workdir, command = Path(folder, str(nights)), (sys.executable, "-m", "sleepjax.main")
             build_s, build_mb = run(*command, "prepare", *flags)
             _, train_mb = run(*command, *flags, f"--workdir={workdir}")
-            timing = json.loads((workdir / "results.json").read_text())["folds"][0]["phases"][0][
-                "timing"
-            ]
+            fold = json.loads((workdir / "results.json").read_text())["folds"][0]
+            pass_s, wait_s = (fold["phases"][0]["timing"][k] for k in ("total_s", "input_wait_s"))
             if turn:
                 print(
-                    f"{nights} nights: build {build_s:.0f} s and {build_mb:,.0f} MB; pass {timing['total_s']:.1f} s "
-                    f"and {train_mb:,.0f} MB, {timing['input_wait_s'] / timing['total_s']:.1%} waiting for input"
+                    f"{nights} nights: build {build_s:.0f} s and {build_mb:,.0f} MB; pass "
+                    f"{pass_s:.1f} s and {train_mb:,.0f} MB, {wait_s / pass_s:.1%} for input"
                 )
 
 

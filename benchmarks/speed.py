@@ -70,7 +70,8 @@ def _line(name: str, found: dict[str, Any]) -> str:
         f"{key} {value:.2f}" for key, value in found.items() if "ratio" in key or "cost" in key
     )
     return (
-        f"{name}: trains {ours['train_epochs_per_s']:,.1f} and scores {ours['infer_epochs_per_s']:,.1f} epochs/s, "
+        f"{name}: trains {ours['train_epochs_per_s']:,.1f} and scores "
+        f"{ours['infer_epochs_per_s']:,.1f} epochs/s, "
         f"{ours['peak_mb']:,.0f} MB, compiles in {ours['compile_s'][0]:.0f} s, "
         f"{found['machine_share']:.0%} of {ours['machine_gflops']:.0f} GFLOP/s. {ratios}"
     )

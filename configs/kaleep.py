@@ -28,11 +28,12 @@ def get_config(variant: str = "") -> ConfigDict:
         head_dropout=0.5,
     )
     note = "KAleep-Net's authors used tanh, not splines, and dropped large test epochs."
-    config.paper = {
-        "sleep_edf_20": dict(recordings=39, accuracy=0.865, macro_f1=0.768, kappa=0.79, note=note),
-        "sleep_edf_78": dict(recordings=153, accuracy=0.850, macro_f1=0.770, kappa=0.78, note=note),
-        "shhs": dict(recordings=329, accuracy=0.864, macro_f1=0.790, kappa=0.81, note=note),
+    paper = {
+        "sleep_edf_20": {"recordings": 39, "accuracy": 0.865, "macro_f1": 0.768, "kappa": 0.79},
+        "sleep_edf_78": {"recordings": 153, "accuracy": 0.850, "macro_f1": 0.770, "kappa": 0.78},
+        "shhs": {"recordings": 329, "accuracy": 0.864, "macro_f1": 0.790, "kappa": 0.81},
     }
+    config.paper = {cohort: {**scores, "note": note} for cohort, scores in paper.items()}
     config.signal.update(
         filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore", limit_uv=100.0
     )
@@ -47,7 +48,9 @@ def get_config(variant: str = "") -> ConfigDict:
             kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4
         )
         config.model.update(conv_dropout=0.0, lstm_dropout=0.1, head_dropout=0.1)
-        config.signal.limit_uv = 0.0
+        # A few nights cannot teach a network to ignore polarity, timing and gain.
+        config.signal.update(scaling="robust", clip=10.0, limit_uv=0.0)
+        config.train.augment.update(shift_s=5.0, sign=0.5, gain_db=1.0)
         config.train.clip_norm = 1.0
         laptop_schedule(
             config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=5e-3

@@ -31,11 +31,10 @@ def get_config(variant: str = "") -> ConfigDict:
         config.model.update(patch=64, width=48, blocks=2, heads=4, hidden_width=96, shared_width=48)
         config.model.update(last_survival=0.9, context_width=48, context_layers=1, sequence=4)
         laptop_schedule(
-            config.train, passes=6, steps_per_pass=250, batch_size=64, learning_rate=2e-3
+            config.train, passes=4, steps_per_pass=250, batch_size=64, learning_rate=2e-3
         )
         config.train.augment.update(shift_s=5.0)
     if variant == "demo":
         demo_data(config)
         config.data.simulation.subjects = 20
-        config.train.passes = 5
     return config

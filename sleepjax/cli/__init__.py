@@ -40,9 +40,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 141
         except OSError as error:
             fix = _FIXES.get(error.errno or 0, "Check the path, then run the command again.")
-            say(
-                f"Error: {error.filename or 'A file cannot be used'}: {error.strerror or error}. {fix}"
-            )
+            file = error.filename or "A file cannot be used"
+            say(f"Error: {file}: {error.strerror or error}. {fix}")
             code = 2
         except KeyboardInterrupt as stop:
             say(f"Stopped. {str(stop) or 'Run the same command again to go on.'}")

@@ -76,14 +76,9 @@ def evaluate(arguments: Namespace) -> None:
 
     given = {"name": arguments.data, "source": arguments.source, "unit": arguments.unit}
     given["channels"] = arguments.channels
-    overrides = {
-        f"data.{key}": value for key, value in given.items() if value
-    } | arguments.overrides
-    print(
-        printing.results(
-            evaluate_model(arguments.model, overrides, arguments.out, arguments.overwrite)
-        )
-    )
+    fields = {f"data.{key}": value for key, value in given.items() if value} | arguments.overrides
+    found = evaluate_model(arguments.model, fields, arguments.out, arguments.overwrite)
+    print(printing.results(found))
 
 
 def compare(arguments: Namespace) -> None:

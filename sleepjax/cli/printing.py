@@ -21,31 +21,26 @@ def _head_table(found: dict[str, Any], head: str) -> str:
         values = [*(scores[name] for name in _HEADLINE), *scores["f1"]]
         return [title, f"{scores['epochs']:,}", *map(number, values)]
 
-    rows = [
-        [head, "epochs", *_HEADLINE.values(), *(f"F1 {name}" for name in found["classes"][head])]
-    ]
-    rows += [
-        row(f"fold {f['fold']}", f["metrics"][head]) for f in found["folds"] if head in f["metrics"]
-    ]
-    if len(rows) > 2:
+    def spread(over_folds: dict[str, float] | None) -> str:
+        return "{mean:.3f} ± {std:.3f}".format(**over_folds) if over_folds else number(None)
+
+    titles = [head, "epochs", *_HEADLINE.values(), *(f"F1 {c}" for c in found["classes"][head])]
+    tested = [fold for fold in found["folds"] if head in fold["metrics"]]
+    rows = [row(f"fold {fold['fold']}", fold["metrics"][head]) for fold in tested]
+    if len(tested) > 1:
         across = found["across_folds"][head]
         spreads = [*(across[name] for name in _HEADLINE), *across["f1"]]
-        rows.append(
-            [
-                "mean ± sd",
-                "",
-                *(f"{s['mean']:.3f} ± {s['std']:.3f}" if s else number(s) for s in spreads),
-            ]
-        )
+        rows.append(["mean ± sd", "", *map(spread, spreads)])
     pooled = found["pooled"][head]
-    lines = [_table([*rows, row("pooled", pooled)])]
-    lines.append(
-        f"Always guessing the commonest class: accuracy {number(pooled['majority_accuracy'])}"
-    )
+    lines = [
+        _table([titles, *rows, row("pooled", pooled)]),
+        f"Always guessing the commonest class: accuracy {number(pooled['majority_accuracy'])}",
+    ]
     if "base_rate" in pooled:
         lines.append(
-            f"Precision {number(pooled['precision'][1])}, recall {number(pooled['recall'][1])}, average "
-            f"precision {number(pooled['average_precision'])}, base rate {number(pooled['base_rate'])}"
+            f"Precision {number(pooled['precision'][1])}, recall {number(pooled['recall'][1])}, "
+            f"average precision {number(pooled['average_precision'])}, "
+            f"base rate {number(pooled['base_rate'])}"
         )
     return "\n".join(lines)
 
@@ -60,8 +55,8 @@ def results(found: dict[str, Any]) -> str:
 
 def dataset(about: dict[str, Any]) -> str:
     lines = [
-        f"{about['name']}{' (SIMULATED)' * about['simulated']}: {about['recordings']} recordings of "
-        f"{about['subjects']} subjects (from {about['subjects_from']})",
+        f"{about['name']}{' (SIMULATED)' * about['simulated']}: {about['recordings']} recordings "
+        f"of {about['subjects']} subjects (from {about['subjects_from']})",
         f"Channels: {', '.join(given['derivation'] for given in about['inputs'])}",
         f"Epochs: {sum(about['counts'].values()):,} ({_counts(about['counts'])})",
     ]

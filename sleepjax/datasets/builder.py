@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import types
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -65,6 +66,10 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
             features=tfds.features.FeaturesDict(features),
             disable_shuffling=True,
         )
+
+    def is_prepared(self) -> bool:
+        with _quiet():
+            return super().is_prepared()
 
     def build(self) -> None:
         for leftover in self.data_path.parent.glob("incomplete.*"):
@@ -132,4 +137,5 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
 def builder_class(cohort: str) -> type[EpochBuilder]:
     """TFDS names a dataset after its builder, so each cohort has a class of its own."""
     fields = {"name": f"sleepjax_{cohort}", "__module__": __name__}
-    return type(EpochBuilder)(cohort, (EpochBuilder,), fields, skip_registration=True)
+    options = {"skip_registration": True}
+    return types.new_class(cohort, (EpochBuilder,), options, lambda body: body.update(fields))

@@ -42,6 +42,13 @@ class Dataset:
             signals[row] = self._signals[epoch] if epoch >= 0 else 0
         return signals.reshape(*epochs.shape, *self.shape)
 
+    def span(self, recording: int) -> slice:
+        return slice(*self.bounds[recording : recording + 2])
+
+    def reader(self, span: slice) -> Callable[[np.ndarray], np.ndarray]:
+        """`read` for epochs that are counted from the start of the span."""
+        return lambda epochs: self.read(span.start + epochs)
+
     @functools.cached_property
     def usable(self) -> np.ndarray:
         return (self.flags & UNUSABLE) == 0

@@ -17,7 +17,7 @@ def _resampled(confusions: np.ndarray) -> dict[str, np.ndarray]:
 def intervals(
     confusions: np.ndarray, baseline: np.ndarray | None = None
 ) -> dict[str, list[float] | None]:
-    """From [subjects, true, predicted]. With a baseline, the intervals of the difference from it."""
+    """From [subjects, true, predicted]. With a baseline, they are of the difference from it."""
     ours = _resampled(confusions)
     theirs = dict.fromkeys(HEADLINE, 0) if baseline is None else _resampled(baseline)
     found: dict[str, list[float] | None] = {}

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -74,11 +75,7 @@ def _explaining_device_errors() -> Iterator[None]:
         yield
     except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
         cause = str(error).partition("\n")[0][:200]
-        if (
-            isinstance(error, MemoryError)
-            or "RESOURCE_EXHAUSTED" in cause
-            or "Out of memory" in cause
-        ):
+        if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", cause):
             raise SleepjaxError(
                 f"Training ran out of memory ({cause}).\nRaise train.accumulate, which computes "
                 "the same batch in parts, or lower train.batch_size."
@@ -110,9 +107,9 @@ class _Run:
         )
         network = self._card.network()
         self._shapes = blueprint(network, dataset.shape)[0]
-        self._weights = start and finetune.check_fit(
-            config.init_from, start, self._card, self._shapes
-        )
+        self._weights = None
+        if start:
+            self._weights = finetune.check_fit(config.init_from, start, self._card, self._shapes)
         self._devices = devices.Devices()
         self._trainer = Trainer(config, network, dataset, self._devices)
         self._last = self._trainer.phases[-1]
@@ -127,8 +124,8 @@ class _Run:
         about, kind = self._dataset.about, jax.default_backend().upper()
         if devices.is_first_host():
             say(
-                f"{about['name']}: {about['recordings']} recordings of {about['subjects']} subjects "
-                f"(from {about['subjects_from']}), channels "
+                f"{about['name']}: {about['recordings']} recordings of {about['subjects']} "
+                f"subjects (from {about['subjects_from']}), channels "
                 f"{listing([given['derivation'] for given in about['inputs']])}.\n"
                 f"{self._card.model['name']}: {count_parameters(self._shapes):,} parameters, on "
                 f"{self._devices.count} {kind} device(s), into {folder}"

@@ -58,7 +58,8 @@ def check_fit(path: str, saved: SavedModel, card: Card, shapes: Tree) -> Tree:
             for key, value in old.model.items()
             if card.model.get(key) != value
         ]
-        first = f"{unlike[0]} has the shape {theirs.get(unlike[0])} there and {ours.get(unlike[0])} here"
+        name = unlike[0]
+        first = f"{name} has the shape {theirs.get(name)} there and {ours.get(name)} here"
         raise refuse(listing([*fields[:4], first]))
     if changed := [key for key, value in old.signal.items() if card.signal[key] != value]:
         warn(f"{path} was trained with other preprocessing: signal.{listing(changed)} differs.")

@@ -47,10 +47,9 @@ def _of_recording(recording: Recording) -> dict[str, Any]:
         with contextlib.suppress(SleepjaxError):
             pick = find_channel(recording, role)
             roles[role] = pick.label
-            if role in ("eeg", "eog") and microvolts_per(pick.channel.unit) is None:
-                warn(
-                    f'{pick.label} has the unit "{pick.channel.unit}", so amplitude rules are skipped.'
-                )
+            unit = pick.channel.unit
+            if role in ("eeg", "eog") and microvolts_per(unit) is None:
+                warn(f'{pick.label} has the unit "{unit}", so amplitude rules are skipped.')
         if role not in roles:
             warn(f'Several channels fit "{role}" equally. Name one with --channels.')
     for label, count in collections.Counter(c.label for c in recording.channels).items():

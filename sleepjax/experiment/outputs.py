@@ -13,9 +13,8 @@ def check_free(out: PathLike, names: Iterable[str], overwrite: bool) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for name in names:
         if (folder / name).exists() and not overwrite:
-            raise SleepjaxError(
-                f"{os.path.join(out, name)} exists already. Choose another --out, or add --overwrite."
-            )
+            file = os.path.join(out, name)
+            raise SleepjaxError(f"{file} exists already. Choose another --out, or add --overwrite.")
 
 
 def write_all(out: PathLike, files: Mapping[str, str | bytes]) -> None:

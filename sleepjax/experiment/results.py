@@ -64,7 +64,7 @@ def _across_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
         defined = [value for value in values if value is not None]
         return {"mean": float(np.mean(defined)), "std": float(np.std(defined))} if defined else None
 
-    summary = {}
+    summary: dict[str, Any] = {}
     for head in dict.fromkeys(head for fold in folds for head in fold["metrics"]):
         scores = [fold["metrics"][head] for fold in folds if head in fold["metrics"]]
         summary[head] = {name: spread([s[name] for s in scores]) for name in HEADLINE}

@@ -1,5 +1,6 @@
 """Scores recordings into a folder."""
 
+import collections
 import json
 from collections.abc import Sequence
 from pathlib import Path
@@ -16,6 +17,7 @@ from sleepjax.inference.ensemble import Ensemble
 from sleepjax.io import export
 from sleepjax.io.recordings import is_recording, read_recording
 from sleepjax.report.night import night_report
+from sleepjax.report.numbers import number
 
 SUFFIXES = (".stages.csv", ".stages.edf", ".statistics.json", ".report.html")
 
@@ -33,17 +35,15 @@ def _find(paths: Sequence[str]) -> dict[str, Path]:
             raise SleepjaxError(f"{path} holds no recordings. Check the path.")
         files += inside
     files = list({file.absolute(): file for file in files}.values())
-    named: dict[str, Path] = {}
+    uses = collections.Counter(file.stem.casefold() for file in files)
+    named, taken = {}, set(uses)
     for file in files:
-        rivals = [f.absolute() for f in files if f.stem.casefold() == file.stem.casefold()]
         stem = file.stem
-        if len(rivals) > 1:
-            stem = f"{file.absolute().parent.name}_{file.stem}"
-            while stem.casefold() in {
-                *map(str.casefold, named),
-                *(f.stem.casefold() for f in files),
-            }:
+        if uses[stem.casefold()] > 1:
+            stem = f"{file.absolute().parent.name}_{stem}"
+            while stem.casefold() in taken:
                 stem += "_"
+            taken.add(stem.casefold())
         named[stem] = file
     return named
 
@@ -65,9 +65,10 @@ def score_recordings(
     ensemble, done, failed = Ensemble(model), [], []
     for note in ensemble.notes:
         say(note)
-    for number, (stem, file) in enumerate(recordings.items(), 1):
+    for position, (stem, file) in enumerate(recordings.items(), 1):
+        names = [stem + suffix for suffix in SUFFIXES]
         try:
-            check_free(out, [stem + suffix for suffix in SUFFIXES], overwrite)
+            check_free(out, names, overwrite)
             contents, used = _score(ensemble, file, channels, unit, reference)
         except (SleepjaxError, PermissionError) as error:
             if len(recordings) == 1:
@@ -75,11 +76,8 @@ def score_recordings(
             say(f"Error: {error}")
             failed.append(file)
             continue
-        write_all(
-            out,
-            {stem + suffix: content for suffix, content in zip(SUFFIXES, contents, strict=True)},
-        )
-        say(f"[{number}/{len(recordings)}] {file}, from {', '.join(used)}: {stem}{SUFFIXES[0]}")
+        write_all(out, dict(zip(names, contents, strict=True)))
+        say(f"[{position}/{len(recordings)}] {file}, from {', '.join(used)}: {stem}{SUFFIXES[0]}")
         done.append(file)
     return done, failed
 
@@ -101,12 +99,9 @@ def _score(
     summary["calibrated"] = all(model.card.temperatures for model in ensemble.models)
     summary["notes"] = night.notes + [text.replace(str(file), file.name) for text in warnings]
     if truth is not None:
-        summary["agreement"] = metrics.scores(
-            metrics.confusion_matrix(truth, night.stages, len(STAGES))
-        )
-        say(
-            f"Agreement: κ {summary['agreement']['kappa'] or float('nan'):.3f} on {summary['agreement']['epochs']} epochs"
-        )
+        agreement = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
+        say(f"Agreement: κ {number(agreement['kappa'])} on {agreement['epochs']} epochs")
+        summary["agreement"] = agreement
     table = scored.columns(night)
     origin = "model_trained_on_simulated_nights" if ensemble.card.simulated else "model_scored"
     return [

@@ -49,11 +49,9 @@ def evaluate_model(
     if any(recording["part"] for recording in dataset.recordings):
         wanted = wanted & dataset.epochs_of(["test"])
     for number in tqdm(range(len(dataset.recordings)), "Scoring", unit="night", delay=2):
-        epochs = np.arange(*dataset.bounds[number : number + 2])
-        outputs = ensemble.predict(
-            lambda at, epochs=epochs: dataset.read(epochs[at]), dataset.usable[epochs]
-        )  # type: ignore[misc]
-        parts.append({head: outputs[head][wanted[epochs]] for head in classes})
+        span = dataset.span(number)
+        outputs = ensemble.predict(dataset.reader(span), dataset.usable[span])
+        parts.append({head: outputs[head][wanted[span]] for head in classes})
     table = predictions.tabulate(
         dataset, wanted, {h: np.concatenate([p[h] for p in parts]) for h in classes}
     )

@@ -61,7 +61,7 @@ def check(workdir: epath.Path, config: dict[str, Any], fingerprint: str | None =
         )
     if fingerprint not in (None, stored["fingerprint"]):
         raise SleepjaxError(
-            f"{workdir} holds a run on other recordings, subjects or labels. Choose a new --workdir."
+            f"{workdir} holds a run on other recordings or labels. Choose a new --workdir."
         )
 
 

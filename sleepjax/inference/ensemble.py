@@ -27,13 +27,9 @@ class Ensemble:
         tune_process()
         self.models = load_models(path)
         self.card = card = self.models[0].card
+        own = {"temperatures": card.temperatures, "trained_on": card.trained_on}
         for other in self.models:
-            if (
-                dataclasses.replace(
-                    other.card, temperatures=card.temperatures, trained_on=card.trained_on
-                )
-                != card
-            ):
+            if dataclasses.replace(other.card, **own) != card:
                 raise SleepjaxError(
                     f"The folds in {path} are not of one run. Name one model/ folder."
                 )
@@ -57,8 +53,9 @@ class Ensemble:
         inputs = self.card.inputs
         if names := [name.strip() for name in channels.split(",") if name.strip()]:
             if len(names) != len(inputs):
+                learned = listing([given["derivation"] for given in inputs])
                 raise SleepjaxError(
-                    f"The model has {len(inputs)} inputs ({listing([i['derivation'] for i in inputs])}), "
+                    f"The model has {len(inputs)} inputs ({learned}), "
                     f"but the channels are {channels}. Name one for each input."
                 )
             picks = find_channels(recording, names)
@@ -69,9 +66,8 @@ class Ensemble:
                 picks.append(find_channel(recording, wanted, [given["derivation"]], picks))
         for pick, given in zip(picks, inputs, strict=True):
             if pick.role and given["role"] and pick.role != given["role"]:
-                warn(
-                    f"{recording.name}: {pick.label} is {pick.role}, but the model learned {given['role']}."
-                )
+                where = f"{recording.name}: {pick.label}"
+                warn(f"{where} is {pick.role}, but the model learned {given['role']}.")
         return picks
 
     def predict(
@@ -84,9 +80,8 @@ class Ensemble:
         for model, variables in zip(self.models, self._variables, strict=True):
             outputs = self._predictor.recording(variables, read, usable)
             for head in means:
-                means[head] += temper(outputs[head], model.card.temperatures.get(head)) / len(
-                    self.models
-                )
+                calibrated = temper(outputs[head], model.card.temperatures.get(head))
+                means[head] += calibrated / len(self.models)
         return means
 
     def score(
@@ -94,12 +89,11 @@ class Ensemble:
     ) -> tuple[ScoredNight, Epochs]:
         picks = self.pick(recording, channels)
         epochs = preprocess(recording, picks, self.card.recipe(), offset_s, unit)
-        if len(epochs.flags) < _SHORT_EPOCHS:
-            warn(
-                f"{recording.name} is short ({len(epochs.flags)} epochs), so its scores are less sure."
-            )
+        if (count := len(epochs.flags)) < _SHORT_EPOCHS:
+            warn(f"{recording.name} is short ({count} epochs), so its scores are less sure.")
         probabilities = self.predict(epochs.signals.__getitem__, epochs.usable)
-        labels = [pick.label for pick in picks]
-        return ScoredNight(
-            epochs.onsets_s, probabilities, self.card.classes, labels, self.notes, epochs.flags
-        ), epochs
+        labels, classes = [pick.label for pick in picks], self.card.classes
+        night = ScoredNight(
+            epochs.onsets_s, probabilities, classes, labels, self.notes, epochs.flags
+        )
+        return night, epochs

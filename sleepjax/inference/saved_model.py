@@ -77,7 +77,7 @@ def save_model(folder: epath.Path, model: SavedModel) -> None:
 
 
 def _read_arrays(folder: epath.Path, names: list[str]) -> dict[str, np.ndarray]:
-    """Straight from TensorStore, Orbax's storage: importing Orbax takes longer than scoring a night."""
+    """From Orbax's storage, TensorStore: importing Orbax takes longer than scoring a night."""
     import tensorstore
 
     base = f"{folder}/" if is_bucket(folder) else {"driver": "file", "path": f"{folder}/"}

@@ -30,9 +30,7 @@ def _scores(q: Array, k: Array, first: Array, length: int) -> Array:
 
 
 def _flash_forward(q: Array, k: Array, v: Array, block: int) -> tuple[Array, tuple[Array, ...]]:
-    def absorb(
-        running: tuple[Array, ...], keys: tuple[Array, ...]
-    ) -> tuple[tuple[Array, ...], None]:
+    def absorb(running: tuple, keys: tuple) -> tuple[tuple, None]:
         peak, total, weighted = running
         first, k_block, v_block = keys
         scores = _scores(q, k_block, first, k.shape[1])
@@ -53,7 +51,7 @@ def _flash_backward(block: int, saved: tuple[Array, ...], dout: Array) -> tuple[
     q, k, v, out, log_total = saved
     expected = jnp.sum(dout * out, -1, keepdims=True, dtype=jnp.float32)
 
-    def one_block(dq: Array, keys: tuple[Array, ...]) -> tuple[Array, tuple[Array, Array]]:
+    def one_block(dq: Array, keys: tuple) -> tuple[Array, tuple]:
         first, k_block, v_block = keys
         weights = jnp.exp(_scores(q, k_block, first, k.shape[1]) - log_total)
         dscores = (weights * (jnp.einsum("bqd,bkd->bqk", dout, v_block) - expected)).astype(q.dtype)

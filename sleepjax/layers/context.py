@@ -1,5 +1,7 @@
 """Ways to mix the features of neighbouring epochs. Masked epochs have no effect on the others."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -53,4 +55,4 @@ class AttentionContext(nn.Module):
         return x
 
 
-CONTEXTS = {"tcn": TCN, "bilstm": RecurrentContext, "attention": AttentionContext}
+CONTEXTS: dict[str, Any] = {"tcn": TCN, "bilstm": RecurrentContext, "attention": AttentionContext}

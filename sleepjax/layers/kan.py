@@ -84,9 +84,8 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
         # Adding the bases one by one fuses well; XLA's reduction over them does not.
         dz = dz if len(scale) > 1 else functools.reduce(jnp.add, dz)[None]
         terms = ((dz * part).sum(-1, keepdims=True), dz.sum(-1, keepdims=True), dmatrix)
-        return jax.tree.map(jnp.add, sums, terms), functools.reduce(jnp.add, dz * scale).astype(
-            part.dtype
-        )
+        dx = functools.reduce(jnp.add, dz * scale).astype(part.dtype)
+        return jax.tree.map(jnp.add, sums, terms), dx
 
     zeros = (jnp.zeros_like(scale), jnp.zeros_like(shift), jnp.zeros(matrix.shape))
     (dscale, dshift, dmatrix), dx = jax.lax.scan(

@@ -23,10 +23,9 @@ def auto_ncp(inputs: int, neurons: int, outputs: int) -> dict[str, np.ndarray]:
         links, count = np.zeros((sources, targets), np.float32), max(targets // 2, 1)
         for source in range(sources):
             links[source, rng.choice(targets, count, replace=False)] = 1
+        fan_in = max(sources * count // targets, 1)
         for lonely in np.flatnonzero(~links.any(axis=0)):
-            links[
-                rng.choice(sources, max(sources * count // targets, 1), replace=False), lonely
-            ] = 1
+            links[rng.choice(sources, fan_in, replace=False), lonely] = 1
         return links
 
     loops = np.zeros(command * command, np.float32)
@@ -38,7 +37,8 @@ def auto_ncp(inputs: int, neurons: int, outputs: int) -> dict[str, np.ndarray]:
         "motor": fan_out(outputs, command).T,
     }
     return {
-        name: links * rng.choice(np.float32([-1, 1]), links.shape) for name, links in blocks.items()
+        name: links * rng.choice(np.array([-1, 1], np.float32), links.shape)
+        for name, links in blocks.items()
     }
 
 
@@ -95,6 +95,5 @@ class LTC(nn.Module):
 
         x = x * learn("input_scale", 1, 1, x.shape[-1]) + learn("input_shift", 0, 0, x.shape[-1])
         state = jax.lax.scan(step, jnp.zeros((len(x), self.neurons)), x.swapaxes(0, 1))[0]
-        return state[:, :motor] * learn("output_scale", 1, 1, motor) + learn(
-            "output_shift", 0, 0, motor
-        )
+        scale, shift = learn("output_scale", 1, 1, motor), learn("output_shift", 0, 0, motor)
+        return state[:, :motor] * scale + shift

@@ -10,13 +10,13 @@ from sleepjax.layers.basic import dense, torch_init
 
 
 def _activate(summed: Array) -> Array:
-    """The input, forget, candidate and output gates in one pass: sigmoid(x) = (1 + tanh(x/2)) / 2."""
-    half = np.repeat(np.float32([0.5, 0.5, 1, 0.5]), summed.shape[-1] // 4)
+    """The input, forget, candidate and output gates at once: σ(x) = (1 + tanh(x/2)) / 2."""
+    half = np.repeat(np.array([0.5, 0.5, 1, 0.5], np.float32), summed.shape[-1] // 4)
     return jnp.tanh(summed * half) * half + (1 - half)
 
 
 def _lstm_forward(projected: Array, recurrent: Array, reverse: bool) -> tuple[Array, tuple]:
-    def step(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
+    def step(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], tuple]:
         hidden, cell = state
         gates = _activate(x + hidden @ recurrent)
         enter, forget, candidate, leave = jnp.split(gates, 4, axis=-1)
@@ -106,10 +106,8 @@ class GRU(nn.Module):
         bias = self.param("recurrent_bias", nn.initializers.zeros, (3 * size,))
 
         def step(state: Array, inputs: Array) -> tuple[Array, None]:
-            new, old = (
-                jnp.split(inputs, 3, axis=-1),
-                jnp.split(state @ recurrent + bias, 3, axis=-1),
-            )
+            new = jnp.split(inputs, 3, axis=-1)
+            old = jnp.split(state @ recurrent + bias, 3, axis=-1)
             keep, reset = nn.sigmoid(new[0] + old[0]), nn.sigmoid(new[1] + old[1])
             return keep * state + (1 - keep) * jnp.tanh(new[2] + reset * old[2]), None
 

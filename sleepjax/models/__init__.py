@@ -20,7 +20,9 @@ MODELS: dict[str, Callable[..., Network]] = {
 
 def build_network(fields: Mapping[str, Any], task: Task) -> Network:
     """The network that the fields of `config.model` describe."""
-    sizes = {key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()}
+    sizes: dict[str, Any] = {
+        key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
+    }
     for key, value in sizes.items():
         numbers = value if isinstance(value, tuple) else (value,)
         if any(type(number) is int and number < 1 for number in numbers):

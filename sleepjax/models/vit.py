@@ -1,4 +1,4 @@
-"""The multitask vision transformer (Kazemi et al., 2025): stages and apnea from pulse and breath."""
+"""The multitask ViT (Kazemi et al., 2025): stages and apnea from pulse and breath."""
 
 from typing import Any
 

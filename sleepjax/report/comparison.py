@@ -25,7 +25,7 @@ def _html(comparison: dict[str, Any]) -> str:
 def _csv(comparison: dict[str, Any]) -> str:
     rows = []
     for row in comparison["rows"]:
-        flat = {}
+        flat: dict[str, Any] = {}
         for key, value in row.items():
             ends = (key.replace("interval", "low"), key.replace("interval", "high"))
             flat.update(

@@ -18,7 +18,8 @@ def explanation_picture(
     weight = np.stack([np.convolve(np.abs(v), blur / blur.sum(), "same") for v in values.T], axis=1)
     important = weight > np.percentile(weight, 95)
     with figure(10, 2.2 * len(channels) + 3) as drawn:
-        above, below = drawn.subfigures(2, height_ratios=[2.2 * len(channels) + 0.8, 2.2])
+        halves: Any = drawn.subfigures(2, height_ratios=[2.2 * len(channels) + 0.8, 2.2])
+        above, below = halves
         rows = above.subplots(
             2 * len(channels), sharex=True, height_ratios=[1.5, 1] * len(channels)
         )
@@ -51,9 +52,9 @@ def explanation_picture(
             + " Blue shade: attention." * (attention is not None),
         )
         above.suptitle(
-            f"{summary['recording'][:40]}, epoch {summary['epoch']}: {summary['head']} {summary['target']} "
-            f"(p = {summary['probability']:.2f}); {summary['baseline']} baseline, residual "
-            f"{summary['residual']:.1%}\n{' '.join(summary['notes'])}",
+            "{recording:.40}, epoch {epoch}: {head} {target} (p = {probability:.2f}); {baseline} "
+            "baseline, residual {residual:.1%}\n".format(**summary)
+            + " ".join(summary["notes"]),
             size=9,
         )
         bands, *layers = below.subplots(

@@ -10,26 +10,20 @@ from typing import Any
 
 import jinja2
 import matplotlib
+from cycler import cycler
 from matplotlib.figure import Figure
 
 from sleepjax import __version__
 from sleepjax.report.numbers import estimate, number
 
 # The palette of Okabe and Ito, which colour-blind readers can tell apart.
-ORANGE, SKY, BLUE, GREEN, PURPLE, RED = (
-    "#E69F00",
-    "#56B4E9",
-    "#0072B2",
-    "#009E73",
-    "#CC79A7",
-    "#D55E00",
-)
-COLOURS = (ORANGE, SKY, BLUE, GREEN, PURPLE, RED)
-_STYLE = {
+COLOURS = ("#E69F00", "#56B4E9", "#0072B2", "#009E73", "#CC79A7", "#D55E00")
+ORANGE, SKY, BLUE, GREEN, PURPLE, RED = COLOURS
+_STYLE: Any = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
-    "axes.prop_cycle": matplotlib.cycler(color=(BLUE, ORANGE, GREEN, PURPLE, SKY, RED)),
+    "axes.prop_cycle": cycler(color=(BLUE, ORANGE, GREEN, PURPLE, SKY, RED)),
     "legend.frameon": False,
     "text.parse_math": False,  # A dollar sign in a name is text.
 }

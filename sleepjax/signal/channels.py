@@ -12,8 +12,8 @@ from sleepjax.core.recording import Channel, Recording
 _RANKS = {
     "eeg": "c4-m1 c3-m2 fpz-cz f4-m1 f3-m2 c4-m2 c3-m1 cz-m1 cz-m2 fz-cz cz-oz pz-oz c3-o1 c4-o2 "
     "o2-m1 o1-m2 eeg c4 c3 cz",
-    "eog": "horizontal|eogh|heog e1-m2 e2-m1 e2-m2 e1-m1 e1-e2 eog eogl|eogleft|lefteye|leog|left|l "
-    "eogr|eogright|righteye|reog|right|r e1 e2",
+    "eog": "horizontal|eogh|heog e1-m2 e2-m1 e2-m2 e1-m1 e1-e2 eog "
+    "eogl|eogleft|lefteye|leog|left|l eogr|eogright|righteye|reog|right|r e1 e2",
     "ecg": "ecg|ekg ecgii|ekgii ecg1|ekg1|ecgi ecg2|ekg2",
     "ppg": "ppg|pleth|plethysmogram|plethysmography|plesmo|bvp pulsewaveform|pulsewave",
     "airflow": "airflow|flow nasalpressure|nasalflow|nasal|cannula|cannulaflow|flowpatient "

@@ -49,7 +49,8 @@ class Checkpoints:
         )
         try:
             restored = self._manager.restore(step, args=parts)
-            return structure.unflatten(restored["arrays"]), Progress(**restored["progress"])
+            arrays = jax.tree.unflatten(structure, restored["arrays"])
+            return arrays, Progress(**restored["progress"])
         except Exception as error:
             raise SleepjaxError(
                 f"The checkpoint in {self._folder} is damaged. Delete that folder to train this "

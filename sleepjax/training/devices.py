@@ -33,7 +33,7 @@ def tune_process() -> None:
 
 def _use_compilation_cache() -> None:
     """Keeps compiled programs between runs, unless the user has set JAX's cache up already."""
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     root = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     folder = os.path.join(root, "sleepjax", "compiled")

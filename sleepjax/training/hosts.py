@@ -36,8 +36,8 @@ def connect(
 
     def give_up() -> None:
         say(
-            f"Error: not every process reached the coordinator {coordinator or ''} within {timeout_s} s."
-            "\nCheck --coordinator and --num-processes, or raise --timeout."
+            f"Error: not every process reached {coordinator or 'the coordinator'} within "
+            f"{timeout_s} s.\nCheck --coordinator and --num-processes, or raise --timeout."
         )
         os._exit(2)
 

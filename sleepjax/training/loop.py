@@ -88,11 +88,9 @@ class PhaseTrainer:
         arrays = {"state": self.step.start(variables), "best": self._devices.replicate(variables)}
         with contextlib.closing(Checkpoints(job.folder / "checkpoints" / self.name)) as checkpoints:
             arrays, progress = checkpoints.restore(arrays) or (arrays, Progress())
-            timing = (
-                {}
-                if progress.done
-                else self._train(job, sampler, weights, arrays, progress, checkpoints)
-            )
+            timing = {}
+            if not progress.done:
+                timing = self._train(job, sampler, weights, arrays, progress, checkpoints)
         record = {"name": self.name, "data": dataset.about["name"], "epochs": int(allowed.sum())}
         record |= {"best_pass": progress.best_pass, "history": progress.history, "timing": timing}
         if phase.branch:
@@ -135,10 +133,8 @@ class PhaseTrainer:
                     pending.append(loss)
                 progress.step += 1
                 votes = jax.process_count() == 1 or progress.step % _STEPS_BETWEEN_VOTES == 0
-                stop, pass_ends = (
-                    votes and on_any_host(bool(requests)),
-                    progress.step % per_pass == 0,
-                )
+                stop = votes and on_any_host(bool(requests))
+                pass_ends = progress.step % per_pass == 0
                 saves = stop or pass_ends or progress.step % phase.checkpoint_steps == 0
                 # The newest loss is left on the device, which works on while the host reads.
                 while len(pending) > (0 if saves else 1):
@@ -190,7 +186,7 @@ class PhaseTrainer:
 
     def _update(self, state: Tree, batch: Tree, settings: Tree) -> tuple[Tree, jax.Array]:
         if self._compiled is None:
-            compiled = self.step.update.lower(state, batch, settings).compile()
+            compiled: Any = self.step.update.lower(state, batch, settings).compile()
             # An accelerator reports that it is full, but a host's kernel just kills the process.
             needed = compiled.memory_analysis().temp_size_in_bytes * jax.local_device_count()
             if on_cpu() and needed > _memory_bytes():

@@ -1,6 +1,6 @@
 """The loss of a phase, on the device for training and on the host for validation."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from sleepjax.evaluation import calibration, metrics
 # The one head that is a regression, with the names of its outputs.
 MOMENTS = ("skewness", "kurtosis")
 
-CLASS_WEIGHTS = {
+CLASS_WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "none": np.ones_like,
     "log_count": lambda counts: 1 / np.log1p(counts),
     "log_fraction": lambda counts: 1 / np.log1p(counts / counts.sum()),

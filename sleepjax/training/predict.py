@@ -67,8 +67,8 @@ class Predictor:
                 if head not in sums:
                     sums[head] = np.zeros((len(valid), values.shape[-1]), np.float32)
                 np.add.at(sums[head], some[:, None] + offsets, values)
-        views = np.bincount((starts[:, None] + offsets).ravel(), minlength=len(valid))
-        views = np.where(valid, views, np.nan).astype(np.float32)[:, None]
+        counts = np.bincount((starts[:, None] + offsets).ravel(), minlength=len(valid))
+        views = np.where(valid, counts, np.nan).astype(np.float32)[:, None]
         return {head: (total / views)[: len(usable)] for head, total in sums.items()}
 
     def dataset(
@@ -77,11 +77,9 @@ class Predictor:
         """The outputs for the wanted epochs, in order. They must be usable."""
         parts = []
         for recording in np.unique(dataset.recording_of[wanted]):
-            span = slice(*dataset.bounds[recording : recording + 2])
+            span = dataset.span(recording)
             needed = wanted[span] if self._sequence == 1 else dataset.usable[span]
-            outputs = self.recording(
-                variables, lambda at, s=span: dataset.read(s.start + at), needed
-            )  # type: ignore[misc]
+            outputs = self.recording(variables, dataset.reader(span), needed)
             parts.append({head: values[wanted[span]] for head, values in outputs.items()})
         return jax.tree.map(lambda *values: np.concatenate(values), *parts)
 

@@ -27,7 +27,7 @@ class Progress:
     best_pass: int = 0
 
     def end_pass(self, phase: ConfigDict, steps: int, rate: float, scores: dict[str, Any]) -> bool:
-        """Records a pass with its validation scores, if any. Returns whether to keep its weights."""
+        """Records a pass with any validation scores. Returns whether to keep its weights."""
         number = len(self.history) + 1
         entry = {"pass": number, "step": self.step, "rate": rate, "loss": self.loss_sum / steps}
         numbers = {f"val_{name}": v for name, v in scores.items() if isinstance(v, float)}
@@ -45,9 +45,8 @@ class Progress:
         return True
 
     def _watch_plateau(self, goodness: float, patience: int) -> None:
-        if self.plateau_best is None or goodness > self.plateau_best + 1e-4 * abs(
-            self.plateau_best
-        ):
+        best = self.plateau_best
+        if best is None or goodness > best + 1e-4 * abs(best):
             self.plateau_best, self.plateau_wait = goodness, 0
         elif self.plateau_wait == patience:
             self.plateaus, self.plateau_wait = self.plateaus + 1, 0

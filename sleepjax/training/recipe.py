@@ -64,7 +64,8 @@ class Trainer:
         self._config, self._network, self._dataset = config, network, dataset
         self._data: dict[str, Dataset] = {}
         self._fresh: dict[str, Tree] = {}
-        self._shared: dict[str, tuple[Tree, dict[str, Any]]] = {}
+        # What the phases before the first on the cohort gave; it is the same in every fold.
+        self.shared: dict[str, tuple[Tree, dict[str, Any]]] = {}
         self.phases: list[PhaseTrainer] = []
         for name, phase in phases_of(config).items():
             check_choice(f"The branch of {name}", phase.branch, ["", *network.pretext])
@@ -77,10 +78,11 @@ class Trainer:
                     PhaseTrainer(name, phase, network, objective, config.precision, devices)
                 )
             elif name == "train":
+                learns = listing([head for head in dict.fromkeys(wanted) if head in heads])
                 raise SleepjaxError(
-                    f"{config.data.source or config.data.name} has labels for {listing(data.labels)}, "
-                    f"but this model learns {listing([h for h in dict.fromkeys(wanted) if h in heads])}."
-                    "\nAdd that scoring, or choose another model."
+                    f"{config.data.source or config.data.name} has labels for "
+                    f"{listing(data.labels)}, but this model learns {learns}.\n"
+                    "Add that scoring, or choose another model."
                 )
             else:
                 warn(f'The phase "{name}" is skipped: the data has no labels for it.')
@@ -111,9 +113,9 @@ class Trainer:
                 job = dataclasses.replace(
                     job, split=split_fold(job.dataset, cv, 0, 0), seed=(seed,), repeats=1
                 )
-            variables, record = self._shared.get(name) or trainer.run(variables, job)
+            variables, record = self.shared.get(name) or trainer.run(variables, job)
             if same_in_every_fold:
-                self._shared[name] = variables, record
+                self.shared[name] = variables, record
             learned = {kind: learned[kind] | variables[kind] for kind in variables}
             records.append(record)
         return variables, records

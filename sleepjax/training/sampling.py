@@ -127,9 +127,9 @@ class Sampler:
 
     def _shifted_rows(self, rng: np.random.Generator) -> list[np.ndarray]:
         """In each recording, adds to every stage as many shifted epochs as the largest has."""
-        reach, bounds, rows = self.dataset.shape[0] // 10, self.dataset.bounds, []
+        reach, rows = self.dataset.shape[0] // 10, []
         for recording in np.unique(self.dataset.recording_of[self._pool]):
-            span = slice(bounds[recording], bounds[recording + 1])
+            span = self.dataset.span(recording)
             allowed = self._allowed[span]
             stages = np.where(allowed, self.dataset.labels["stage"][span], UNSCORED)
             inner = np.pad(allowed[:-2] & allowed[2:], 1)[: len(allowed)]

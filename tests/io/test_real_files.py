@@ -85,10 +85,8 @@ def test_each_sleep_edf_hypnogram_equals_its_published_table(real, inspect):
     assert len(files) == 35
     for file in files:
         study = {"SC": "cassette", "ST": "telemetry"}[file.name[:2]]
-        table = (
-            real
-            / f"sleep_edf/scoring/sub-{study}{file.name[3:5]}_ses-night{file.name[5]}_task-sleep_events.tsv"
-        )
+        night = f"sub-{study}{file.name[3:5]}_ses-night{file.name[5]}"
+        table = real / f"sleep_edf/scoring/{night}_task-sleep_events.tsv"
         ours, theirs = (" ".join(inspect(path)["stages"]).rstrip("? ") for path in (file, table))
         assert ours == theirs, file
 

@@ -75,16 +75,18 @@ TEXTS = {
         lambda i, s: f"01.01.01, {clock(i, '%H.%M.%S')}, {30 * i}, 30, Sleep stage {s},",
     ),
     "remlogic.txt": each(
-        "RemLogic Event Export\nPatient:\tN 1\nRecording Date:\t31/05/2024\n\nEvents Included:\nSLEEP-S0\nSLEEP-REM\n\n"
+        "RemLogic Event Export\nPatient:\tN 1\nRecording Date:\t31/05/2024\n\n"
+        "Events Included:\nSLEEP-S0\nSLEEP-REM\n\n"
         "Sleep Stage\tPosition\tTime [hh:mm:ss]\tEvent\tDuration[s]\tLocation\n",
         lambda i, s: (
-            f"{s[6:]}\tUnknown Position\t{clock(i)}\t{s}\t30\tROC-LOC\nS2\tLeft\t{clock(i + 0.2)}\tMCAP-A1\t4\tC4"
+            f"{s[6:]}\tUnknown Position\t{clock(i)}\t{s}\t30\tROC-LOC\n"
+            f"S2\tLeft\t{clock(i + 0.2)}\tMCAP-A1\t4\tC4"
         ),
         CAP,
     ),
     "domino.txt": each(
-        "Signal ID: SchlafProfil\\profil\nStart Time: 31.05.2024 23:58:00\nUnit: \nSignal Type: Discret\n"
-        "Events list: N4,N3,N2,N1,REM,Wake,Movement\nRate: 30 s\n\n",
+        "Signal ID: SchlafProfil\\profil\nStart Time: 31.05.2024 23:58:00\nUnit: \n"
+        "Signal Type: Discret\nEvents list: N4,N3,N2,N1,REM,Wake,Movement\nRate: 30 s\n\n",
         lambda i, s: f"{clock(i)},000; {s}",
     ),
     "luna.eannot": each("", lambda i, s: s),

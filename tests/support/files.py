@@ -68,6 +68,9 @@ def nsrr_xml(codes, events=()):
 
 
 def profusion_xml(codes):
-    settings = "<ScoredEventSettings><ScoredEventSetting><Name>Hypopnea</Name></ScoredEventSetting></ScoredEventSettings>"
     body = "".join(f"<SleepStage>{code}</SleepStage>" for code in codes)
-    return f"<CMPStudyConfig><EpochLength>30</EpochLength>{settings}<SleepStages>{body}</SleepStages></CMPStudyConfig>"
+    return (
+        "<CMPStudyConfig><EpochLength>30</EpochLength><ScoredEventSettings><ScoredEventSetting>"
+        "<Name>Hypopnea</Name></ScoredEventSetting></ScoredEventSettings>"
+        f"<SleepStages>{body}</SleepStages></CMPStudyConfig>"
+    )

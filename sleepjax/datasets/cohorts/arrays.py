@@ -1,4 +1,4 @@
-"""Epochs that are already cut: the .npz files of KAleep-Net's authors, the .npy files of the ViT's."""
+"""Epochs that are already cut: .npz files as KAleep-Net reads them, .npy files as the ViT does."""
 
 import functools
 from pathlib import Path

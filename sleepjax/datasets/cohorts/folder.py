@@ -92,7 +92,7 @@ def _read(file: Path, beside: list[Path], column: str, codes: str) -> tuple[Reco
 
 
 def _listed_subjects(files: list[Path]) -> dict[str, str]:
-    listed = {}
+    listed: dict[str, str] = {}
     for file in (file for file in files if file.name.lower() == "subjects.csv"):
         rows = read_rows(file)
         headers = [[cell.lower() for cell in row.cells] for row in rows]

@@ -45,54 +45,74 @@ def _shaped_noise(rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
     return (frames[:, RATE_HZ:] + np.roll(frames[:, :RATE_HZ], -1, axis=0)).ravel()
 
 
-def _background(rng: np.random.Generator, state: np.ndarray, frontal: float) -> np.ndarray:
-    """The power density in each second, of one person through one derivation."""
-    seconds, decades = len(state), np.log10(_ANCHORS_HZ / 6)
+def _wander(rng: np.random.Generator, state: np.ndarray, *memories_s: float) -> np.ndarray:
+    """Slow randomness on each of the time scales, as [seconds, 1]."""
+    return np.sum([drift(rng, len(state), memory_s) for memory_s in memories_s], axis=0)[:, None]
 
-    def bumps(*shape: int) -> np.ndarray:
-        rough = rng.standard_normal((*shape, len(_ANCHORS_HZ) + 2))
-        return (rough[..., :-2] + rough[..., 1:-1] + rough[..., 2:]) / np.sqrt(3)
 
-    def wander(*memories_s: float) -> np.ndarray:
-        return sum(drift(rng, seconds, memory_s) for memory_s in memories_s)[:, None]  # type: ignore[index]
+def _bumps(rng: np.random.Generator, *shape: int) -> np.ndarray:
+    """Smooth random curves over the anchors, of unit variance."""
+    rough = rng.standard_normal((*shape, len(_ANCHORS_HZ) + 2))
+    return (rough[..., :-2] + rough[..., 1:-1] + rough[..., 2:]) / np.sqrt(3)
 
-    stage_db = _STAGE_DB * rng.uniform(0.75, 1.3) + 0.8 * bumps(5)
-    person_db = _N2_DB + rng.normal(0, 2) * decades + 1.2 * bumps()
-    level_db = person_db + by_stage(state, stage_db)
+
+def _aperiodic_db(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray) -> np.ndarray:
+    """Each second's departure from the person's N2, at the anchors."""
+
+    def lag(by_stages: list[float], blur_s: int) -> np.ndarray:
+        return (by_stage(state, by_stages, blur_s) - by_stage(state, by_stages))[:, None]
+
+    stage_db = _STAGE_DB * rng.uniform(0.7, 1.3) + 0.8 * _bumps(rng, 5)
+    stage_db[3] *= rng.uniform(0.7, 1.25)  # Slow waves fade with age.
     # Sleep deepens and lightens within a stage, which is what makes neighbours hard to tell apart.
-    deepening = by_stage(state, [0, 0.1, 0.75, 0.75, 0], 150) - by_stage(
-        state, [0, 0.1, 0.75, 0.75, 0]
-    )
-    deep = by_stage(state, [0, 0, 0, 1, 0], 240) - by_stage(state, [0, 0, 0, 1, 0])
-    nrem = by_stage(state, [0.3, 0.6, 1, 1, 0.4])[:, None]
-    level_db += (
-        (0.11 * wander(20, 200) + 0.5 * deep[:, None] + 0.3 * deepening[:, None])
-        * nrem
-        * stage_db[3]
-    )
-    level_db += 0.13 * wander(15, 150) * stage_db[0]
-    level_db += 0.5 * wander(3, 900) + 0.7 * wander(4) * (decades < -0.3)
-    power = _power(_spread(level_db))
+    depth = 0.11 * _wander(rng, state, 20, 200) + 0.5 * lag([0, 0, 0, 1, 0], 240)
+    depth += 0.3 * lag([0, 0.1, 0.75, 0.75, 0], 150)
+    level_db = by_stage(state, stage_db) + 0.13 * _wander(rng, state, 15, 150) * stage_db[0]
+    level_db += depth * by_stage(state, [0.3, 0.6, 1, 1, 0.4])[:, None] * stage_db[3]
+    level_db += 0.5 * _wander(rng, state, 3, 900)
+    # Open eyes and small movements add slow activity.
+    slow_db = 0.7 * _wander(rng, state, 4) + alert * (rng.uniform(0, 5) + _wander(rng, state, 3))
+    return level_db + slow_db * np.clip(1.4 - _ANCHORS_HZ / 6, 0, 1)
 
-    alpha_hz = np.clip(rng.normal(9.6, 1.0), 7.5, 12) - by_stage(state, [0, 0.7, 0.4, 0.4, 1.2])
-    strength_db = rng.normal(9 - 5 * frontal, 4)
-    in_sleep_db = rng.normal(-2, 4.5)
-    alpha_db = by_stage(
-        state, [strength_db, strength_db - 8, in_sleep_db - 3, in_sleep_db, strength_db - 8]
-    )
-    alpha_db = alpha_db[:, None] + 2.2 * wander(5, 60, 600) + np.interp(9, _ANCHORS_HZ, person_db)
-    power += _power(alpha_db) * np.exp(
-        -0.5 * ((_HZ - alpha_hz[:, None]) / rng.uniform(0.5, 1.1)) ** 2
-    )
-    theta_db = by_stage(state, np.array([-4, 2, -1, -1, 2]) + rng.normal(-1, 3))[
-        :, None
-    ] + 2 * wander(4)
-    power += _power(theta_db) * np.exp(-0.5 * ((_HZ - rng.uniform(4.5, 7)) / 1.2) ** 2)
 
-    tone_db = np.array([-9, -17, -20, -21, -28]) + rng.normal(0, 3.5) + rng.normal(0, 2, 5)
-    muscle_db = by_stage(state, tone_db)[:, None] + 2 * wander(30, 900)
-    muscle_db += 3.5 * by_stage(state, [1, 0.4, 0.1, 0.1, 0.3])[:, None] * wander(3, 100)
-    return power + _power(muscle_db) * (_HZ**2 / (_HZ**2 + rng.uniform(12, 25) ** 2))
+def _rhythms(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray) -> np.ndarray:
+    """Alpha, theta and beta, in units of the background near them."""
+
+    def peak(level_db: np.ndarray, centre_hz: np.ndarray | float, width_hz: float) -> np.ndarray:
+        return _power(level_db) * np.exp(-0.5 * ((_HZ - centre_hz) / width_hz) ** 2)
+
+    def levels(*stage_db: float) -> np.ndarray:
+        return by_stage(state, stage_db)[:, None]
+
+    alpha_hz = np.clip(rng.normal(9.6, 1.0), 7.5, 12) - levels(0, 0.7, 0.4, 0.4, 1.2)
+    awake, asleep = rng.normal(5, 4.5), rng.normal(-2, 4.5)
+    alpha_db = levels(awake, awake - 8, asleep - 3, asleep, awake - 9) - 11 * alert
+    power = peak(alpha_db + 2.2 * _wander(rng, state, 5, 60, 600), alpha_hz, rng.uniform(0.5, 1.1))
+    theta_db = levels(-8, -2, -5, -5, -2) + rng.normal(0, 3) + 2 * _wander(rng, state, 4)
+    power += peak(theta_db, rng.uniform(4.5, 7), 1.2)
+    beta_db = levels(0, 0, -3, -7, -1) + rng.normal(-6, 5) + 1.5 * _wander(rng, state, 3, 200)
+    return power + peak(beta_db, rng.uniform(15, 25), rng.uniform(2, 5))
+
+
+def _muscle(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray) -> np.ndarray:
+    tone_db = np.array([-11, -17, -19, -20, -29]) + rng.normal(0, 4.5) + rng.normal(0, 2, 5)
+    level_db = by_stage(state, tone_db)[:, None] + 2 * _wander(rng, state, 30, 900) + 4 * alert
+    level_db += by_stage(state, [3, 1.4, 0.4, 0.4, 1])[:, None] * _wander(rng, state, 3, 30, 200)
+    return _power(level_db) * (_HZ**2 / (_HZ**2 + rng.uniform(12, 25) ** 2))
+
+
+def _background(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
+    """The power density in each second, of one person through one derivation."""
+    person_db = _N2_DB + rng.normal(1.5, 2.5) * np.log10(_ANCHORS_HZ / 6) + 1.3 * _bumps(rng)
+    # Wake has two faces: at rest with closed eyes, and alert with the alpha rhythm blocked.
+    eyes_open = (1 + np.tanh(2 * (_wander(rng, state, 500) + rng.normal(-0.3, 0.5)))) / 2
+    alert = by_stage(state, [1, 0, 0, 0, 0], 45)[:, None] ** 2 * eyes_open * (state == 0)[:, None]
+    power = _power(_spread(person_db + _aperiodic_db(rng, state, alert)))
+    return (
+        power
+        + _power(_spread(person_db)) * _rhythms(rng, state, alert)
+        + _muscle(rng, state, alert)
+    )
 
 
 def _bell(width_s: np.ndarray | float, at_s: np.ndarray | float = 0.0) -> np.ndarray:
@@ -114,7 +134,7 @@ def _add_sleep_waves(rng: np.random.Generator, signal: np.ndarray, state: np.nda
     def draw(per_minute: list[float], size_uv: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         rate = np.array(per_minute)[state] * rng.lognormal(0, 0.4)
         times = moments(rng, state, rate * np.exp(0.4 * drift(rng, len(state), 100)))
-        sizes = size_uv * rng.lognormal(0, 0.25) * rng.lognormal(0, 0.3, (len(times), 1))
+        sizes = size_uv * rng.lognormal(-0.1, 0.3) * rng.lognormal(0, 0.3, (len(times), 1))
         return times, sizes, rng.uniform(0.7, 1.4, (len(times), 1))
 
     times, sizes, _ = draw([0, 0.15, 4, 2.2, 0.03], 12)
@@ -193,7 +213,7 @@ def _amplify(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
 def eeg(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray, reach: float) -> np.ndarray:
     """One derivation. The nearer `reach` is to 1, the nearer it may lie to the eyes."""
     frontal = reach * rng.random()
-    signal = _shaped_noise(rng, _background(rng, state, frontal))
+    signal = _shaped_noise(rng, _background(rng, state))
     _add_sleep_waves(rng, signal, state)
     signal += (0.08 + 0.5 * frontal**2) * eyes
     _add_artefacts(rng, signal, state)
@@ -201,6 +221,6 @@ def eeg(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray, reach: fl
 
 
 def eog(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray) -> np.ndarray:
-    signal = 0.6 * _shaped_noise(rng, _background(rng, state, 1.0)) + eyes
+    signal = 0.6 * _shaped_noise(rng, _background(rng, state)) + eyes
     _add_artefacts(rng, signal, state)
     return _amplify(rng, signal)
