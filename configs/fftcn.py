@@ -40,15 +40,10 @@ def get_config(variant: str = "") -> ConfigDict:
         config.model.update(sequence=16, context_width=32, context_layers=2)
         # A short schedule has no time to learn a recorder's gain and offset.
         config.signal.update(filter="butterworth", band_hz=(0.3, 45.0), scaling="robust", clip=20.0)
-        laptop_schedule(
-            config.pretrain.raw, passes=3, steps_per_pass=200, batch_size=64, learning_rate=3e-3
-        )
-        laptop_schedule(
-            config.pretrain.wavelet, passes=3, steps_per_pass=120, batch_size=32, learning_rate=3e-3
-        )
-        laptop_schedule(config.train, passes=3, steps_per_pass=50, batch_size=8, learning_rate=2e-3)
+        raw, wavelet = config.pretrain.raw, config.pretrain.wavelet
+        laptop_schedule(raw, passes=2, steps_per_pass=200, batch_size=64, learning_rate=3e-3)
+        laptop_schedule(wavelet, passes=2, steps_per_pass=60, batch_size=32, learning_rate=3e-3)
+        laptop_schedule(config.train, passes=2, steps_per_pass=30, batch_size=8, learning_rate=2e-3)
     if variant == "demo":
         demo_data(config)
-        for fields in (config.pretrain.raw, config.pretrain.wavelet, config.train):
-            fields.passes = 1 + (fields is config.train)
     return config

@@ -43,7 +43,7 @@ def get_config(variant: str = "") -> ConfigDict:
     )
 
     if variant:
-        config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(6, 10))
+        config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(10, 15))
         config.model.update(
             kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4
         )
@@ -53,9 +53,9 @@ def get_config(variant: str = "") -> ConfigDict:
         config.train.augment.update(shift_s=5.0, sign=0.5, gain_db=1.0)
         config.train.clip_norm = 1.0
         laptop_schedule(
-            config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=5e-3
+            config.train, passes=6, steps_per_pass=100, batch_size=16, learning_rate=5e-3
         )
     if variant == "demo":
         demo_data(config)
-        config.train.update(passes=4, steps_per_pass=100)
+        config.train.passes = 4
     return config

@@ -20,12 +20,10 @@ def get_config(variant: str = "") -> ConfigDict:
     config.signal.update(filter="butterworth", band_hz=(0.3, 35.0), scaling="robust", clip=20.0)
     config.phases = "simulated,train"
     config.pretrain.simulated = simulated = phase(data="simulated")
-    simulated.simulation.update(subjects=160, hours=2.0)
+    simulated.simulation.update(subjects=240, hours=1.5)
     for fields in (simulated, config.train):
         fields.objective.transition = 0.3
-        fields.augment.update(
-            shift_s=3.0, gain_db=3.0, tilt_db=2.0, mask_s=4.0, noise=0.2, channel_dropout=0.1
-        )
+        fields.augment.update(shift_s=3.0, gain_db=5.0, mask_s=4.0, noise=0.2, channel_dropout=0.1)
         fields.update(
             batch_unit="sequences", class_weights="mild", label_smoothing=0.05, average=0.99
         )
@@ -33,6 +31,7 @@ def get_config(variant: str = "") -> ConfigDict:
     laptop_schedule(simulated, passes=4, steps_per_pass=300, batch_size=16, learning_rate=3e-3)
     laptop_schedule(config.train, passes=30, steps_per_pass=0, batch_size=16, learning_rate=1e-3)
     config.train.keep = "macro_f1"
+    config.train.augment.tilt_db = 2.0  # Simulated people differ in tilt already.
 
     if variant:
         config.model.update(width=48, layers=1, context_width=48)

@@ -39,7 +39,7 @@ def get_config(variant: str = "") -> ConfigDict:
         config.train.augment.update(shift_s=5.0, sign=0.5, gain_db=1.0)
         config.train.sampler = "shuffle"
         laptop_schedule(
-            config.train, passes=8, steps_per_pass=100, batch_size=32, learning_rate=3e-3
+            config.train, passes=5, steps_per_pass=100, batch_size=32, learning_rate=3e-3
         )
     if variant == "demo":
         demo_data(config)

@@ -12,7 +12,7 @@ AWKWARD = "--workdir=my runs/it's $(here)"
 
 
 def test_the_shell_scripts_pass_shellcheck():
-    scripts = [*ROOT.glob("launch/*.sh"), ROOT / ".ci/run"]
+    scripts = [*ROOT.glob("launch/*.sh"), *ROOT.glob(".ci/*")]
     subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts], check=True)
 
 

@@ -108,6 +108,11 @@ def build_parser() -> argparse.ArgumentParser:
     compare = command("compare", "Set runs side by side, with intervals for their differences.")
     compare.add_argument("workdirs", nargs="+", metavar="WORKDIR", help="the first is the baseline")
     _add_output(compare)
+
+    simulate = command("simulate", "Write simulated nights with their scoring, to try things on.")
+    simulate.add_argument("--nights", type=int, default=1, metavar="N", help="one a person")
+    simulate.add_argument("--hours", type=float, default=8, metavar="H", help="the length of each")
+    _add_output(simulate)
     return parser
 
 

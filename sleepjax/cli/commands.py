@@ -87,4 +87,14 @@ def compare(arguments: Namespace) -> None:
     print(printing.comparison(compare_runs(arguments.workdirs, arguments.out, arguments.overwrite)))
 
 
-COMMANDS = {f.__name__: f for f in (train, prepare, inspect, score, explain, evaluate, compare)}
+def simulate(arguments: Namespace) -> None:
+    from sleepjax.experiment.simulating import write_nights
+
+    stems = write_nights(arguments.out, arguments.nights, arguments.hours, arguments.overwrite)
+    print(f"SIMULATED nights in {arguments.out}: {listing(stems)}")
+
+
+COMMANDS = {
+    command.__name__: command
+    for command in (train, prepare, inspect, score, explain, evaluate, compare, simulate)
+}

@@ -37,7 +37,6 @@ class Cohort:
     prefer: tuple[str, ...] = ()
     # The true derivations behind labels that do not name them.
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
-    simulated: bool = False
     preprocessed: bool = False
 
 

@@ -19,6 +19,7 @@ from sleepjax.datasets.cohort import Cohort, Night
 from sleepjax.datasets.cohorts import COHORTS
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.download import cache_dir
+from sleepjax.datasets.simulator import is_simulated
 from sleepjax.datasets.staging import Plan
 from sleepjax.io.recordings import existing_file
 from sleepjax.io.tables.cells import read_text
@@ -55,7 +56,7 @@ def prepare(data: ConfigDict, recipe: Recipe) -> Dataset:
     classes = _apnea_classes(index["breathing"], data.apnea_classes)
     about = {
         "name": data.name,
-        "simulated": cohort.simulated,
+        "simulated": any(is_simulated(night.name) for night in nights),
         "credit": cohort.credit,
         "subjects": len({recording["subject"] for recording in recordings}),
         "subjects_from": ", ".join(sorted({night.subject_from for night in nights})),
@@ -139,7 +140,7 @@ def _identity(file: Path) -> list[Any]:
 
 def _cache_key(data: ConfigDict, plan: Plan, nights: list[Night]) -> str:
     options = [data.stage_column, data.stage_codes, data.scorer, data.skip_unreadable]
-    simulation = data.simulation.to_dict() if COHORTS[data.name].simulated else None
+    simulation = data.simulation.to_dict() if data.name == "simulated" else None
     files = [[night.name, *map(_identity, night.files)] for night in nights]
     return _digest([READER_VERSION, dataclasses.asdict(plan), options, simulation, files])
 

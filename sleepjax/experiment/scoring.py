@@ -10,6 +10,7 @@ from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES
 from sleepjax.datasets.cohort import source_files
+from sleepjax.datasets.simulator import is_simulated
 from sleepjax.evaluation import metrics
 from sleepjax.experiment.outputs import check_free, write_all
 from sleepjax.inference import scored
@@ -98,6 +99,7 @@ def _score(
     summary |= {"channels": night.channels, "simulated": ensemble.card.simulated}
     summary["calibrated"] = all(model.card.temperatures for model in ensemble.models)
     summary["notes"] = night.notes + [text.replace(str(file), file.name) for text in warnings]
+    summary["notes"] += ["The recording is SIMULATED."] * is_simulated(file.name)
     if truth is not None:
         agreement = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
         say(f"Agreement: κ {number(agreement['kappa'])} on {agreement['epochs']} epochs")

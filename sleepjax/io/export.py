@@ -1,4 +1,4 @@
-"""Writes stages as EDF+ annotations, and tables as CSV."""
+"""Writes annotations and signals as EDF, and tables as CSV."""
 
 import csv
 import datetime
@@ -9,6 +9,7 @@ from typing import Any
 
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import Recording
 
 
 def runs(onsets_s: Iterable[float], names: Iterable[str]) -> list[Event]:
@@ -30,9 +31,18 @@ def edf_annotations(
         starttime=start.replace(microsecond=0) if start else None,
         annotations=[edfio.EdfAnnotation(*span[:3]) for span in spans],
     )
-    buffer = io.BytesIO()
-    edf.write(buffer)
-    return buffer.getvalue()
+    return edf.to_bytes()
+
+
+def edf_signals(recording: Recording) -> bytes:
+    """Of a recording without gaps."""
+    import edfio
+
+    signals = [
+        edfio.EdfSignal(c.load().astype(float), c.rate_hz, label=c.label, physical_dimension=c.unit)
+        for c in recording.channels
+    ]
+    return edfio.Edf(signals).to_bytes()
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:

@@ -67,11 +67,17 @@ def synchrosqueeze(
 def power_spectrogram(
     x: Float[Array, "*any time"], hop: int, bins: int
 ) -> Float[Array, "*any frames bins"]:
-    """Hann windows of two hops, as one product. Bin 0 is the lowest frequency above zero."""
-    halves = x[..., : x.shape[-1] // hop * hop].reshape(*x.shape[:-1], -1, hop)
-    frames = jnp.concatenate([halves[..., :-1, :], halves[..., 1:, :]], axis=-1)
+    """Hann windows of two hops, as one convolution. Bin 0 is the lowest frequency above zero."""
+    halves = x[..., : x.shape[-1] // hop * hop].reshape(-1, x.shape[-1] // hop, hop)
     angles = np.pi / hop * np.arange(2 * hop)[:, None] * np.arange(1, bins + 1)
     window = np.sin(np.pi * (np.arange(2 * hop)[:, None] + 0.5) / (2 * hop)) ** 2 / np.sqrt(hop)
-    basis = np.hstack([window * np.cos(angles), window * np.sin(angles)]).astype(np.float32)
-    parts = jnp.matmul(frames, basis, precision="highest")
-    return parts[..., :bins] ** 2 + parts[..., bins:] ** 2
+
+    def project(waves: np.ndarray) -> Array:
+        kernel = (window * waves).reshape(2, hop, bins).astype(np.float32)
+        layout = ("NWC", "WIO", "NWC")
+        return jax.lax.conv_general_dilated(
+            halves, kernel, (1,), "VALID", dimension_numbers=layout, precision="highest"
+        )
+
+    power = project(np.cos(angles)) ** 2 + project(np.sin(angles)) ** 2
+    return power.reshape(*x.shape[:-1], -1, bins)

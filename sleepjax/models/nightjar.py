@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from sleepjax.core.labels import STAGES
 from sleepjax.layers import KAN
-from sleepjax.layers.basic import dense
+from sleepjax.layers.basic import conv, dense
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.timefrequency import power_spectrogram
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors, yes_or_no
@@ -17,10 +17,7 @@ def _summarise(frames: Array, width: int, layers: int) -> Vectors:
     """Residual layers over three frames at a time, then how much of each feature there is."""
     x = nn.relu(dense(frames, width))
     for _ in range(layers):
-        padded = jnp.pad(nn.LayerNorm()(x), [(0, 0), (1, 1), (0, 0)])
-        x += nn.relu(
-            dense(jnp.concatenate([padded[:, i:][:, : x.shape[1]] for i in range(3)], -1), width)
-        )
+        x += nn.relu(conv(nn.LayerNorm()(x), width, (3,)))
     return nn.LayerNorm()(jnp.concatenate([x.mean(axis=1), x.max(axis=1)], axis=-1))
 
 
@@ -55,8 +52,8 @@ class RawBranch(nn.Module):
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
         quarters = x[:, : x.shape[1] // 120 * 120].reshape(len(x), 120, -1)
-        windows = jnp.concatenate([quarters[:, i : i + 116] for i in range(4)], axis=-1)
-        sizes = jnp.log1p(4 * jnp.abs(dense(windows, self.width // 2, use_bias=False)))
+        waves = conv(quarters[:, :-1], self.width // 2, (4,), padding="VALID", use_bias=False)
+        sizes = jnp.log(1 + 4 * jnp.abs(waves))
         return _summarise(sizes.reshape(len(x), 29, -1), self.width, 0)
 
 

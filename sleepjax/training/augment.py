@@ -38,9 +38,9 @@ def augment(x: Batch, key: Array, amounts: Mapping[str, float]) -> Batch:
         tilt = gain(amounts["tilt_db"] * jnp.asarray(decades)[:, None])
         x = jnp.fft.irfft(jnp.fft.rfft(x, axis=2) * tilt, samples, axis=2)
     if amounts["noise"]:
-        level = (
-            amounts["noise"] * uniform(*each_channel) ** 2 * jnp.abs(x).mean((1, 2), keepdims=True)
-        )
+        # Every hundredth sample tells the size well enough.
+        size = jnp.abs(x[:, :, ::100]).mean((1, 2), keepdims=True)
+        level = amounts["noise"] * uniform(*each_channel) ** 2 * size
         x += level * 12**0.5 * (uniform(*x.shape) - 0.5)
     if amounts["gain_db"]:
         x *= gain(amounts["gain_db"])

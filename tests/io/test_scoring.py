@@ -180,7 +180,7 @@ def test_mutated_bytes_give_a_result_or_our_own_error(tmp_path, layout):
     clean, rng, read = path.read_bytes(), np.random.default_rng(0), 0
     for _ in range(150):
         content = bytearray(clean)
-        for at in rng.integers(len(content), size=rng.integers(1, 5)):
+        for at in rng.integers(len(content), size=rng.integers(5)):
             content[at] = rng.choice([*b"0199-.,;:e \t\n", rng.integers(256)])
         path.write_bytes(content[: rng.integers(1, 4 * len(content))])
         with contextlib.suppress(SleepjaxError):

@@ -6,14 +6,15 @@ from ml_collections import ConfigDict
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.datasets.cohort import Cohort, Night
-from sleepjax.datasets.simulator import night_name, simulate_night
+from sleepjax.datasets.simulator import MAX_HOURS, MIN_HOURS, night_name, simulate_night
 
 
 def _find(data: ConfigDict) -> list[Night]:
     population, hours = data.simulation.population, data.simulation.hours
-    if data.simulation.subjects < 1 or not 0.1 <= hours <= 336 or population < 0:
+    if data.simulation.subjects < 1 or not MIN_HOURS <= hours <= MAX_HOURS or population < 0:
         raise SleepjaxError(
-            "data.simulation needs one subject or more, 0.1 to 336 hours and a population from 0."
+            f"data.simulation needs one subject or more, {MIN_HOURS} to {MAX_HOURS} hours and a "
+            "population from 0."
         )
     names = (night_name(person, population) for person in range(data.simulation.subjects))
     return [
@@ -22,4 +23,4 @@ def _find(data: ConfigDict) -> list[Night]:
     ]
 
 
-SIMULATED = Cohort(_find, prefer=("Fpz-Cz",), simulated=True)
+SIMULATED = Cohort(_find, prefer=("Fpz-Cz",))

@@ -1,6 +1,7 @@
 """Simulated polysomnography. It follows textbook facts, and holds no sample of a real recording."""
 
 import functools
+import re
 
 import numpy as np
 
@@ -9,9 +10,16 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.datasets.simulator import brain, heart_and_lungs, sleep
 
+MIN_HOURS, MAX_HOURS = 0.1, 336
+
 
 def night_name(person: int, population: int) -> str:
     return f"simulated-{population}-{person:03d}"
+
+
+def is_simulated(name: str) -> bool:
+    """A night that was written to a file is still known by its name."""
+    return bool(re.search(r"simulated-\d+-\d{3}", name))
 
 
 def simulate_night(person: int, hours: float, population: int = 0) -> tuple[Recording, Hypnogram]:

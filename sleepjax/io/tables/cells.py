@@ -106,6 +106,8 @@ def _fit(lines: list[str], separator: str) -> tuple[int, int]:
     )
     if separator == " ":
         # Spaces separate only where nothing else does.
+        if 2 * sum("\t" in line.strip() or ";" in line for line in lines) > len(lines):
+            return -1, 0
         numbers = sum(bool(re.fullmatch(r"\s*[\d.:+-]+(\s+[\d.:+-]+)+\s*", n)) for n in lines)
         return labels - len(lines) // 10, numbers
     return labels, sum(len(row) > 1 for row in rows)
