@@ -48,9 +48,9 @@ def get_config(variant: str = "") -> ConfigDict:
             kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4
         )
         config.model.update(conv_dropout=0.0, lstm_dropout=0.1, head_dropout=0.1)
-        # A few nights cannot teach a network to ignore polarity, timing and gain.
-        config.signal.update(scaling="robust", clip=10.0, limit_uv=0.0)
-        config.train.augment.update(shift_s=5.0, sign=0.5, gain_db=1.0)
+        config.signal.limit_uv = 0.0
+        # A few nights cannot teach a network to ignore polarity and timing.
+        config.train.augment.update(shift_s=5.0, sign=0.5)
         config.train.clip_norm = 1.0
         laptop_schedule(
             config.train, passes=6, steps_per_pass=100, batch_size=16, learning_rate=5e-3

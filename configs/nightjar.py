@@ -12,7 +12,7 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule, phas
 
 def get_config(variant: str = "") -> ConfigDict:
     config = base_config(
-        "nightjar", top_hz=35, filters=32, width=96, layers=2, raw=True, kan=False, dropout=0.1
+        "nightjar", top_hz=35, filters=32, width=96, layers=2, raw=False, kan=False, dropout=0.1
     )
     config.model.update(
         context="attention", sequence=20, context_width=80, context_layers=2, context_dropout=0.1
@@ -20,12 +20,13 @@ def get_config(variant: str = "") -> ConfigDict:
     config.signal.update(filter="butterworth", band_hz=(0.3, 35.0), scaling="robust", clip=20.0)
     config.phases = "simulated,train"
     config.pretrain.simulated = simulated = phase(data="simulated")
-    simulated.simulation.update(subjects=240, hours=1.5)
+    simulated.class_weights = "mild"
     for fields in (simulated, config.train):
+        fields.simulation.update(subjects=240, hours=1.5)
         fields.objective.transition = 0.3
         fields.augment.update(shift_s=3.0, gain_db=5.0, mask_s=4.0, noise=0.2, channel_dropout=0.1)
         fields.update(
-            batch_unit="sequences", class_weights="mild", label_smoothing=0.05, average=0.99
+            batch_unit="sequences", label_smoothing=0.05, average=0.99
         )
         fields.update(optimizer="adamw", weight_decay=0.02, clip_norm=1.0)
     laptop_schedule(simulated, passes=4, steps_per_pass=300, batch_size=16, learning_rate=3e-3)
@@ -35,11 +36,11 @@ def get_config(variant: str = "") -> ConfigDict:
 
     if variant:
         config.model.update(width=48, layers=1, context_width=48)
-        laptop_schedule(
-            config.train, passes=2, steps_per_pass=50, batch_size=16, learning_rate=5e-4
-        )
+        laptop_schedule(config.train, passes=4, steps_per_pass=50, batch_size=16, learning_rate=5e-4)
+        config.train.replay = 0.5  # A few real nights alone would make it forget the rest.
     if variant == "demo":
         demo_data(config)
-        simulated.simulation.subjects = 16
+        simulated.simulation.subjects = 24
+        config.train.update(passes=2, replay=0.0)
         simulated.passes = 1
     return config

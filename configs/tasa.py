@@ -34,9 +34,8 @@ def get_config(variant: str = "") -> ConfigDict:
     if variant:
         config.model.update(width=32, strides=(4, 4), blocks=2, heads=2, window=16, hidden_width=64)
         config.model.update(context_width=48, context_layers=1, sequence=4)
-        # A few nights cannot teach a network to ignore polarity, timing and gain.
-        config.signal.update(scaling="robust", clip=10.0)
-        config.train.augment.update(shift_s=5.0, sign=0.5, gain_db=1.0)
+        # A few nights cannot teach a network to ignore polarity and timing.
+        config.train.augment.update(shift_s=5.0, sign=0.5)
         config.train.sampler = "shuffle"
         laptop_schedule(
             config.train, passes=5, steps_per_pass=100, batch_size=32, learning_rate=3e-3

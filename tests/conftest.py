@@ -18,6 +18,8 @@ settings.load_profile("seeded")
 
 
 def pytest_configure():
+    # The tests' networks are tiny, so compiling them takes longer than running them.
+    os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
     # With one worker a core, a second thread in each only gets in the other's way.
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     if worker and hasattr(os, "sched_setaffinity"):

@@ -1,6 +1,7 @@
 """The command line: parse the arguments, call one function, print."""
 
 import errno
+import io
 import os
 import sys
 import warnings
@@ -25,6 +26,8 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 2 for a mistake that the user can mend, or 128 plus a signal's number."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # Not every code page has a κ.
     arguments = parse(sys.argv[1:] if argv is None else argv)
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning

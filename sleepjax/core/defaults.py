@@ -65,7 +65,8 @@ def phase(**changes: Any) -> ConfigDict:
     """One phase of training."""
     fields = ConfigDict()
     fields.data = "cohort"  # Or simulated nights, or the synthetic "shapes".
-    fields.simulation = {"subjects": 64, "hours": 3.0}  # Their size, if simulated.
+    fields.replay = 0.0  # The share of steps taken on simulated nights instead.
+    fields.simulation = {"subjects": 64, "hours": 3.0}  # The size of those nights.
     fields.branch = ""  # Trains this branch of the encoder alone, under its own head.
     fields.objective = {"stage": 1.0, "transition": 0.0, "apnea": 0.0, "n1": 0.0, "moments": 0.0}
     fields.uncertainty = False  # Learns a weight for each head's loss.

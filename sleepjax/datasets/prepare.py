@@ -27,7 +27,7 @@ from sleepjax.signal.preprocess import Recipe
 from sleepjax.signal.quality import Flag
 
 # Raise this with every change to a reader, the preprocessing or the simulator that changes epochs.
-READER_VERSION = 1
+READER_VERSION = 4
 
 
 def prepare(data: ConfigDict, recipe: Recipe) -> Dataset:

@@ -1,6 +1,7 @@
 """NSRR and Profusion XML."""
 
 import dataclasses
+import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
@@ -8,16 +9,27 @@ from sleepjax.core.errors import SleepjaxError, blame
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, Breathing
 from sleepjax.io.spans import to_hypnogram
+from sleepjax.io.tables.cells import read_text
 from sleepjax.io.vocabulary import stage_of
 
 MAX_TAGS = 1_000_000
 
 
+def _decoded(path: Path) -> str:
+    """The parser itself knows no multi-byte code page, and stops at a stray byte in a name."""
+    content = path.read_bytes()
+    declared = re.match(rb"<\?xml[^>]{0,80}encoding=.([\w-]+)", content)
+    if not declared or declared[1].lower().startswith(b"utf"):
+        return read_text(path).lstrip()
+    with blame(path, "XML"):
+        return content.decode(declared[1].decode(), "replace")
+
+
 def read_xml(path: Path) -> Hypnogram:
     from defusedxml import DefusedXmlException, ElementTree
 
-    content = path.read_bytes()
-    if content.count(b"<") > MAX_TAGS:
+    content = _decoded(path)
+    if content.count("<") > MAX_TAGS:
         raise SleepjaxError(f"{path} is past the limit of {MAX_TAGS:,} XML tags. Split the file.")
     with blame(path, "NSRR or Profusion XML"):
         try:
@@ -41,9 +53,10 @@ def read_xml(path: Path) -> Hypnogram:
 
 
 def _event(element: Element) -> Event:
-    name = (element.findtext("EventConcept") or element.findtext("Name") or "").split("|")[0]
+    text = element.findtext("EventConcept") or element.findtext("Name") or ""
+    name = " ".join(text.partition("|")[0].split())
     onset_s = float(element.findtext("Start") or "")
     duration_s = float(element.findtext("Duration") or 0)
     # The NSRR cohorts use "Unsure" for a hypopnea with more than half the flow lost.
-    breathing = Breathing.HYPOPNEA if name.strip() == "Unsure" else None
-    return Event(onset_s, duration_s, name.strip(), breathing)
+    breathing = Breathing.HYPOPNEA if name == "Unsure" else None
+    return Event(onset_s, duration_s, name, breathing)

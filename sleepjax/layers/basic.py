@@ -51,19 +51,39 @@ def batch_norm(x: Array, train: bool, momentum: float = 0.9, epsilon: float = 1e
     return nn.BatchNorm(not train, momentum=momentum, epsilon=epsilon)(x)
 
 
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
+def largest(x: Array, axis: int | tuple[int, ...]) -> Array:
+    """The maximum, keeping its axes, with a gradient that survives rounding.
+
+    JAX's own looks for the elements that equal the maximum. XLA may compute them a second time
+    and round them otherwise; none is found then, and the gradient is NaN.
+    """
+    return x.max(axis, keepdims=True)
+
+
+@largest.defjvp
+def _largest_jvp(axis: int | tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (x,), (dx,) = primals, tangents
+    peak = largest(x, axis)
+    chosen = x >= peak - 4 * jnp.finfo(x.dtype).eps * jnp.abs(peak)
+    count = jnp.maximum(chosen.sum(axis, x.dtype, keepdims=True), 1)
+    return peak, jnp.where(chosen, dx, 0).sum(axis, keepdims=True) / count
+
+
 def max_pool(x: Float[Array, "batch *space channels"], *sizes: int) -> Array:
     """Drops an incomplete last window. Reshaping is much faster backward than `reduce_window`."""
     for axis, size in enumerate(sizes, 1):
         windows = x.shape[axis] // size
         x = jax.lax.slice_in_dim(x, 0, windows * size, axis=axis)
-        x = x.reshape(*x.shape[:axis], windows, size, *x.shape[axis + 1 :]).max(axis + 1)
+        x = x.reshape(*x.shape[:axis], windows, size, *x.shape[axis + 1 :])
+        x = largest(x, axis + 1).squeeze(axis + 1)
     return x
 
 
 def min_max(x: Array, axes: tuple[int, ...]) -> Array:
     """Scales to [0, 1]. Something constant becomes zeros."""
-    low = x.min(axes, keepdims=True)
-    spread = x.max(axes, keepdims=True) - low
+    low = -largest(-x, axes)
+    spread = largest(x, axes) - low
     return (x - low) / jnp.where(spread > 0, spread, 1)
 
 

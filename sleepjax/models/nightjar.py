@@ -7,7 +7,7 @@ from jaxtyping import Array
 
 from sleepjax.core.labels import STAGES
 from sleepjax.layers import KAN
-from sleepjax.layers.basic import conv, dense
+from sleepjax.layers.basic import conv, dense, largest
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.timefrequency import power_spectrogram
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors, yes_or_no
@@ -18,7 +18,7 @@ def _summarise(frames: Array, width: int, layers: int) -> Vectors:
     x = nn.relu(dense(frames, width))
     for _ in range(layers):
         x += nn.relu(conv(nn.LayerNorm()(x), width, (3,)))
-    return nn.LayerNorm()(jnp.concatenate([x.mean(axis=1), x.max(axis=1)], axis=-1))
+    return nn.LayerNorm()(jnp.concatenate([x.mean(axis=1), largest(x, 1)[:, 0]], axis=-1))
 
 
 class SpectralBranch(nn.Module):

@@ -31,6 +31,8 @@ class Checkpoints:
         try:
             self._manager.save(progress.step, args=parts, force=True)
         except ValueError as error:  # TensorStore reports a failed write as this.
+            if "Gloo" in str(error):
+                raise  # Not the disk, but another host.
             full = "No space left" in str(error) or "ENOSPC" in str(error)
             cause = "the disk is full" if full else str(error).splitlines()[0][:200]
             raise SleepjaxError(

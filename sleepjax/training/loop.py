@@ -7,7 +7,7 @@ import os
 import signal
 import time
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import grain
@@ -50,6 +50,7 @@ class Job:
     folder: epath.Path
     title: str
     repeats: int = 1
+    replay: Dataset | None = None
 
 
 class PhaseTrainer:
@@ -110,7 +111,8 @@ class PhaseTrainer:
         per_pass = phase.steps_per_pass or math.ceil(sampler.size / self._batch)
         total, seed = phase.passes * per_pass, zlib.crc32(repr((job.seed, self.name)).encode())
         steps = grain.MapDataset.range(progress.step, total)
-        steps = steps.map(lambda step: self._load(sampler, weights, step))
+        sampler_at = self._mix(sampler, job)
+        steps = steps.map(lambda step: self._load(sampler_at(step), weights, step))
         batches = iter(
             steps.to_iter_dataset(grain.ReadOptions(num_threads=1, prefetch_buffer_size=2))
         )
@@ -155,6 +157,14 @@ class PhaseTrainer:
         if requests and jax.process_count() == 1:
             raise Stopped(requests[0])
         return {"total_s": time.monotonic() - started, "input_wait_s": waited_s}
+
+    def _mix(self, sampler: Sampler, job: Job) -> Callable[[int], Sampler]:
+        """Each step's sampler. Replayed steps are spread evenly among the others."""
+        if job.replay is None:
+            return lambda step: sampler
+        other = Sampler(job.replay, job.replay.usable, "shuffle", self._sequence, job.seed)
+        share = self.phase.replay
+        return lambda step: other if int((step + 1) * share) > int(step * share) else sampler
 
     def _examples_per_batch(self) -> int:
         phase, parts = self.phase, self._devices.count * self.phase.accumulate

@@ -54,6 +54,8 @@ def phases_of(config: ConfigDict) -> dict[str, ConfigDict]:
             least = 1 if field in _COUNTS else 0
             if isinstance(value, int | float) and value < least:
                 raise SleepjaxError(f"{prefix}.{field} is {value}. Give {least} or more.")
+        if phase.replay >= 1 or phase.average >= 1:
+            raise SleepjaxError(f"{prefix}.replay and {prefix}.average must be below 1.")
     return phases
 
 
@@ -63,6 +65,7 @@ class Trainer:
     ) -> None:
         self._config, self._network, self._dataset = config, network, dataset
         self._data: dict[str, Dataset] = {}
+        self._replay: dict[str, Dataset] = {}
         self._fresh: dict[str, Tree] = {}
         # What the phases before the first on the cohort gave; it is the same in every fold.
         self.shared: dict[str, tuple[Tree, dict[str, Any]]] = {}
@@ -70,6 +73,8 @@ class Trainer:
         for name, phase in phases_of(config).items():
             check_choice(f"The branch of {name}", phase.branch, ["", *network.pretext])
             data = self._data[name] = self._phase_data(phase)
+            if phase.replay:
+                self._replay[name] = self._simulated(phase)
             heads = blueprint(network, dataset.shape, phase.branch)[1]
             wanted = [h for h in ("stage", "apnea", *phase.objective) if phase.objective.get(h)]
             objective = {h: phase.objective[h] for h in wanted if h in heads and h in data.labels}
@@ -104,15 +109,12 @@ class Trainer:
                 kind: {module: learned[kind].get(module, tree) for module, tree in modules.items()}
                 for kind, modules in self._fresh[phase.branch].items()
             }
-            job = Job(
-                self._data[name], split, (seed, fold), folder, f"Fold {fold}, {name}", repeats
-            )
+            job = Job(self._data[name], split, (seed, fold), folder, f"Fold {fold}, {name}", repeats, self._replay.get(name))
             same_in_every_fold &= phase.data != "cohort"
             if phase.data != "cohort":
                 cv = ConfigDict({"split": "subject", "folds": 1, "val_fraction": 0.03})
-                job = dataclasses.replace(
-                    job, split=split_fold(job.dataset, cv, 0, 0), seed=(seed,), repeats=1
-                )
+                own = split_fold(job.dataset, cv, 0, 0)
+                job = dataclasses.replace(job, split=own, seed=(seed,), repeats=1)
             variables, record = self.shared.get(name) or trainer.run(variables, job)
             if same_in_every_fold:
                 self.shared[name] = variables, record
@@ -125,12 +127,17 @@ class Trainer:
             return self._dataset
         if phase.data == "shapes":
             return shapes_dataset(*self._dataset.shape)
+        return self._simulated(phase)
+
+    def _simulated(self, phase: ConfigDict) -> Dataset:
+        """Nights with channels of the same roles as the cohort's."""
         data = ConfigDict(self._config.data.to_dict())
         roles = [given["role"] or "eeg" for given in self._dataset.about["inputs"]]
         if np.any([roles.count(role) > 1 + (role == "eeg") for role in roles]):
             raise SleepjaxError(
                 "The simulator has two EEG channels and one of each other role, too few for "
-                f"{data.channels}.\nTrain without pretraining: --config.phases=train."
+                f"{data.channels}.\nTrain without pretraining: --config.phases=train "
+                "--config.train.replay=0."
             )
         data.update(
             name="simulated", channels=",".join(roles), prefer="", unit="", ids="", source=""

@@ -15,8 +15,7 @@ from tests.support import runs
 
 FIELDS = {
     "model.context": "none",
-    "model.raw": True,
-    "data.simulation.subjects": 16,
+    "data.simulation.subjects": 32,
     "data.simulation.hours": 1,
 }
 # No regularisation and many trips through few epochs: it learns, and grows too sure of itself.

@@ -33,7 +33,7 @@ def command(lab, workdir, *flags):
 
 
 def with_devices(count):
-    return os.environ | {"XLA_FLAGS": f"--xla_force_host_platform_device_count={count}"}
+    return os.environ | {"JAX_NUM_CPU_DEVICES": str(count)}
 
 
 def finish(words, **options):
@@ -128,7 +128,7 @@ def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path
         for host in hosts:
             host.kill()
             host.wait()
-    assert "--timeout" in (tmp_path / "log0").read_text()
+    assert "Another host has stopped" in (tmp_path / "log0").read_text()
     step, words = max(checkpoints(tmp_path)), command(lab, tmp_path)
     said = finish(
         [runs.ROOT / "launch/local.sh", "2", *words[3:]], env=os.environ | {"PYTHON": words[0]}

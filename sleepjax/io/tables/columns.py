@@ -28,6 +28,7 @@ _UNITS_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "min": 60, "minutes": 60
     "h": 3600, "hours": 3600, "epoch": EPOCH_S, "epochs": EPOCH_S
 }  # fmt: skip
 _UNIT = re.compile(r"[\[(](.*)[\])]|[ _](s|sec|seconds|ms|min|minutes|hours|epochs)$")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # A spreadsheet's #REF! is damage, not a comment.
 _SAMPLE = 2000
 
 
@@ -65,7 +66,7 @@ def _is_data(row: Row) -> bool:
 def find_layout(path: Path, rows: list[Row], stage_column: str) -> Layout:
     header = _find_header(rows, stage_column)
     names = [cell.lstrip("# ") for cell in header.cells] if header else []
-    body = [row for row in rows if not row.cells[0].startswith("#")]
+    body = [row for row in rows if not _COMMENT.match(row.cells[0])]
     body = [row for row in body if not header or (row.line > header.line and row.cells != names)]
     units = [match[match.lastindex or 0] if (match := _UNIT.search(fold(n))) else "" for n in names]
     if body and names and not _is_data(body[0]):
@@ -99,12 +100,13 @@ def _find_header(rows: list[Row], stage_column: str) -> Row | None:
     def filled(row: Row) -> int:
         return sum(map(bool, row.cells))
 
-    # A title such as "Sleep stages" is narrower than the table under it.
+    def is_preamble(row: Row) -> bool:
+        is_note = row.cells[0].startswith("#") or row.cells[0].endswith(":")
+        return is_note or filled(row) < width or not any(map(_names_stage, row.cells))
+
+    # A title such as "Sleep stages", or RemLogic's list of labels, is narrower than the table.
     width = min(2, filled(rows[len(rows) * 3 // 4])) if rows else 0
-    top = itertools.takewhile(
-        lambda row: row.cells[0].startswith("#") or not any(map(_names_stage, row.cells)),
-        rows[:200],
-    )
+    top = itertools.takewhile(is_preamble, rows[:200])
     candidates = [row for row in top if known(row) and filled(row) >= width and not _is_data(row)]
     # "Scorer:" and its value are a note, not a header.
     candidates = [row for row in candidates if not row.cells[0].endswith(":")]
