@@ -3,7 +3,7 @@
     python -m benchmarks.ablation NIGHTS OTHER_PEOPLE [VARIANT ...]
 
 NIGHTS is a folder of two scored nights, each tested after training on the other. OTHER_PEOPLE is
-only ever tested. Pretraining is shortened, so the scores compare with each other alone.
+only ever tested. Both phases are shortened, so the scores compare with each other alone.
 """
 
 import sys
@@ -26,8 +26,7 @@ from sleepjax.training.folds import split_fold
 from sleepjax.training.recipe import Trainer
 
 SEEDS = (0, 1, 2)
-_SHORT = {"pretrain.simulated.passes": 1, "pretrain.simulated.steps_per_pass": 400}
-_AUGMENTATIONS = ("shift_s", "gain_db", "tilt_db", "mask_s", "noise")
+_SHORT = {"pretrain.simulated.passes": 1, "train.passes": 2}
 
 
 def _both(field: str, value: Any) -> dict[str, Any]:
@@ -36,14 +35,16 @@ def _both(field: str, value: Any) -> dict[str, Any]:
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "shipped": {},
-    "no_pretraining": {"phases": "train", "train.passes": 6, "train.learning_rate": 3e-3},
+    "no_pretraining": {"phases": "train", "train.replay": 0, "train.learning_rate": 3e-3},
+    "no_replay": {"train.replay": 0, "train.passes": 1},
     "no_context": {"model.context": "none"} | _both("batch_size", 320),
-    "raw_branch": {"model.raw": True},
-    "kan_head": {"model.kan": True},
+    "no_raw_branch": {"model.raw": False},
     "no_transition": _both("objective.transition", 0),
     "no_class_weights": _both("class_weights", "none"),
     "no_averaging": _both("average", 0),
-    "no_augmentation": {k: 0 for name in _AUGMENTATIONS for k in _both(f"augment.{name}", 0)},
+    "no_augmentation": _both("augment.shift_s", 0) | _both("augment.gain_db", 0),
+    "tilt_mask_noise": _both("augment.mask_s", 4) | _both("augment.noise", 0.2) | {"train.augment.tilt_db": 2},
+    "kan_head": {"model.kan": True},
     "scaled_by_epoch": {"signal.scaling": "zscore"},
 }
 

@@ -12,35 +12,31 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule, phas
 
 def get_config(variant: str = "") -> ConfigDict:
     config = base_config(
-        "nightjar", top_hz=35, filters=32, width=96, layers=2, raw=False, kan=False, dropout=0.1
+        "nightjar", top_hz=35, filters=32, width=96, layers=2, raw=True, kan=False, dropout=0.1
     )
     config.model.update(
         context="attention", sequence=20, context_width=80, context_layers=2, context_dropout=0.1
     )
     config.signal.update(filter="butterworth", band_hz=(0.3, 35.0), scaling="robust", clip=20.0)
     config.phases = "simulated,train"
-    config.pretrain.simulated = simulated = phase(data="simulated")
-    simulated.class_weights = "mild"
-    for fields in (simulated, config.train):
+    config.pretrain.simulated = simulated = phase(data="simulated", class_weights="mild")
+    for fields, gain_db in ((simulated, 4.0), (config.train, 2.0)):
         fields.simulation.update(subjects=240, hours=1.5)
         fields.objective.transition = 0.3
-        fields.augment.update(shift_s=3.0, gain_db=5.0, mask_s=4.0, noise=0.2, channel_dropout=0.1)
-        fields.update(
-            batch_unit="sequences", label_smoothing=0.05, average=0.99
-        )
+        fields.augment.update(shift_s=3.0, gain_db=gain_db, channel_dropout=0.1)
+        fields.update(batch_unit="sequences", label_smoothing=0.05, average=0.99)
         fields.update(optimizer="adamw", weight_decay=0.02, clip_norm=1.0)
     laptop_schedule(simulated, passes=4, steps_per_pass=300, batch_size=16, learning_rate=3e-3)
-    laptop_schedule(config.train, passes=30, steps_per_pass=0, batch_size=16, learning_rate=1e-3)
+    laptop_schedule(config.train, passes=20, steps_per_pass=0, batch_size=16, learning_rate=1e-3)
     config.train.keep = "macro_f1"
-    config.train.augment.tilt_db = 2.0  # Simulated people differ in tilt already.
 
     if variant:
         config.model.update(width=48, layers=1, context_width=48)
-        laptop_schedule(config.train, passes=4, steps_per_pass=50, batch_size=16, learning_rate=5e-4)
-        config.train.replay = 0.5  # A few real nights alone would make it forget the rest.
+        # A few real nights alone would make it forget what simulated ones taught it.
+        config.train.update(passes=4, steps_per_pass=50, replay=0.5)
     if variant == "demo":
         demo_data(config)
+        simulated.update(passes=1, steps_per_pass=200)
         simulated.simulation.subjects = 24
         config.train.update(passes=2, replay=0.0)
-        simulated.passes = 1
     return config

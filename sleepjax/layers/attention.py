@@ -1,6 +1,7 @@
 """Attention that never holds the whole score matrix: global by blocks, or within a window."""
 
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +12,9 @@ from sleepjax.layers import noise
 _HIDDEN = -1e30
 
 
-def _blocks(x: Array, size: int, before: int = 0, after: int = 0) -> Array:
+def _blocks(x: Array, size: int) -> Array:
     """[batch, length, width] as [blocks, batch, size, width], filled up with zeros."""
-    padded = jnp.pad(x, [(0, 0), (before, after + -x.shape[1] % size), (0, 0)])
+    padded = jnp.pad(x, [(0, 0), (0, -x.shape[1] % size), (0, 0)])
     return padded.reshape(len(x), -1, size, x.shape[-1]).swapaxes(0, 1)
 
 
@@ -85,13 +86,86 @@ def flash_attention(
     return _flash(q * q.shape[-1] ** -0.5, k, v, min(block, k.shape[1]))
 
 
+class _Band(NamedTuple):
+    """The keys that a block of queries can see, out of keys padded by `window` on either side."""
+
+    length: int
+    window: int
+    block: int
+    dropout: float
+
+    def pad(self, x: Array) -> Array:
+        return jnp.pad(x, [(0, 0), (self.window, self.window + -self.length % self.block), (0, 0)])
+
+    def of(self, padded: Array, first: Array) -> Array:
+        size = self.block + 2 * self.window
+        return jax.lax.dynamic_slice_in_dim(padded, first, size, 1, allow_negative_indices=False)
+
+    def scores(self, q_block: Array, k_band: Array, first: Array) -> Array:
+        offsets = jnp.arange(-self.window, self.window + self.block)
+        visible = jnp.abs(offsets - jnp.arange(self.block)[:, None]) <= self.window
+        visible &= (first + offsets >= 0) & (first + offsets < self.length)
+        scores = jnp.einsum("bqd,bkd->bqk", q_block, k_band).astype(jnp.float32)
+        return scores + jnp.where(visible, 0, _HIDDEN)
+
+    def thin(self, x: Array, seed: Array, first: Array) -> Array:
+        return noise.dropout(x, self.dropout, noise.next_seed(seed, first)) if self.dropout else x
+
+    @property
+    def firsts(self) -> Array:
+        return jnp.arange(0, self.length, self.block)
+
+
+def _window_forward(band: _Band, q: Array, k: Array, v: Array, seed: Array) -> tuple[Array, tuple]:
+    q, k, v = _blocks(q, band.block), band.pad(k), band.pad(v)
+
+    def attend(_: None, queries: tuple) -> tuple[None, tuple]:
+        first, q_block = queries
+        scores = band.scores(q_block, band.of(k, first), first)
+        peak = scores.max(-1, keepdims=True)
+        weights = jnp.exp(scores - peak)
+        total = weights.sum(-1, keepdims=True)
+        out = band.thin(weights, seed, first).astype(v.dtype) @ band.of(v, first) / total
+        return None, (out.astype(v.dtype), peak + jnp.log(total))
+
+    out, log_total = jax.lax.scan(attend, None, (band.firsts, q))[1]
+    return _joined(out, band.length), (q, k, v, seed, out, log_total)
+
+
+def _window_backward(band: _Band, saved: tuple, dout: Array) -> tuple:
+    q, k, v, seed, out, log_total = saved
+    dout = _blocks(dout, band.block)
+    expected = jnp.sum(dout * out, -1, keepdims=True, dtype=jnp.float32)
+
+    def one_block(open_: Array, queries: tuple) -> tuple[Array, tuple]:
+        """`open_` has the gradients so far of the keys and values that this block sees."""
+        first, q_block, dout, expected, log_total = queries
+        k_band = band.of(k, first)
+        weights = jnp.exp(band.scores(q_block, k_band, first) - log_total)
+        thinned = band.thin(weights, seed, first)
+        dweights = jnp.einsum("bqd,bkd->bqk", dout, band.of(v, first))
+        dscores = (thinned * dweights - weights * expected).astype(q.dtype)
+        dkv = (dscores.mT @ q_block, thinned.astype(v.dtype).mT @ dout)
+        done, rest = jnp.split(open_ + jnp.concatenate(dkv, -1), [band.block], axis=1)
+        return jnp.pad(rest, [(0, 0), (0, band.block), (0, 0)]), (dscores @ k_band, done)
+
+    zeros = jnp.zeros((len(k), band.block + 2 * band.window, k.shape[-1] + v.shape[-1]), k.dtype)
+    rest, (dq, done) = jax.lax.scan(one_block, zeros, (band.firsts, q, dout, expected, log_total))
+    dkv = jnp.concatenate([_joined(done, k.shape[1]), rest], 1)[:, band.window :][:, : band.length]
+    return _joined(dq, band.length), *jnp.split(dkv, [k.shape[-1]], axis=-1), None
+
+
+_window = jax.custom_vjp(lambda band, q, k, v, seed: _window_forward(band, q, k, v, seed)[0], (0,))
+_window.defvjp(_window_forward, _window_backward)
+
+
 def window_attention(
     q: Float[Array, "batch length width"],
     k: Float[Array, "batch length width"],
     v: Float[Array, "batch length values"],
     window: int,
     *,
-    block: int = 32,
+    block: int = 16,
     dropout: float = 0.0,
     key: Array | None = None,
 ) -> Float[Array, "batch length values"]:
@@ -100,31 +174,9 @@ def window_attention(
     Only the band is touched, so work and memory are linear in the length. With a `key`, the
     share `dropout` of the weights is dropped.
     """
-    length, count = q.shape[1], -(-q.shape[1] // block)
-    reach = -(-min(window, length) // block)  # In blocks, to either side.
-    offsets = jnp.arange(-reach * block, (reach + 1) * block)
-    in_window = jnp.abs(offsets - jnp.arange(block)[:, None]) <= window
-
-    def bands(x: Array) -> Array:
-        # Slicing inside the scan instead would make the gradient quadratic in the length.
-        blocks = _blocks(x, block, reach * block, reach * block)
-        return jnp.concatenate([blocks[i : i + count] for i in range(2 * reach + 1)], axis=2)
-
-    @functools.partial(jax.checkpoint, prevent_cse=False)
-    def attend(_: None, inputs: tuple[Array, ...]) -> tuple[None, Array]:
-        number, q_block, k_band, v_band = inputs
-        position = number * block + offsets
-        visible = in_window & (position >= 0) & (position < length)
-        scores = jnp.einsum("bqd,bkd->bqk", q_block, k_band).astype(jnp.float32)
-        scores += jnp.where(visible, 0, _HIDDEN)
-        weights = jnp.exp(scores - jax.lax.stop_gradient(scores.max(-1, keepdims=True)))
-        total = weights.sum(-1, keepdims=True)
-        if dropout and key is not None:
-            weights = noise.dropout(weights, dropout, noise.next_seed(noise.seed_of(key), number))
-        return None, ((weights.astype(v.dtype) @ v_band) / total).astype(v.dtype)
-
-    inputs = (jnp.arange(count), _blocks(q * q.shape[-1] ** -0.5, block), bands(k), bands(v))
-    return _joined(jax.lax.scan(attend, None, inputs)[1], length)
+    band = _Band(q.shape[1], min(window, q.shape[1]), block, 0 if key is None else dropout)
+    seed = jnp.uint32(0) if key is None else noise.seed_of(key)
+    return _window(band, q * q.shape[-1] ** -0.5, k, v, seed)
 
 
 def split_heads(x: Float[Array, "batch length width"], heads: int) -> Array:

@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sleepjax.layers.convolution import three_by_three
+
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
@@ -37,18 +39,44 @@ def _start(fan_in: int, keras: bool) -> dict[str, Any]:
 
 def dense(x: Array, features: int, keras: bool = False, **options: Any) -> Array:
     """Adds a dense layer to the calling module. It starts as PyTorch's does, or as Keras's."""
-    return nn.Dense(features, **_start(x.shape[-1], keras) | options)(x)
+    layer = nn.Dense(features, **_start(x.shape[-1], keras) | options)
+    # With several leading axes, XLA would copy the whole gradient to transpose it.
+    return layer(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], features)
 
 
 def conv(
     x: Array, features: int, kernel: tuple[int, ...], keras: bool = False, **options: Any
 ) -> Array:
     """Adds a convolution to the calling module. By default it keeps the length."""
+    if kernel == (3, 3) and on_cpu() and all(value == 1 for value in options.values()):
+        options["conv_general_dilated"] = three_by_three
     return nn.Conv(features, kernel, **_start(x.shape[-1] * math.prod(kernel), keras) | options)(x)
 
 
+class BatchNorm(nn.Module):
+    """Flax's, as one multiplication and one addition, so that no centred copy is kept."""
+
+    momentum: float
+    epsilon: float
+
+    @nn.compact
+    def __call__(self, x: Array, train: bool) -> Array:
+        width = x.shape[-1]
+        running = self.variable("batch_stats", "mean", jnp.zeros, width)
+        running_var = self.variable("batch_stats", "var", jnp.ones, width)
+        mean, variance = running.value, running_var.value
+        if train:
+            rows = x.reshape(-1, width).astype(jnp.float32)
+            mean = rows.mean(0)
+            variance = jnp.maximum((rows**2).mean(0) - mean**2, 0)
+            running.value += (1 - self.momentum) * (mean - running.value)
+            running_var.value += (1 - self.momentum) * (variance - running_var.value)
+        scale = self.param("scale", nn.initializers.ones, width) * jax.lax.rsqrt(variance + self.epsilon)
+        return (x * scale + (self.param("bias", nn.initializers.zeros, width) - mean * scale)).astype(x.dtype)
+
+
 def batch_norm(x: Array, train: bool, momentum: float = 0.9, epsilon: float = 1e-5) -> Array:
-    return nn.BatchNorm(not train, momentum=momentum, epsilon=epsilon)(x)
+    return BatchNorm(momentum, epsilon)(x, train)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -80,9 +80,13 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
         part, dpart = tile
         values, slopes = basis(part * scale + shift, len(weights))
         dmatrix = values.astype(dy.dtype).reshape(len(matrix), -1) @ dpart
-        dz = (matrix @ dpart.T).reshape(slopes.shape) * slopes
-        # Adding the bases one by one fuses well; XLA's reduction over them does not.
-        dz = dz if len(scale) > 1 else functools.reduce(jnp.add, dz)[None]
+        dvalues = matrix @ dpart.T
+        if len(scale) > 1:
+            dz = dvalues.reshape(slopes.shape) * slopes
+        else:
+            # Adding the bases one by one vectorises; XLA's reduction over them does not.
+            z, each = part * scale + shift, jnp.split(dvalues, len(weights))
+            dz = sum(dvalue * basis(z - m, 1)[1] for m, dvalue in enumerate(each))
         terms = ((dz * part).sum(-1, keepdims=True), dz.sum(-1, keepdims=True), dmatrix)
         dx = functools.reduce(jnp.add, dz * scale).astype(part.dtype)
         return jax.tree.map(jnp.add, sums, terms), dx
@@ -130,7 +134,8 @@ class KAN(nn.Module):
         # In units of knots, counted from the centre of the first basis.
         scale = jnp.exp(-log_width.astype(jnp.float32))[None] * self.intervals / 2
         shift = self.intervals / 2 + 1 - centre * scale
-        y = nn.silu(x).astype(base.dtype) @ base + _apply(_cubic, x, scale, shift, spline)
+        y = _apply(_cubic, x, scale, shift, spline)
+        y += (nn.silu(x).reshape(-1, inputs).astype(base.dtype) @ base).reshape(y.shape)
         return (
             y + self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else y
         )

@@ -1,23 +1,43 @@
 """Time-frequency transforms that run on the device. Time is the last axis of the input."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
+from sleepjax.layers.basic import on_cpu
+
 _MORLET_OMEGA = 6.0
+
+
+def _wavelets(length: int, rate_hz: float) -> np.ndarray:
+    """Their spectra, as [30, length]."""
+    scales_s = 0.02 * 2 ** (np.arange(30)[:, None] / 4)
+    omega = 2 * np.pi * np.arange(length) * rate_hz / length
+    positive = (omega > 0) & (np.arange(length) <= length // 2)
+    wavelets = np.exp(-((scales_s * omega - _MORLET_OMEGA) ** 2) / 2) * positive
+    wavelets *= np.pi**-0.25 * np.sqrt(2 * np.pi * scales_s * rate_hz)
+    # Numbers too small for float32 to hold normally would slow a CPU down.
+    return np.where(wavelets > 1e-12, wavelets, 0).astype(np.float32)
+
+
+def map_scales(reduce: Callable[[Array], Array], x: Float[Array, "*any time"], rate_hz: float) -> Float[Array, "*any 30 columns"]:
+    """`reduce` of each row of the `morlet_cwt`. A CPU takes one row at a time, in its cache."""
+    spectrum = jnp.fft.fft(x)
+    real, imaginary = spectrum.real, spectrum.imag
+
+    def row(wavelet: Array) -> Array:
+        return reduce(jnp.fft.ifft(jax.lax.complex(real * wavelet, imaginary * wavelet)))
+
+    wavelets = _wavelets(x.shape[-1], rate_hz)
+    return jnp.moveaxis(jax.lax.map(row, wavelets) if on_cpu() else jax.vmap(row)(wavelets), 0, -2)
 
 
 def morlet_cwt(x: Float[Array, "*any time"], rate_hz: float) -> Complex[Array, "*any 30 time"]:
     """The circular Morlet transform at 30 scales, four an octave, from 48.4 Hz to 0.318 Hz."""
-    length = x.shape[-1]
-    scales_s = 0.02 * 2 ** (np.arange(30)[:, None] / 4)
-    omega = 2 * np.pi * np.fft.rfftfreq(length, 1 / rate_hz)
-    wavelets = np.exp(-((scales_s * omega - _MORLET_OMEGA) ** 2) / 2) * (omega > 0)
-    wavelets *= np.pi**-0.25 * np.sqrt(2 * np.pi * scales_s * rate_hz)
-    # Numbers too small for float32 to hold normally would slow a CPU down.
-    wavelets = np.where(wavelets > 1e-12, wavelets, 0).astype(np.float32)
-    return jnp.fft.ifft(jnp.fft.rfft(x)[..., None, :] * wavelets, length)
+    return map_scales(lambda row: row, x, rate_hz)
 
 
 def _slepian(size: int) -> np.ndarray:

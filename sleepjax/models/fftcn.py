@@ -5,9 +5,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepjax.core.labels import STAGES
-from sleepjax.layers import morlet_cwt
 from sleepjax.layers.basic import batch_norm, conv, dense, max_pool, min_max
 from sleepjax.layers.noise import Dropout
+from sleepjax.layers.timefrequency import map_scales
 from sleepjax.models.network import Network, Outputs, Signals, StageHead, Task, Vectors
 
 
@@ -15,11 +15,13 @@ def wavelet_map(
     x: Signals, rate_hz: int, columns: int
 ) -> Float[Array, "epochs 30 columns channels"]:
     """Log wavelet power, averaged down to so many columns and scaled to [0, 1]."""
-    waves = morlet_cwt(x.swapaxes(1, 2), rate_hz)
-    power = jnp.log2(waves.real**2 + waves.imag**2 + 1e-10)
     size = x.shape[1] // columns
-    whole = power[..., : size * columns].reshape(*power.shape[:-1], columns, size)
-    compressed = whole.mean(-1)
+
+    def compress(row: Array) -> Array:
+        power = jnp.log2(row.real**2 + row.imag**2 + 1e-10)[..., : size * columns]
+        return power.reshape(*power.shape[:-1], columns, size) @ jnp.full(size, 1 / size)
+
+    compressed = map_scales(compress, x.swapaxes(1, 2), rate_hz)
     return jnp.moveaxis(min_max(compressed, (-2, -1)), 1, -1)
 
 

@@ -89,7 +89,7 @@ def test_integrated_gradients_sum_to_the_logits_difference(run, lab, cli, tmp_pa
 def test_the_published_step_lowers_for_gpus_and_tpus_in_bfloat16(name, monkeypatch):
     from sleepjax import load_config
 
-    monkeypatch.setattr("sleepjax.layers.kan.on_cpu", lambda: False)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     config = load_config(name)
     network = build_network(to_plain(config)["model"], Task(config.signal.rate_hz))
     shape, rows = (

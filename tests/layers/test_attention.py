@@ -41,6 +41,15 @@ def test_window_attention_equals_masked_dense(length, window, block):
     )
 
 
+def test_window_attentions_dropout_is_the_same_forward_and_backward():
+    from jax.test_util import check_grads
+
+    qkv = jnp.asarray(np.random.default_rng(0).standard_normal((3, 1, 12, 4), np.float32))
+    thin = jax.jit(lambda x: window_attention(*x, 3, block=4, dropout=0.3, key=jax.random.key(0)))
+    assert not np.allclose(thin(qkv), window_attention(*qkv, 3), atol=0.01)
+    check_grads(thin, (qkv,), 1, ["rev"], eps=1e-2)
+
+
 def work(jaxpr):
     """Elements computed, with a loop's body counted once for every turn."""
     total = 0

@@ -1,0 +1,40 @@
+"""A 3 × 3 convolution with its kernel's gradient written out: XLA's is ten times slower on a CPU."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+Image = Float[Array, "batch rows columns channels"]
+
+
+def _convolve(x: Image, kernel: Float[Array, "3 3 inputs outputs"]) -> Image:
+    layout = ("NHWC", "HWIO", "NHWC")
+    return jax.lax.conv_general_dilated(x, kernel, (1, 1), "SAME", dimension_numbers=layout)
+
+
+def _backward(saved: tuple[Array, Array], dy: Image) -> tuple[Array, Array]:
+    x, kernel = saved
+    inputs, outputs = kernel.shape[2:]
+    padded = jnp.pad(dy, [(0, 0), (1, 1), (0, 0), (0, 0)])
+
+    def add_row(total: Array, row: Array) -> tuple[Array, None]:
+        """Three shifts of a row against the three rows around it give all nine taps at once."""
+        line = jnp.pad(x[:, row], [(0, 0), (1, 1), (0, 0)])
+        across = jnp.concatenate([line[:, i : i + x.shape[2]] for i in range(3)], axis=-1)
+        down = jax.lax.dynamic_slice_in_dim(padded, row, 3, 1).swapaxes(1, 2)
+        return total + across.reshape(-1, 3 * inputs).T @ down.reshape(-1, 3 * outputs), None
+
+    taps = jax.lax.scan(add_row, jnp.zeros((3 * inputs, 3 * outputs)), jnp.arange(x.shape[1]))[0]
+    dkernel = taps.reshape(3, inputs, 3, outputs).transpose(2, 0, 1, 3)[::-1]
+    return _convolve(dy, kernel[::-1, ::-1].swapaxes(2, 3)), dkernel.astype(kernel.dtype)
+
+
+_three_by_three = jax.custom_vjp(_convolve)
+_three_by_three.defvjp(lambda x, kernel: (_convolve(x, kernel), (x, kernel)), _backward)
+
+
+def three_by_three(x: Image, kernel: Array, *_: Any, **__: Any) -> Image:
+    """For `nn.Conv`, in place of `lax.conv_general_dilated`, where all its options are plain."""
+    return _three_by_three(x, kernel)
