@@ -57,5 +57,5 @@ def get_config(variant: str = "") -> ConfigDict:
         )
     if variant == "demo":
         demo_data(config)
-        config.train.passes = 4
+        config.train.update(passes=3, steps_per_pass=200)
     return config

@@ -36,5 +36,4 @@ def get_config(variant: str = "") -> ConfigDict:
         config.train.augment.update(shift_s=5.0)
     if variant == "demo":
         demo_data(config)
-        config.data.simulation.subjects = 20
     return config

@@ -27,7 +27,8 @@ def base_config(model: str, **sizes: Any) -> ConfigDict:
     data.ids = ""  # A text file that lists the recordings to use.
     data.scorer = 1  # Where a cohort has two.
     data.skip_unreadable = False
-    data.simulation = {"subjects": 12, "hours": 3.0, "population": 0}
+    # `variety` is how much the EEG differs between people: 0.35 as in one lab, 1 as across many.
+    data.simulation = {"subjects": 24, "hours": 2.5, "variety": 0.35, "population": 0}
 
     config.signal = signal = ConfigDict()
     signal.rate_hz = 100
@@ -66,7 +67,7 @@ def phase(**changes: Any) -> ConfigDict:
     fields = ConfigDict()
     fields.data = "cohort"  # Or simulated nights, or the synthetic "shapes".
     fields.replay = 0.0  # The share of steps taken on simulated nights instead.
-    fields.simulation = {"subjects": 64, "hours": 3.0}  # The size of those nights.
+    fields.simulation = {"subjects": 64, "hours": 3.0, "variety": 1.0}  # Of those nights.
     fields.branch = ""  # Trains this branch of the encoder alone, under its own head.
     fields.objective = {"stage": 1.0, "transition": 0.0, "apnea": 0.0, "n1": 0.0, "moments": 0.0}
     fields.uncertainty = False  # Learns a weight for each head's loss.
@@ -124,4 +125,4 @@ def laptop_schedule(
 def demo_data(config: ConfigDict) -> None:
     """Two folds of simulated nights."""
     config.data.name = "simulated"
-    config.cv.update(folds=2, val_fraction=0.15)
+    config.cv.update(folds=2, val_fraction=0.125)

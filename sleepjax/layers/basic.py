@@ -71,8 +71,12 @@ class BatchNorm(nn.Module):
             variance = jnp.maximum((rows**2).mean(0) - mean**2, 0)
             running.value += (1 - self.momentum) * (mean - running.value)
             running_var.value += (1 - self.momentum) * (variance - running_var.value)
-        scale = self.param("scale", nn.initializers.ones, width) * jax.lax.rsqrt(variance + self.epsilon)
-        return (x * scale + (self.param("bias", nn.initializers.zeros, width) - mean * scale)).astype(x.dtype)
+        scale = self.param("scale", nn.initializers.ones, width) * jax.lax.rsqrt(
+            variance + self.epsilon
+        )
+        return (
+            x * scale + (self.param("bias", nn.initializers.zeros, width) - mean * scale)
+        ).astype(x.dtype)
 
 
 def batch_norm(x: Array, train: bool, momentum: float = 0.9, epsilon: float = 1e-5) -> Array:
@@ -90,7 +94,9 @@ def largest(x: Array, axis: int | tuple[int, ...]) -> Array:
 
 
 @largest.defjvp
-def _largest_jvp(axis: int | tuple[int, ...], primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _largest_jvp(
+    axis: int | tuple[int, ...], primals: tuple, tangents: tuple
+) -> tuple[Array, Array]:
     (x,), (dx,) = primals, tangents
     peak = largest(x, axis)
     chosen = x >= peak - 4 * jnp.finfo(x.dtype).eps * jnp.abs(peak)

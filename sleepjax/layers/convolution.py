@@ -1,4 +1,4 @@
-"""A 3 × 3 convolution with its kernel's gradient written out: XLA's is ten times slower on a CPU."""
+"""A 3 × 3 convolution with its kernel's gradient written out: XLA's is far slower on a CPU."""
 
 from typing import Any
 

@@ -23,7 +23,9 @@ def _wavelets(length: int, rate_hz: float) -> np.ndarray:
     return np.where(wavelets > 1e-12, wavelets, 0).astype(np.float32)
 
 
-def map_scales(reduce: Callable[[Array], Array], x: Float[Array, "*any time"], rate_hz: float) -> Float[Array, "*any 30 columns"]:
+def map_scales(
+    reduce: Callable[[Array], Array], x: Float[Array, "*any time"], rate_hz: float
+) -> Float[Array, "*any 30 columns"]:
     """`reduce` of each row of the `morlet_cwt`. A CPU takes one row at a time, in its cache."""
     spectrum = jnp.fft.fft(x)
     real, imaginary = spectrum.real, spectrum.imag

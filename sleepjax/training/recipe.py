@@ -1,6 +1,8 @@
 """A config's phases, run in order on one fold. Each starts from what the earlier ones learned."""
 
 import dataclasses
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -59,6 +61,14 @@ def phases_of(config: ConfigDict) -> dict[str, ConfigDict]:
     return phases
 
 
+def part_sizes(config: ConfigDict) -> Iterator[int]:
+    """For each phase, the examples in one part of a batch on a single device."""
+    sequence = 1 if config.model.context == "none" else max(config.model.sequence, 1)
+    for phase in phases_of(config).values():
+        each = sequence if phase.batch_unit == "epochs" and not phase.branch else 1
+        yield math.ceil(phase.batch_size / (each * phase.accumulate))
+
+
 class Trainer:
     def __init__(
         self, config: ConfigDict, network: Network, dataset: Dataset, devices: Devices
@@ -109,7 +119,15 @@ class Trainer:
                 kind: {module: learned[kind].get(module, tree) for module, tree in modules.items()}
                 for kind, modules in self._fresh[phase.branch].items()
             }
-            job = Job(self._data[name], split, (seed, fold), folder, f"Fold {fold}, {name}", repeats, self._replay.get(name))
+            job = Job(
+                self._data[name],
+                split,
+                (seed, fold),
+                folder,
+                f"Fold {fold}, {name}",
+                repeats,
+                self._replay.get(name),
+            )
             same_in_every_fold &= phase.data != "cohort"
             if phase.data != "cohort":
                 cv = ConfigDict({"split": "subject", "folds": 1, "val_fraction": 0.03})

@@ -11,6 +11,9 @@ from sleepjax.datasets.simulator import MAX_HOURS, MIN_HOURS, night_name, simula
 
 def _find(data: ConfigDict) -> list[Night]:
     population, hours = data.simulation.population, data.simulation.hours
+    variety = data.simulation.variety
+    if not 0 <= variety <= 1:
+        raise SleepjaxError(f"simulation.variety is {variety}. Give a number from 0 to 1.")
     if data.simulation.subjects < 1 or not MIN_HOURS <= hours <= MAX_HOURS or population < 0:
         raise SleepjaxError(
             f"data.simulation needs one subject or more, {MIN_HOURS} to {MAX_HOURS} hours and a "
@@ -18,7 +21,7 @@ def _find(data: ConfigDict) -> list[Night]:
         )
     names = (night_name(person, population) for person in range(data.simulation.subjects))
     return [
-        Night(name, name, (), functools.partial(simulate_night, person, hours, population))
+        Night(name, name, (), functools.partial(simulate_night, person, hours, population, variety))
         for person, name in enumerate(names)
     ]
 

@@ -9,6 +9,7 @@ from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.datasets.simulator import brain, heart_and_lungs, sleep
+from sleepjax.datasets.simulator.person import Person
 
 MIN_HOURS, MAX_HOURS = 0.1, 336
 
@@ -22,11 +23,16 @@ def is_simulated(name: str) -> bool:
     return bool(re.search(r"simulated-\d+-\d{3}", name))
 
 
-def simulate_night(person: int, hours: float, population: int = 0) -> tuple[Recording, Hypnogram]:
+def simulate_night(
+    person: int, hours: float, population: int = 0, variety: float = 0.35
+) -> tuple[Recording, Hypnogram]:
     """The same arguments always give the same night. Each channel is made when it is loaded."""
 
     def rng(stream: int) -> np.random.Generator:
         return np.random.default_rng([population, person, stream])
+
+    def traits(stream: int) -> Person:
+        return Person(rng(stream), variety)
 
     stages = sleep.draw_stages(rng(0), round(hours * 3600 / EPOCH_S))
     state = sleep.state_by_second(rng(1), stages)
@@ -35,9 +41,9 @@ def simulate_night(person: int, hours: float, population: int = 0) -> tuple[Reco
     breath = functools.cache(lambda: heart_and_lungs.breathing(rng(4), state, events))
     beats = functools.cache(lambda: heart_and_lungs.beats(rng(5), state, events, breath()))
     makers = {
-        "EEG Fpz-Cz": (brain.RATE_HZ, "uV", lambda: brain.eeg(rng(6), state, eyes(), 1.0)),
-        "EEG Pz-Oz": (brain.RATE_HZ, "uV", lambda: brain.eeg(rng(7), state, eyes(), 0.1)),
-        "EOG horizontal": (brain.RATE_HZ, "uV", lambda: brain.eog(rng(8), state, eyes())),
+        "EEG Fpz-Cz": (brain.RATE_HZ, "uV", lambda: brain.eeg(traits(6), state, eyes(), 1.0)),
+        "EEG Pz-Oz": (brain.RATE_HZ, "uV", lambda: brain.eeg(traits(7), state, eyes(), 0.1)),
+        "EOG horizontal": (brain.RATE_HZ, "uV", lambda: brain.eog(traits(8), state, eyes())),
         "ECG": (200, "mV", lambda: heart_and_lungs.ecg(rng(9), state, beats(), 200)),
         "PPG": (64, "a.u.", lambda: heart_and_lungs.ppg(rng(10), state, beats(), 64)),
         "Airflow": (heart_and_lungs.RATE_HZ, "a.u.", lambda: breath()["airflow"]),

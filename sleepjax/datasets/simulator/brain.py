@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from sleepjax.datasets.simulator.person import Person
 from sleepjax.datasets.simulator.sleep import add_waves, by_stage, drift, moments, upsample
 
 RATE_HZ = 100
@@ -45,41 +46,44 @@ def _shaped_noise(rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
     return (frames[:, RATE_HZ:] + np.roll(frames[:, :RATE_HZ], -1, axis=0)).ravel()
 
 
-def _wander(rng: np.random.Generator, state: np.ndarray, *memories_s: float) -> np.ndarray:
+def _wander(person: Person, state: np.ndarray, *memories_s: float) -> np.ndarray:
     """Slow randomness on each of the time scales, as [seconds, 1]."""
-    return np.sum([drift(rng, len(state), memory_s) for memory_s in memories_s], axis=0)[:, None]
+    drifts = [drift(person.rng, len(state), memory_s) for memory_s in memories_s]
+    return np.sum(drifts, axis=0)[:, None]
 
 
-def _bumps(rng: np.random.Generator, *shape: int) -> np.ndarray:
+def _bumps(person: Person, *shape: int) -> np.ndarray:
     """Smooth random curves over the anchors, of unit variance."""
-    rough = rng.standard_normal((*shape, len(_ANCHORS_HZ) + 2))
+    rough = person.normal(0, 1, *shape, len(_ANCHORS_HZ) + 2)
     return (rough[..., :-2] + rough[..., 1:-1] + rough[..., 2:]) / np.sqrt(3)
 
 
-def _aperiodic_db(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray, age: float) -> np.ndarray:
+def _aperiodic_db(person: Person, state: np.ndarray, alert: np.ndarray, age: float) -> np.ndarray:
     """Each second's departure from the person's N2, at the anchors."""
 
     def lag(by_stages: list[float], blur_s: int) -> np.ndarray:
         return (by_stage(state, by_stages, blur_s) - by_stage(state, by_stages))[:, None]
 
-    stage_db = _STAGE_DB * rng.uniform(0.7, 1.3) + 0.8 * _bumps(rng, 5)
-    stage_db[3] = stage_db[3] * (1.25 - 0.5 * age) + 0.8 * _bumps(rng)
-    stage_db[0] *= rng.uniform(0.5, 1.15)
+    stage_db = _STAGE_DB * person.uniform(0.7, 1.3) + 0.8 * _bumps(person, 5)
+    stage_db[3] = stage_db[3] * (1.25 - 0.5 * age) + 0.8 * _bumps(person)
+    stage_db[0] *= person.uniform(0.5, 1.15)
     # Sleep deepens and lightens within a stage, which is what makes neighbours hard to tell apart.
-    depth = 0.11 * _wander(rng, state, 20, 200) + 0.5 * lag([0, 0, 0, 1, 0], 240)
+    depth = 0.11 * _wander(person, state, 20, 200) + 0.5 * lag([0, 0, 0, 1, 0], 240)
     depth += 0.3 * lag([0, 0.1, 0.75, 0.75, 0], 150)
-    level_db = by_stage(state, stage_db) + 0.13 * _wander(rng, state, 15, 150) * stage_db[0]
+    level_db = by_stage(state, stage_db) + 0.13 * _wander(person, state, 15, 150) * stage_db[0]
     level_db += depth * by_stage(state, [0.3, 0.6, 1, 1, 0.4])[:, None] * stage_db[3]
-    level_db += 0.5 * _wander(rng, state, 3, 900)
+    level_db += 0.5 * _wander(person, state, 3, 900)
     # Every band waxes and wanes within seconds.
-    bursts = np.hstack([_wander(rng, state, 2) for _ in _ANCHORS_HZ])
-    level_db += rng.uniform(0.8, 2.8) * bursts * np.interp(_ANCHORS_HZ, [20, 30], [1, 0.3])
+    bursts = np.hstack([_wander(person, state, 2) for _ in _ANCHORS_HZ])
+    level_db += person.uniform(0.8, 2.8) * bursts * np.interp(_ANCHORS_HZ, [20, 30], [1, 0.3])
     # Open eyes and small movements add slow activity.
-    slow_db = 0.7 * _wander(rng, state, 4) + alert * (rng.uniform(0, 3.5) + _wander(rng, state, 3))
+    slow_db = 0.7 * _wander(person, state, 4) + alert * (
+        person.uniform(0, 3.5) + _wander(person, state, 3)
+    )
     return level_db + slow_db * np.clip(1.4 - _ANCHORS_HZ / 6, 0, 1)
 
 
-def _rhythms(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray, age: float) -> np.ndarray:
+def _rhythms(person: Person, state: np.ndarray, alert: np.ndarray, age: float) -> np.ndarray:
     """Alpha, theta and beta, in units of the background near them."""
 
     def peak(level_db: np.ndarray, centre_hz: np.ndarray | float, width_hz: float) -> np.ndarray:
@@ -88,36 +92,38 @@ def _rhythms(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray, age
     def levels(*stage_db: float) -> np.ndarray:
         return by_stage(state, stage_db)[:, None]
 
-    alpha_hz = rng.normal(10.6 - 2.8 * age, 0.7) - levels(0, 0.7, 0.4, 0.4, 1.2)
-    awake, asleep = rng.normal(4, 4.5), rng.normal(0, 5.5)
+    alpha_hz = person.normal(10.6 - 2.8 * age, 0.7) - levels(0, 0.7, 0.4, 0.4, 1.2)
+    awake, asleep = person.normal(4, 4.5), person.normal(0, 5.5)
     alpha_db = levels(awake, awake - 8, asleep - 5, asleep, awake - 9) - 11 * alert
-    power = peak(alpha_db + 2.2 * _wander(rng, state, 5, 60, 600), alpha_hz, rng.uniform(0.5, 1.6))
-    theta_db = levels(-7, -2, -5, -4, -2) + rng.normal(0, 4) + 2 * _wander(rng, state, 4)
-    power += peak(theta_db, rng.uniform(4.5, 7), 1.2)
-    beta_db = levels(0, 0, -3, -7, -1) + rng.normal(-6, 5) + 1.5 * _wander(rng, state, 3, 200)
-    return power + peak(beta_db, rng.uniform(15, 25), rng.uniform(2, 5))
+    power = peak(
+        alpha_db + 2.2 * _wander(person, state, 5, 60, 600), alpha_hz, person.uniform(0.5, 1.6)
+    )
+    theta_db = levels(-7, -2, -5, -4, -2) + person.normal(0, 4) + 2 * _wander(person, state, 4)
+    power += peak(theta_db, person.uniform(4.5, 7), 1.2)
+    beta_db = levels(0, 0, -3, -7, -1) + person.normal(-6, 5) + 1.5 * _wander(person, state, 3, 200)
+    return power + peak(beta_db, person.uniform(15, 25), person.uniform(2, 5))
 
 
-def _muscle(rng: np.random.Generator, state: np.ndarray, alert: np.ndarray) -> np.ndarray:
-    tone_db = np.array([-13, -18, -19, -19, -29]) + rng.normal(0, 4.5) + rng.normal(0, 3, 5)
-    if rng.random() < 0.35:  # A snorer's muscles work harder as sleep deepens.
-        tone_db += rng.uniform(4, 14) * np.array([0, 0.2, 0.7, 1, 0.2])
-    level_db = by_stage(state, tone_db)[:, None] + 2 * _wander(rng, state, 30, 900) + 4 * alert
-    level_db += by_stage(state, [3, 1.4, 0.4, 0.4, 1])[:, None] * _wander(rng, state, 3, 30, 200)
-    return _power(level_db) * (_HZ**2 / (_HZ**2 + rng.uniform(12, 25) ** 2))
+def _muscle(person: Person, state: np.ndarray, alert: np.ndarray) -> np.ndarray:
+    tone_db = np.array([-13, -18, -19, -19, -29]) + person.normal(0, 4.5) + person.normal(0, 3, 5)
+    if person.has(0.35):  # A snorer's muscles work harder as sleep deepens.
+        tone_db += person.uniform(4, 14) * np.array([0, 0.2, 0.7, 1, 0.2])
+    level_db = by_stage(state, tone_db)[:, None] + 2 * _wander(person, state, 30, 900) + 4 * alert
+    level_db += by_stage(state, [3, 1.4, 0.4, 0.4, 1])[:, None] * _wander(person, state, 3, 30, 200)
+    return _power(level_db) * (_HZ**2 / (_HZ**2 + person.uniform(12, 25) ** 2))
 
 
-def _background(rng: np.random.Generator, state: np.ndarray, age: float) -> np.ndarray:
+def _background(person: Person, state: np.ndarray, age: float) -> np.ndarray:
     """The power density in each second, of one person through one derivation."""
-    person_db = _N2_DB + rng.normal(1.5, 1.8) * np.log10(_ANCHORS_HZ / 6) + 1.1 * _bumps(rng)
+    person_db = _N2_DB + person.normal(1.5, 1.8) * np.log10(_ANCHORS_HZ / 6) + 1.1 * _bumps(person)
     # Wake has two faces: at rest with closed eyes, and alert with the alpha rhythm blocked.
-    eyes_open = (1 + np.tanh(2 * (_wander(rng, state, 500) + rng.normal(-0.3, 0.5)))) / 2
+    eyes_open = (1 + np.tanh(2 * (_wander(person, state, 500) + person.normal(-0.3, 0.5)))) / 2
     alert = by_stage(state, [1, 0, 0, 0, 0], 45)[:, None] ** 2 * eyes_open * (state == 0)[:, None]
-    power = _power(_spread(person_db + _aperiodic_db(rng, state, alert, age)))
+    power = _power(_spread(person_db + _aperiodic_db(person, state, alert, age)))
     return (
         power
-        + _power(_spread(person_db)) * _rhythms(rng, state, alert, age)
-        + _muscle(rng, state, alert)
+        + _power(_spread(person_db)) * _rhythms(person, state, alert, age)
+        + _muscle(person, state, alert)
     )
 
 
@@ -136,15 +142,21 @@ def _biphasic(width_s: np.ndarray) -> np.ndarray:
     return 0.6 * _bell(1.5 * width_s, 2.2 * width_s) - _bell(width_s, -0.8 * width_s)
 
 
-def _add_sleep_waves(rng: np.random.Generator, signal: np.ndarray, state: np.ndarray, age: float) -> None:
+def _add_sleep_waves(person: Person, signal: np.ndarray, state: np.ndarray, age: float) -> None:
+    rng = person.rng
+
     def draw(per_minute: list[float], size_uv: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        rate = np.array(per_minute)[state] * rng.lognormal(0, 0.4)
+        rate = np.array(per_minute)[state] * person.lognormal(0, 0.4)
         times = moments(rng, state, rate * np.exp(0.4 * drift(rng, len(state), 100)))
-        sizes = size_uv * rng.lognormal(0.1 - 0.55 * age, 0.22) * rng.lognormal(0, 0.3, (len(times), 1))
+        sizes = (
+            size_uv
+            * person.lognormal(0.1 - 0.55 * age, 0.22)
+            * rng.lognormal(0, 0.3, (len(times), 1))
+        )
         return times, sizes, rng.uniform(0.7, 1.4, (len(times), 1))
 
     times, sizes, _ = draw([0, 0.2, 5, 2.5, 0.03], 17)
-    add_waves(signal, RATE_HZ, times, sizes * spindles(rng, len(times), rng.uniform(11.5, 14.5)))
+    add_waves(signal, RATE_HZ, times, sizes * spindles(rng, len(times), person.uniform(11.5, 14.5)))
     for per_minute, size_uv, width_s in (
         ([0, 0.05, 1.3, 1.5, 0], 65, 0.17),  # K-complexes
         ([0, 0, 0.8, 8, 0], 48, 0.25),  # Slow waves
@@ -177,11 +189,11 @@ def eye_movements(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
     return signal
 
 
-def _add_artefacts(rng: np.random.Generator, signal: np.ndarray, state: np.ndarray) -> None:
-    seconds = len(state)
+def _add_artefacts(person: Person, signal: np.ndarray, state: np.ndarray) -> None:
+    rng, seconds = person.rng, len(state)
     moving = np.zeros(seconds, np.float32)
     for second in moments(
-        rng, state, np.array([0.5, 0.04, 0.01, 0.005, 0.01]) * rng.lognormal(0, 0.7)
+        rng, state, np.array([0.5, 0.04, 0.01, 0.005, 0.01]) * person.lognormal(0, 0.7)
     ):
         moving[int(second) : int(second + rng.lognormal(1.3, 0.7)) + 1] = rng.lognormal(3, 0.8)
     moved = np.flatnonzero(strength := upsample(moving, RATE_HZ))
@@ -191,43 +203,49 @@ def _add_artefacts(rng: np.random.Generator, signal: np.ndarray, state: np.ndarr
     pops = moments(rng, state, np.full(5, 0.02))
     decay = (_TIME_S > -1) * np.exp(-(_TIME_S + 1) / 0.4)
     add_waves(signal, RATE_HZ, pops, rng.normal(0, 100, (len(pops), 1)) * decay)
-    sweat = rng.lognormal(1, 0.8) * np.exp(0.7 * drift(rng, seconds, 600)) * drift(rng, seconds, 3)
+    sweat = (
+        person.lognormal(1, 0.8) * np.exp(0.7 * drift(rng, seconds, 600)) * drift(rng, seconds, 3)
+    )
     signal += upsample(sweat, RATE_HZ)
-    if rng.random() < 0.5:  # The heartbeat, picked up by the reference.
-        beats = np.cumsum(rng.uniform(0.75, 1.2) + 0.04 * drift(rng, 2 * seconds, 5))
-        spike = rng.choice([-1, 1]) * rng.lognormal(2.8, 0.8) * _bell(rng.uniform(0.008, 0.016))[190:210]
+    if person.has(0.5):  # The heartbeat, picked up by the reference.
+        beats = np.cumsum(person.uniform(0.75, 1.2) + 0.04 * drift(rng, 2 * seconds, 5))
+        spike = (
+            rng.choice([-1, 1])
+            * person.lognormal(2.8, 0.8)
+            * _bell(person.uniform(0.008, 0.016))[190:210]
+        )
         add_waves(signal, RATE_HZ, beats, np.tile(spike, (len(beats), 1)))
-    if rng.random() < 0.4:  # Mains or a harmonic, folded down by the sampling.
-        hum = np.sin(2 * np.pi * rng.uniform(17, 48) / RATE_HZ * np.arange(len(signal)))
+    if person.has(0.4):  # Mains or a harmonic, folded down by the sampling.
+        hum = np.sin(2 * np.pi * person.uniform(17, 48) / RATE_HZ * np.arange(len(signal)))
         signal += (
-            upsample(rng.lognormal(0.3, 0.7) * np.exp(0.4 * drift(rng, seconds, 2000)), RATE_HZ)
+            upsample(person.lognormal(0.3, 0.7) * np.exp(0.4 * drift(rng, seconds, 2000)), RATE_HZ)
             * hum
         )
 
 
-def _amplify(rng: np.random.Generator, signal: np.ndarray) -> np.ndarray:
+def _amplify(person: Person, signal: np.ndarray) -> np.ndarray:
     """The recorder's filters, noise and gain."""
     from scipy.signal import butter, sosfilt
 
-    high = butter(1, rng.uniform(0.1, 0.6), "highpass", fs=RATE_HZ, output="sos")
-    low = butter(2, rng.uniform(28, 49), fs=RATE_HZ, output="sos")
+    high = butter(1, person.uniform(0.1, 0.6), "highpass", fs=RATE_HZ, output="sos")
+    low = butter(2, person.uniform(28, 49), fs=RATE_HZ, output="sos")
     filtered = sosfilt(np.vstack([high, low]).astype(np.float32), signal)
-    noise = rng.lognormal(-0.7, 0.5) * rng.standard_normal(len(signal), np.float32)
-    return rng.lognormal(-0.2, 0.25) * (filtered + noise)
+    noise = person.lognormal(-0.7, 0.5) * person.rng.standard_normal(len(signal), np.float32)
+    return person.lognormal(-0.2, 0.25) * (filtered + noise)
 
 
-def eeg(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray, reach: float) -> np.ndarray:
+def eeg(person: Person, state: np.ndarray, eyes: np.ndarray, reach: float) -> np.ndarray:
     """One derivation. The nearer `reach` is to 1, the nearer it may lie to the eyes."""
     # From young (0) to old (1), slow waves and spindles fade and the alpha rhythm slows.
-    frontal, age = reach * rng.random(), rng.random()
-    signal = _shaped_noise(rng, _background(rng, state, age))
-    _add_sleep_waves(rng, signal, state, age)
+    frontal, age = reach * person.uniform(0, 1), person.uniform(0, 1)
+    signal = _shaped_noise(person.rng, _background(person, state, age))
+    _add_sleep_waves(person, signal, state, age)
     signal += (0.08 + 0.5 * frontal**2) * eyes
-    _add_artefacts(rng, signal, state)
-    return _amplify(rng, signal)
+    _add_artefacts(person, signal, state)
+    return _amplify(person, signal)
 
 
-def eog(rng: np.random.Generator, state: np.ndarray, eyes: np.ndarray) -> np.ndarray:
-    signal = 0.6 * _shaped_noise(rng, _background(rng, state, 0.5)) + eyes
-    _add_artefacts(rng, signal, state)
-    return _amplify(rng, signal)
+def eog(person: Person, state: np.ndarray, eyes: np.ndarray) -> np.ndarray:
+    signal = 0.6 * _shaped_noise(person.rng, _background(person, state, 0.5)) + eyes
+    _add_artefacts(person, signal, state)
+    return _amplify(person, signal)
