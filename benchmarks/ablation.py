@@ -26,7 +26,11 @@ from sleepjax.training.folds import split_fold
 from sleepjax.training.recipe import Trainer
 
 SEEDS = (0, 1, 2)
-_SHORT = {"pretrain.simulated.passes": 1, "train.passes": 2}
+_SHORT = {
+    "pretrain.simulated.passes": 1,
+    "pretrain.simulated.steps_per_pass": 250,
+    "train.passes": 2,
+}
 
 
 def _both(field: str, value: Any) -> dict[str, Any]:

@@ -42,5 +42,5 @@ def get_config(variant: str = "") -> ConfigDict:
         )
     if variant == "demo":
         demo_data(config)
-        config.train.update(passes=3, steps_per_pass=150)
+        config.train.update(passes=3, steps_per_pass=300)
     return config

@@ -104,6 +104,10 @@ def _score(
         agreement = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
         say(f"Agreement: κ {number(agreement['kappa'])} on {agreement['epochs']} epochs")
         summary["agreement"] = agreement
+        if any(model.knows([file.stem]) for model in ensemble.models):
+            leak = "LEAK: the model was trained on this subject, so the agreement is too high."
+            summary["notes"].append(leak)
+            warn(leak)
     table = scored.columns(night)
     origin = "model_trained_on_simulated_nights" if ensemble.card.simulated else "model_scored"
     return [

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
@@ -27,7 +28,7 @@ class Ensemble:
         tune_process()
         self.models = load_models(path)
         self.card = card = self.models[0].card
-        own = {"temperatures": card.temperatures, "trained_on": card.trained_on}
+        own: dict[str, Any] = {"temperatures": card.temperatures, "trained_on": card.trained_on}
         for other in self.models:
             if dataclasses.replace(other.card, **own) != card:
                 raise SleepjaxError(

@@ -86,7 +86,7 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
         else:
             # Adding the bases one by one vectorises; XLA's reduction over them does not.
             z, each = part * scale + shift, jnp.split(dvalues, len(weights))
-            dz = sum(dvalue * basis(z - m, 1)[1] for m, dvalue in enumerate(each))
+            dz = functools.reduce(jnp.add, (d * basis(z - m, 1)[1] for m, d in enumerate(each)))
         terms = ((dz * part).sum(-1, keepdims=True), dz.sum(-1, keepdims=True), dmatrix)
         dx = functools.reduce(jnp.add, dz * scale).astype(part.dtype)
         return jax.tree.map(jnp.add, sums, terms), dx

@@ -33,7 +33,7 @@ def map_scales(
     def row(wavelet: Array) -> Array:
         return reduce(jnp.fft.ifft(jax.lax.complex(real * wavelet, imaginary * wavelet)))
 
-    wavelets = _wavelets(x.shape[-1], rate_hz)
+    wavelets = jnp.asarray(_wavelets(x.shape[-1], rate_hz))
     return jnp.moveaxis(jax.lax.map(row, wavelets) if on_cpu() else jax.vmap(row)(wavelets), 0, -2)
 
 

@@ -17,6 +17,17 @@ def test_reports_open_offline_on_a_phone(cli, lab, trained, tmp_path):
         cli("score", night, "--model", trained, "--out", tmp_path, "--hypnogram", lab / "p0.tsv")[0]
         == 0
     )
+    seen = cli(
+        "score",
+        lab / "p0.edf",
+        "--model",
+        trained,
+        "--out",
+        tmp_path,
+        "--hypnogram",
+        lab / "p0.tsv",
+    )
+    assert "LEAK" in seen[2]
     assert cli("compare", trained, trained, "--out", tmp_path)[0] == 0
     pages = {
         trained / "report.html": 7,

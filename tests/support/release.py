@@ -94,6 +94,8 @@ def write_models(folder):
                 kept, folder / name, ignore=shutil.ignore_patterns("logs", ".lock", "*.html")
             )
         np.savez(folder / f"{name}.npz", **score_noise(folder / name))
+    for marker in folder.rglob("commit_success.txt"):
+        marker.write_text("")  # Orbax notes the folder's path in it.
 
 
 if __name__ == "__main__":
