@@ -44,16 +44,15 @@ def get_config(variant: str = "") -> ConfigDict:
 
     if variant:
         config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(10, 15))
-        config.model.update(
-            kernels=(7, 25), lstm_width=24, context_width=48, context_layers=1, sequence=4
-        )
+        config.model.update(kernels=(7, 25), lstm_width=24)
+        config.model.update(sequence=3, context_width=48, context_layers=1, context_dropout=0.0)
         config.model.update(conv_dropout=0.0, lstm_dropout=0.1, head_dropout=0.1)
         config.signal.limit_uv = 0.0
         # A few nights cannot teach a network to ignore polarity and timing.
         config.train.augment.update(shift_s=5.0, sign=0.5)
         config.train.clip_norm = 1.0
         laptop_schedule(
-            config.train, passes=6, steps_per_pass=100, batch_size=16, learning_rate=5e-3
+            config.train, passes=6, steps_per_pass=100, batch_size=24, learning_rate=3e-3
         )
     if variant == "demo":
         demo_data(config)

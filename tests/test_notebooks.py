@@ -31,5 +31,5 @@ def test_a_notebook_runs_as_it_is(file, folder, monkeypatch):
     nbclient.execute(notebook, cwd=str(folder), timeout=900)
     nbformat.write(notebook, folder / file.name)
     printed = [out.get("text", "") for cell in notebook.cells for out in cell.get("outputs", ())]
-    # A shell command that fails does not stop a notebook.
+    # A command that fails does not stop a notebook.
     assert "SIMULATED" in "".join(printed) and "Error" not in "".join(printed)

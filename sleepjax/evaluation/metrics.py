@@ -38,7 +38,7 @@ def rates(confusion: np.ndarray) -> dict[str, np.ndarray]:
 
 def plain(values: Any) -> Any:
     """Numbers for JSON, with None for NaN."""
-    return np.where(np.isfinite(values), np.asarray(values, object), np.array(None)).tolist()
+    return np.where(np.isfinite(values), np.asarray(values).astype(object), np.array(None)).tolist()
 
 
 def scores(confusion: np.ndarray) -> dict[str, Any]:
