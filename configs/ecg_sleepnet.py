@@ -63,6 +63,5 @@ def get_config(variant: str = "") -> ConfigDict:
         )
     if variant == "demo":
         demo_data(config)
-        moments.passes, n1.passes, config.train.passes = 1, 1, 2
-        moments.steps_per_pass = 150
+        moments.passes, n1.passes, config.train.passes = 1, 1, 3
     return config
