@@ -32,6 +32,22 @@ def resample(samples: np.ndarray, from_hz: float, to_hz: float) -> np.ndarray:
     return signal.resample_poly(centred, *ratio.as_integer_ratio(), padtype="edge") + offset
 
 
+def extend_band(samples: np.ndarray, rate_hz: float, edge_hz: float) -> np.ndarray:
+    """Fills the frequencies above the edge with the mirror image of those below, falling as 1/f.
+
+    A model takes a silent band for silent muscles, and so for REM.
+    """
+    from scipy import fft
+
+    size = fft.next_fast_len(len(samples), real=True)
+    spectrum = fft.rfft(samples - samples.mean(), size)
+    edge = round(edge_hz * size / rate_hz)
+    above = np.arange(edge + 1, min(2 * edge, len(spectrum)))
+    below = 2 * edge - above
+    spectrum[above] = spectrum[below].conj() * (below / above)
+    return fft.irfft(spectrum, size)[: len(samples)]
+
+
 def band_pass(
     samples: np.ndarray, rate_hz: float, band_hz: tuple[float, float], design: str
 ) -> np.ndarray:

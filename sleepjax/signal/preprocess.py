@@ -98,6 +98,9 @@ def _channel(
     samples = filters.resample(filters.bridge(samples, bad), rate_hz, recipe.rate_hz)
     samples = np.pad(samples, (0, max(0, count * recipe.samples - len(samples))), "edge")
     if recipe.filter != "none":
+        if pick.role == "eeg" and 25 <= rate_hz / 2 < recipe.band_hz[1]:
+            # Just below half the rate, the recorder's own filter has thinned the signal already.
+            samples = filters.extend_band(samples, recipe.rate_hz, 0.45 * rate_hz)
         samples = filters.band_pass(samples, recipe.rate_hz, recipe.band_hz, recipe.filter)
     epochs = samples[: count * recipe.samples].reshape(count, recipe.samples)
 
@@ -135,7 +138,7 @@ def _warn_of_faults(
     if recipe.filter != "none" and top_hz < recipe.band_hz[1]:
         warn(
             f"{where} is sampled at {pick.channel.rate_hz:g} Hz, so it lacks the band from "
-            f"{top_hz:g} to {recipe.band_hz[1]:g} Hz that the model reads."
+            f"{top_hz:g} to {recipe.band_hz[1]:g} Hz that the model reads. Scores are less sure."
         )
 
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.signal import resample_poly
 
 from sleepjax import Stager, cross_validate
+from sleepjax.core.errors import SleepjaxWarning
 from sleepjax.datasets.simulator import brain, simulate_night
 from sleepjax.evaluation import calibration
 from sleepjax.inference.attribution import attribute
@@ -66,6 +67,13 @@ def test_gain_offset_sign_and_rate_hardly_change_the_stages(learned):
     ]
     for samples, rate_hz in copies:
         assert np.mean(stager.score(samples, rate_hz=rate_hz, unit="uV").stages != plain) <= 0.02
+
+
+def test_a_recording_at_50_hz_gives_a_warning_and_mostly_the_same_stages(learned):
+    stager, eeg = Stager(learned[0]), simulate_night(99, 2)[0].channels[0].load()
+    with pytest.warns(SleepjaxWarning, match="lacks the band"):
+        slow = stager.score(resample_poly(eeg, 1, 2), rate_hz=50, unit="uV").stages
+    assert np.mean(slow == stager.score(eeg, rate_hz=100, unit="uV").stages) > 0.75
 
 
 def test_a_planted_spindle_draws_more_attribution_than_its_surroundings(learned):
