@@ -58,10 +58,9 @@ def ours(case: Case, seconds: float) -> dict[str, float]:
 
     from sleepjax.core.config import to_plain
     from sleepjax.models import Task, build_network
-    from sleepjax.training.devices import Devices, split_cpu, tune_process
+    from sleepjax.training.devices import Devices, tune_process
     from sleepjax.training.step import Step, fresh_variables
 
-    split_cpu([case.batch])  # As `sleepjax train` does.
     tune_process()
     config, signals, devices = case.config(), case.signals(), Devices()
     network, rows = (
@@ -96,10 +95,10 @@ def ours(case: Case, seconds: float) -> dict[str, float]:
         (step.variables(state), batch["signals"], batch["valid"]),
     )
     found["infer_s"] = _seconds_per_call(lambda: jax.block_until_ready(apply(*inputs)), seconds / 2)
-    squares = devices.shard(np.ones((2, 1536, 1536), np.float32))
-    product = jax.jit(lambda a: a @ a)
-    product_s = _seconds_per_call(lambda: product(squares).block_until_ready(), 0.6)
-    found["machine_flops"] = 4 * 1536**3 / product_s
+    square, product = jax.numpy.ones((1536, 1536)), jax.jit(lambda a: a @ a)
+    found["machine_flops"] = (
+        2 * 1536**3 / _seconds_per_call(lambda: product(square).block_until_ready(), 0.3)
+    )
     return found
 
 

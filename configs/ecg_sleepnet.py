@@ -48,7 +48,6 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(patience=5, keep="loss", stop_after=15)
 
     if variant:
-        config.split_cpu = False
         config.model.update(
             conv_widths=(8, 16, 16, 32, 32), pools=(4, 4, 4, 3, 3), recurrent_width=24
         )

@@ -34,7 +34,6 @@ def get_config(variant: str = "") -> ConfigDict:
     )
 
     if variant:
-        config.split_cpu = False
         config.model.update(
             raw_width=32, raw_dropout=0.2, map_columns=60, map_widths=(8, 16, 16, 24)
         )

@@ -43,7 +43,6 @@ def get_config(variant: str = "") -> ConfigDict:
     )
 
     if variant:
-        config.split_cpu = False
         config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(10, 15))
         config.model.update(kernels=(7, 25), lstm_width=24)
         config.model.update(sequence=3, context_width=48, context_layers=1, context_dropout=0.0)

@@ -31,7 +31,6 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.keep = "macro_f1"
 
     if variant:
-        config.split_cpu = False
         config.model.update(width=48, layers=1, context_width=48)
         # A few real nights alone would make it forget what simulated ones taught it.
         config.train.update(passes=4, steps_per_pass=50, replay=0.5)

@@ -32,7 +32,6 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(optimizer="adamw", weight_decay=1e-4, clip_norm=1.0, schedule="cosine")
 
     if variant:
-        config.split_cpu = False
         config.model.update(width=32, strides=(4, 4), blocks=2, heads=2, window=16, hidden_width=64)
         config.model.update(context_width=48, context_layers=1, sequence=4)
         # A few nights cannot teach a network to ignore polarity and timing.

@@ -28,7 +28,6 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(optimizer="adamw", learning_rate=1e-4, weight_decay=0.004, epsilon=1e-7)
 
     if variant:
-        config.split_cpu = False
         config.model.update(patch=64, width=48, blocks=2, heads=4, hidden_width=96, shared_width=48)
         config.model.update(last_survival=0.9, context_width=48, context_layers=1, sequence=4)
         laptop_schedule(

@@ -17,10 +17,7 @@ def train(arguments: Namespace) -> None:
         arguments.coordinator, arguments.num_processes, arguments.process_id, arguments.timeout
     )
     from sleepjax.experiment.crossvalidation import cross_validate
-    from sleepjax.training.recipe import part_sizes
 
-    if arguments.hosts == 1 and config.split_cpu:
-        devices.split_cpu(part_sizes(config))
     results = cross_validate(config, arguments.workdir, arguments.folds)
     if devices.is_first_host():
         print(printing.results(results))

@@ -11,8 +11,6 @@ def base_config(model: str, **sizes: Any) -> ConfigDict:
     config.seed = 42
     config.init_from = ""  # A saved model to fine-tune. Pretraining phases are then skipped.
     config.precision = "float32"  # Or bfloat16, which still keeps the weights in float32.
-    # `sleepjax train` splits a CPU into two devices, which is faster unless the steps are short.
-    config.split_cpu = True
     config.paper = {}  # Published scores by cohort, for the report.
 
     config.data = data = ConfigDict()

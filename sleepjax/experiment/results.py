@@ -16,7 +16,7 @@ from sleepjax.experiment import predictions, workdir
 
 # Changing these leaves the recipe the paper's.
 _INCIDENTAL = re.compile(
-    r"name|seed|split_cpu|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)"
+    r"name|seed|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)"
 )
 
 

@@ -13,7 +13,7 @@ from sleepjax.core.files import as_path, locked, read_json, write_json
 
 FORMAT = 1
 # These change where things are or how they are computed, but not what is learned.
-_FREE = re.compile(r"name|split_cpu|paper\..*|data\.(source|mirror|ids)|.*\.checkpoint_steps")
+_FREE = re.compile(r"name|paper\..*|data\.(source|mirror|ids)|.*\.checkpoint_steps")
 
 
 def default_workdir(config: dict[str, Any]) -> epath.Path:

@@ -6,7 +6,7 @@ import functools
 import itertools
 import os
 import platform
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -29,20 +29,6 @@ def tune_process() -> None:
         trim_threshold, top_pad, mmap_max = -1, -2, -4
         for option, value in ((trim_threshold, 2**31 - 1), (top_pad, 2**26), (mmap_max, 0)):
             ctypes.CDLL(None).mallopt(option, value)
-
-
-def split_cpu(batches: Iterable[int]) -> None:
-    """Makes two devices of the CPU, unless JAX has started or has been given a number.
-
-    XLA runs most operations on one thread, so two halves of a batch are faster than the whole.
-    """
-    chosen = jax.config.values["jax_num_cpu_devices"] > 0 or "device_count" in os.environ.get(
-        "XLA_FLAGS", ""
-    )
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    if not chosen and (cores or 1) > 1 and all(batch % 2 == 0 for batch in batches):
-        with contextlib.suppress(RuntimeError):
-            jax.config.update("jax_num_cpu_devices", 2)
 
 
 def _use_compilation_cache() -> None:

@@ -1,8 +1,6 @@
 """A config's phases, run in order on one fold. Each starts from what the earlier ones learned."""
 
 import dataclasses
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -59,14 +57,6 @@ def phases_of(config: ConfigDict) -> dict[str, ConfigDict]:
         if phase.replay >= 1 or phase.average >= 1:
             raise SleepjaxError(f"{prefix}.replay and {prefix}.average must be below 1.")
     return phases
-
-
-def part_sizes(config: ConfigDict) -> Iterator[int]:
-    """For each phase, the examples in one part of a batch on a single device."""
-    sequence = 1 if config.model.context == "none" else max(config.model.sequence, 1)
-    for phase in phases_of(config).values():
-        each = sequence if phase.batch_unit == "epochs" and not phase.branch else 1
-        yield math.ceil(phase.batch_size / (each * phase.accumulate))
 
 
 class Trainer:

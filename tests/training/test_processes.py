@@ -6,7 +6,6 @@ import re
 import signal
 import socket
 import subprocess
-import sys
 import time
 
 import numpy as np
@@ -113,16 +112,6 @@ def test_sigterm_saves_and_the_run_resumes_on_four_devices(lab, tmp_path, undist
     said = finish(command(lab, tmp_path), env=with_devices(4))
     assert step < 60 and f"resuming from step {step}" in said and "4 CPU" in said
     assert_equal_to_rounding(tmp_path, undisturbed)
-
-
-@pytest.mark.parametrize(("batch", "devices"), [(8, 2), (7, 1)])
-def test_a_cpu_is_split_only_where_two_devices_divide_the_batch(batch, devices):
-    script = (
-        "import os, jax; from sleepjax.training.devices import split_cpu;"
-        "os.sched_getaffinity = lambda _: {0, 1};"
-        f"split_cpu([{batch}]); print(jax.device_count())"
-    )
-    assert int(subprocess.check_output([sys.executable, "-c", script])) == devices
 
 
 def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path, undisturbed):
