@@ -47,9 +47,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "no_class_weights": _both("class_weights", "none"),
     "no_averaging": _both("average", 0),
     "no_augmentation": _both("augment.shift_s", 0) | _both("augment.gain_db", 0),
-    "tilt_mask_noise": _both("augment.mask_s", 4)
-    | _both("augment.noise", 0.2)
-    | {"train.augment.tilt_db": 2},
     "kan_head": {"model.kan": True},
     "scaled_by_epoch": {"signal.scaling": "zscore"},
 }

@@ -1,4 +1,8 @@
-"""Makes the README's picture: python docs/make_picture.py runs/demo"""
+"""Makes the README's picture. It needs Chromium, and the extra `test`.
+
+sleepjax train --config=nightjar:demo --workdir=runs/nightjar
+python docs/make_picture.py runs/nightjar
+"""
 
 import shutil
 import sys

@@ -35,13 +35,10 @@ def fetch(url: str, target: Path, sha256: str | None = None) -> Path:
     for attempt in range(ATTEMPTS):
         if target.is_file():
             break
-        downloader = pooch.HTTPDownloader(
-            progressbar=tqdm(desc=target.name, total=1, unit="B", unit_scale=True, leave=False),
-            timeout=60,
-            chunk_size=1 << 16,
-        )
         try:
-            pooch.retrieve(url, sha256, target.name, target.parent, downloader=downloader)
+            with tqdm(desc=target.name, total=1, unit="B", unit_scale=True, leave=False) as bar:
+                downloader = pooch.HTTPDownloader(progressbar=bar, timeout=60, chunk_size=1 << 16)
+                pooch.retrieve(url, sha256, target.name, target.parent, downloader=downloader)
         except (OSError, ValueError) as error:
             if getattr(error, "errno", None):
                 raise  # The disk, not the network.

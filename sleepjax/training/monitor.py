@@ -14,14 +14,38 @@ from sleepjax.training.devices import is_first_host
 _TIMED_STEPS = 3
 
 
+class _Log:
+    """TensorBoard events, written at once: a writer's thread could not report a full disk."""
+
+    def __init__(self, folder: epath.Path, step: int) -> None:
+        from tensorboardX.event_file_writer import EventsWriter
+
+        folder.mkdir(parents=True, exist_ok=True)
+        self._events = EventsWriter(str(folder / "events"))
+        # This makes TensorBoard forget what an interrupted run logged after its checkpoint.
+        self._write(step + 1, session_log={"status": "START"})
+
+    def scalars(self, values: dict[str, float], step: int) -> None:
+        named = [{"tag": name, "simple_value": value} for name, value in values.items()]
+        self._write(step, summary={"value": named})
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            self._events.close()
+
+    def _write(self, step: int, **content: Any) -> None:
+        from tensorboardX.proto.event_pb2 import Event
+
+        self._events.write_event(Event(wall_time=time.time(), step=step, **content))
+        self._events.flush()
+
+
 class Monitor:
     def __init__(self, title: str, logs: epath.Path, step: int, total: int, repeats: int) -> None:
         """`repeats` is how many folds still have to go through this phase."""
-        from tensorboardX import SummaryWriter
-
         self._title, self._total, self._repeats = title, total, repeats
         self._speaks, self._first_step, self._started = is_first_host(), step, time.monotonic()
-        self._writer = SummaryWriter(str(logs), purge_step=step + 1) if self._speaks else None
+        self._writer = _Log(logs, step) if self._speaks else None
         self._bar = tqdm(
             desc=title,
             total=total,
@@ -58,11 +82,10 @@ class Monitor:
         left = tqdm.format_interval(pace_s * (self._total - entry["step"]))
         self.say(f"pass {entry['pass']}/{passes}, step {entry['step']}, {values}, {left} left")
         if self._writer:
-            for name in entry.keys() - {"pass", "step"}:
-                self._writer.add_scalar(name, entry[name], entry["step"])
+            logged = {name: v for name, v in entry.items() if name not in ("pass", "step")}
+            self._writer.scalars(logged, entry["step"])
 
     def close(self) -> None:
         self._bar.close()
         if self._writer:
-            with contextlib.suppress(OSError):
-                self._writer.close()
+            self._writer.close()

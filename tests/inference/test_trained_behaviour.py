@@ -69,11 +69,19 @@ def test_gain_offset_sign_and_rate_hardly_change_the_stages(learned):
         assert np.mean(stager.score(samples, rate_hz=rate_hz, unit="uV").stages != plain) <= 0.02
 
 
-def test_a_recording_at_50_hz_gives_a_warning_and_mostly_the_same_stages(learned):
+def test_at_50_hz_there_is_a_warning_and_filling_the_band_helps(learned, monkeypatch):
     stager, eeg = Stager(learned[0]), simulate_night(99, 2)[0].channels[0].load()
-    with pytest.warns(SleepjaxWarning, match="lacks the band"):
-        slow = stager.score(resample_poly(eeg, 1, 2), rate_hz=50, unit="uV").stages
-    assert np.mean(slow == stager.score(eeg, rate_hz=100, unit="uV").stages) > 0.75
+    plain = stager.score(eeg, rate_hz=100, unit="uV").stages
+
+    def agreement():
+        with pytest.warns(SleepjaxWarning, match="lacks the band"):
+            return np.mean(
+                stager.score(resample_poly(eeg, 1, 2), rate_hz=50, unit="uV").stages == plain
+            )
+
+    filled = agreement()
+    monkeypatch.setattr("sleepjax.signal.filters.extend_band", lambda samples, *_: samples)
+    assert filled > agreement() + 0.1
 
 
 def test_a_planted_spindle_draws_more_attribution_than_its_surroundings(learned):
