@@ -58,5 +58,5 @@ def get_config(variant: str = "") -> ConfigDict:
         demo_data(config)
         config.train.update(passes=3, steps_per_pass=200)
         # In so few steps, a batch needs many short sequences to get learning started.
-        config.model.update(sequence=2, context_width=24)
+        config.model.sequence = 2
     return config
