@@ -14,6 +14,7 @@ from sleepjax.datasets.prepare import prepare
 from sleepjax.experiment import predictions, results, workdir
 from sleepjax.experiment.outputs import check_free
 from sleepjax.inference.ensemble import Ensemble
+from sleepjax.training.folds import is_presplit
 
 
 def evaluate_model(
@@ -46,7 +47,7 @@ def evaluate_model(
         warn(f"LEAK: the model was trained on {listing(seen)}. Its scores on them are too high.")
 
     wanted, parts = dataset.labelled(list(classes)), []
-    if any(recording["part"] for recording in dataset.recordings):
+    if is_presplit(dataset):
         wanted = wanted & dataset.epochs_of(["test"])
     for number in tqdm(range(len(dataset.recordings)), "Scoring", unit="night", delay=2):
         span = dataset.span(number)

@@ -17,12 +17,13 @@ MAX_TAGS = 1_000_000
 
 def _decoded(path: Path) -> str:
     """The parser itself knows no multi-byte code page, and stops at a stray byte in a name."""
-    content = path.read_bytes()
-    declared = re.match(rb"<\?xml[^>]{0,80}encoding=.([\w-]+)", content)
+    with path.open("rb") as file:
+        head = file.read(256)
+    declared = re.match(rb"<\?xml[^>]{0,80}encoding=.([\w-]+)", head)
     if not declared or declared[1].lower().startswith(b"utf"):
         return read_text(path).lstrip()
     with blame(path, "XML"):
-        return content.decode(declared[1].decode(), "replace")
+        return path.read_bytes().decode(declared[1].decode(), "replace")
 
 
 def read_xml(path: Path) -> Hypnogram:
