@@ -1,0 +1,80 @@
+"""Runs that the first release began are found, scored and resumed by today's code."""
+
+import json
+import shutil
+
+import numpy as np
+import pandas
+import pytest
+
+from sleepjax import Stager
+from tests.support import first_release, runs
+
+# It holds the most kinds of state: Adam's, accumulation's, an average and learned loss weights.
+STOPPED = {
+    "train.passes": 2,
+    "train.checkpoint_steps": 2,
+    "train.accumulate": 2,
+    "train.average": 0.9,
+}
+
+
+def flags(name, lab, more=None):
+    return ["train", *runs.quick_flags(name, runs.on_folder(lab) | (more or {})), "--folds=0"]
+
+
+@pytest.fixture(scope="module")
+def stored(lab, tmp_path_factory):
+    """A folder with each model's run at its default place, and what the release scored with it."""
+    folder = tmp_path_factory.mktemp("stored")
+    checkout = first_release.check_out(tmp_path_factory.mktemp("release"))
+    commands = [(flags(name, lab), None) for name in runs.MODELS]
+    commands.append(([*flags("tasa", lab, STOPPED), "--workdir=whole"], None))
+    commands.append(([*flags("tasa", lab, STOPPED), "--workdir=stopped"], 4))
+    first_release.run(checkout, commands, folder)
+    scorings = [
+        (["score", str(lab / "p0.edf"), f"--model={run}", f"--out=scored/{run.name}"], None)
+        for run in folder.glob("runs/*")
+    ]
+    first_release.run(checkout, scorings, folder)
+    return folder
+
+
+@pytest.mark.parametrize("name", runs.MODELS)
+def test_a_stored_run_scores_as_the_release_scored(stored, lab, name):
+    (workdir,) = stored.glob(f"runs/{name}_*")
+    theirs = pandas.read_csv(stored / "scored" / workdir.name / "p0.stages.csv")
+    ours = Stager(workdir).score(lab / "p0.edf").to_pandas()
+    np.testing.assert_allclose(ours.filter(like="p_"), theirs.filter(like="p_"), atol=1e-3)
+
+
+@pytest.mark.parametrize("name", runs.MODELS)
+def test_the_same_command_finds_its_run_and_reads_its_checkpoints(
+    stored, lab, name, cli, tmp_path, monkeypatch
+):
+    (original,) = stored.glob(f"runs/{name}_*")
+    workdir = shutil.copytree(original, tmp_path / "runs" / original.name)
+    (workdir / "fold_00/fold.json").unlink()
+    shutil.rmtree(workdir / "fold_00/model")
+    monkeypatch.chdir(tmp_path)
+    code, _, said = cli(*flags(name, lab))
+    assert code == 0 and list(tmp_path.glob("runs/*")) == [workdir], said
+    phases = json.loads((workdir / "fold_00/fold.json").read_text())["phases"]
+    assert [phase["timing"] for phase in phases] == [{}] * len(phases), "It trained again."
+    np.testing.assert_array_equal(runs.weights(workdir), runs.weights(original))
+
+
+def test_a_run_stopped_inside_a_fold_ends_as_the_releases_undisturbed_one(
+    stored, lab, cli, tmp_path
+):
+    workdir = shutil.copytree(stored / "stopped", tmp_path / "run")
+    code, _, said = cli(*flags("tasa", lab, STOPPED), f"--workdir={workdir}")
+    assert code == 0 and "resuming from step 4" in said
+    # Adam turns the rounding in a gradient that is truly zero into a whole step.
+    differences = np.abs(runs.weights(workdir) - runs.weights(stored / "whole"))
+    assert np.quantile(differences, 0.97) < 1e-5
+    ours, theirs = (
+        json.loads((run / "fold_00/fold.json").read_text())["phases"][0]["history"]
+        for run in (workdir, stored / "whole")
+    )
+    assert [entry["loss"] for entry in ours] == pytest.approx([e["loss"] for e in theirs], rel=1e-4)
