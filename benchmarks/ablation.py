@@ -12,18 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from sleepjax import load_config
-from sleepjax.core.config import to_plain
+from sleepjax import load_config, tune_process
+from sleepjax.core.config import settings_of
 from sleepjax.core.files import as_path
+from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.prepare import prepare
 from sleepjax.evaluation.metrics import confusion_matrix, rates
-from sleepjax.models import Task, build_network
-from sleepjax.signal.preprocess import Recipe
-from sleepjax.training import predict
-from sleepjax.training.devices import Devices, tune_process
-from sleepjax.training.folds import split_fold
-from sleepjax.training.recipe import Trainer
+from sleepjax.experiment.run import Run
+from sleepjax.runtime.predict import Predictor
 
 SEEDS = (0, 1, 2)
 _SHORT = {
@@ -54,37 +51,30 @@ VARIANTS: dict[str, dict[str, Any]] = {
 
 def confusions(fields: dict[str, Any], nights: str, others: str) -> dict[str, np.ndarray]:
     """For one config and seed, the confusion matrix of each column of the table."""
-    config = load_config("nightjar:small", fields | {"cv.folds": 2, "cv.val_fraction": 0})
-    recipe, devices = Recipe.of(config.signal.to_dict()), Devices()
+    cohort = {"data.name": "folder", "data.source": nights, "cv.folds": 2, "cv.val_fraction": 0}
+    settings = settings_of(load_config("nightjar:small", fields | cohort))
+    run = Run(settings, prepare, None)
+    real, trainer = run.dataset, run.trainer
+    other = prepare(DataSettings("folder", others), settings.signal)
+    simulated = prepare(DataSettings("simulated"), settings.signal)
+    usual = trainer.phases[-1].predictor
+    apart = Predictor(run.card.network(), trainer.devices, overlap=1)
 
-    def dataset(name: str, source: str = "") -> Dataset:
-        return prepare(
-            load_config("nightjar", {"data.name": name, "data.source": source}).data, recipe
-        )
-
-    real, other, simulated = (
-        dataset("folder", nights),
-        dataset("folder", others),
-        dataset("simulated"),
-    )
-    network = build_network(to_plain(config)["model"], Task(recipe.rate_hz))
-    trainer = Trainer(config, network, real, devices)
-
-    def test(variables: Any, data: Dataset, part: np.ndarray | bool = True) -> np.ndarray:
+    def test(
+        variables: Any, data: Dataset, part: np.ndarray | bool = True, predictor: Predictor = usual
+    ) -> np.ndarray:
         wanted = data.labelled(["stage"]) & part
-        outputs = trainer.phases[-1].predictor.dataset(devices.replicate(variables), data, wanted)
+        outputs = predictor.dataset(trainer.devices.replicate(variables), data, wanted)
         return confusion_matrix(data.labels["stage"][wanted], outputs["stage"].argmax(-1), 5)
 
     found: dict[str, Any] = {"real": 0, "other people": 0, "real, windows apart": 0}
     with tempfile.TemporaryDirectory() as folder:
         for fold in range(2):
-            split = split_fold(real, config.cv, config.seed, fold)
-            variables = trainer.train(fold, split, as_path(folder) / str(fold), None, 1)[0]
+            split = run.split(fold)
+            variables = trainer.train(fold, split, as_path(folder) / str(fold))[0]
             found["real"] += test(variables, real, split.test)
             found["other people"] += test(variables, other)
-            predict.OVERLAP, overlap = 1, predict.OVERLAP
-            found["real, windows apart"] += test(variables, real, split.test)
-            predict.OVERLAP = overlap
+            found["real, windows apart"] += test(variables, real, split.test, apart)
     for pretrained, _ in trainer.shared.values():
         for name, data in {"simulated": simulated, "real": real, "other people": other}.items():
             found[f"pretrained only: {name}"] = test(pretrained, data)

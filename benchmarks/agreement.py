@@ -10,9 +10,9 @@ from torch import nn
 
 from benchmarks import baselines
 from benchmarks.cases import Case
-from sleepjax.core.config import to_plain
+from sleepjax.core.config import settings_of
 from sleepjax.models import Task, build_network
-from sleepjax.training.step import blueprint
+from sleepjax.models.variables import blueprint
 
 Pairs = Iterator[tuple[torch.Tensor, np.ndarray]]
 
@@ -104,7 +104,7 @@ def _fftcn(model: Any, params: dict[str, Any], stats: dict[str, Any]) -> Pairs:
 def largest_difference(case: Case) -> float:
     """Between the two networks' logits under random weights, relative to the logits' spread."""
     rng, signals, config = np.random.default_rng(0), case.signals(2), case.config()
-    network = build_network(to_plain(config)["model"], Task(config.signal.rate_hz))
+    network = build_network(settings_of(config).model, Task(config.signal.rate_hz))
 
     def draw(path: Any, leaf: Any) -> np.ndarray:
         if path[-1].key in ("var", "scale", "gain"):

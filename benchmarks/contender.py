@@ -56,29 +56,24 @@ def _product_flops(jaxpr: Any) -> float:
 def ours(case: Case, seconds: float) -> dict[str, float]:
     import jax
 
-    from sleepjax.core.config import to_plain
+    from sleepjax import tune_process
+    from sleepjax.core.config import settings_of
     from sleepjax.models import Task, build_network
-    from sleepjax.training.devices import Devices, tune_process
-    from sleepjax.training.step import Step, fresh_variables
+    from sleepjax.models.variables import fresh_variables
+    from sleepjax.runtime.devices import Devices
+    from sleepjax.training.step import Batch, Learner, sharded_step
 
     tune_process()
-    config, signals, devices = case.config(), case.signals(), Devices()
-    network, rows = (
-        build_network(to_plain(config)["model"], Task(config.signal.rate_hz)),
-        signals.shape[:2],
-    )
-    objective = {head: weight for head, weight in config.train.objective.items() if weight}
-    step = Step(network, config.train, objective, config.precision, devices)
-    state = step.start(fresh_variables(network, signals.shape[2:], 0))
-    batch = {"signals": signals, "valid": np.ones(rows, bool)}
-    batch["labels"] = dict.fromkeys(objective, np.zeros(rows, np.int32))
-    batch["weights"] = dict.fromkeys(objective, np.full(rows, 1 / math.prod(rows), np.float32))
-    batch, settings, started = (
-        devices.shard(batch),
-        step.settings(0, 0, 0, 1e-5),
-        time.perf_counter(),
-    )
-    traced = step.update.trace(state, batch, settings)
+    settings, signals, devices = settings_of(case.config()), case.signals(), Devices()
+    network, rows = build_network(settings.model, Task(settings.signal.rate_hz)), signals.shape[:2]
+    objective = {head: weight for head, weight in settings.train.objective.items() if weight}
+    learner = Learner(network, settings.train, objective, settings.precision)
+    state = devices.replicate(learner.start(fresh_variables(network, signals.shape[2:], 0)))
+    labels = dict.fromkeys(objective, np.zeros(rows, np.int32))
+    weights = dict.fromkeys(objective, np.full(rows, 1 / math.prod(rows), np.float32))
+    batch = devices.shard(Batch(signals, np.ones(rows, bool), labels, weights))
+    step_inputs, started = learner.inputs(0, 0, 0, 1e-5), time.perf_counter()
+    traced = sharded_step(learner, devices).trace(state, batch, step_inputs)
     update = traced.lower().compile()
     found = {
         "compile_s": time.perf_counter() - started,
@@ -87,12 +82,12 @@ def ours(case: Case, seconds: float) -> dict[str, float]:
 
     def train() -> None:
         nonlocal state
-        state = jax.block_until_ready(update(state, batch, settings)[0])
+        state = jax.block_until_ready(update(state, batch, step_inputs)[0])
 
     found |= {"train_s": _seconds_per_call(train, seconds), "peak_mb": _peak_mb()}
     apply, inputs = (
         jax.jit(network.apply),
-        (step.variables(state), batch["signals"], batch["valid"]),
+        (state.variables, batch.signals, batch.valid),
     )
     found["infer_s"] = _seconds_per_call(lambda: jax.block_until_ready(apply(*inputs)), seconds / 2)
     square, product = jax.numpy.ones((1536, 1536)), jax.jit(lambda a: a @ a)

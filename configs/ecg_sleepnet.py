@@ -15,14 +15,14 @@ def get_config(variant: str = "") -> ConfigDict:
         "ecg_sleepnet",
         conv_widths=(16, 32, 64, 128, 256),
         pools=(2, 2, 2, 2, 2),
-        recurrent="ltc",  # Or gru, as in the released code.
+        recurrent="ltc",
         recurrent_width=128,
-        transform="sst",  # Or stft, as in the released code.
+        transform="sst",
         fft_size=512,
         hop=1,
         map_widths=(32, 64, 128, 256),
         lstm_width=64,
-        head="kan",  # Or mlp, as in the released code.
+        head="kan",
         norm_momentum=0.99,
         dropout=0.2,
     )

@@ -3,7 +3,7 @@
 #
 #   launch/local.sh [--dry-run] PROCESSES --config=... --workdir=...
 #
-# PYTHON names the interpreter, and PORT the coordinator's port (by default a free one).
+# They share the GPUs evenly. PYTHON names the interpreter, and PORT the coordinator's port.
 set -euo pipefail
 
 dry=false

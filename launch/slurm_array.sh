@@ -1,20 +1,22 @@
 #!/usr/bin/env bash
-# Submits a Slurm array with one fold a task. The tasks add up in one workdir.
+# Prepares the data here, then submits a Slurm array with one fold a task, all in one workdir.
 #
 #   launch/slurm_array.sh [--dry-run] FOLDS --config=... --workdir=...
 #
-# GPUS (a task; 1), CPUS (4) and TIME (24:00:00) size the job. Slurm's SBATCH_* variables apply.
+# GPUS (a task; 1) and CPUS (4) size the job, and slurm_job.sh has more. SBATCH_* variables apply.
+# shellcheck disable=SC2034
 set -euo pipefail
+# shellcheck source=launch/slurm_job.sh
+source "$(dirname "$0")/slurm_job.sh"
 
-run=()
-if [[ ${1:-} == --dry-run ]]; then run=(printf '%q '); shift; fi
+dry=false
+if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
 if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
 folds=$1
 shift
-train=("${PYTHON:-python}" -m sleepjax.main "$@" "--config.cv.folds=$folds")
 
-# Two minutes before the time limit, SIGTERM makes the task save a checkpoint.
-"${run[@]}" sbatch --job-name=sleepjax "--array=0-$((folds - 1))" --ntasks=1 \
-  "--gres=gpu:${GPUS:-1}" "--cpus-per-task=${CPUS:-4}" "--time=${TIME:-24:00:00}" \
-  --signal=B:TERM@120 --requeue --wrap "exec ${train[*]@Q} --folds=\$SLURM_ARRAY_TASK_ID"
-echo
+gpus=${GPUS:-1}
+train=("$@" "--config.cv.folds=$folds")
+job=("--array=0-$((folds - 1))" --ntasks=1)
+last_word="--folds=\$SLURM_ARRAY_TASK_ID"
+submit

@@ -1,20 +1,24 @@
 #!/usr/bin/env bash
-# Submits one Slurm job that shares every batch among the GPUs of several nodes.
+# Prepares the data here, then submits one Slurm job that shares each batch among several nodes.
 #
 #   launch/slurm_multinode.sh [--dry-run] NODES --config=... --workdir=...
 #
-# GPUS (a node; 4), CPUS (a GPU; 4) and TIME (24:00:00) size the job. SBATCH_* variables apply.
+# GPUS (a node; 4) and CPUS (a GPU; 4) size the job, and slurm_job.sh has more. SBATCH_* apply.
+# shellcheck disable=SC2034
 set -euo pipefail
+# shellcheck source=launch/slurm_job.sh
+source "$(dirname "$0")/slurm_job.sh"
 
-run=()
-if [[ ${1:-} == --dry-run ]]; then run=(printf '%q '); shift; fi
+dry=false
+if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
 if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
 nodes=$1
 shift
-train=("${PYTHON:-python}" -m sleepjax.main "$@")
 
-# Under Slurm, JAX expects one process for each GPU.
-"${run[@]}" sbatch --job-name=sleepjax "--nodes=$nodes" "--ntasks-per-node=${GPUS:-4}" \
-  "--gres=gpu:${GPUS:-4}" "--cpus-per-task=${CPUS:-4}" "--time=${TIME:-24:00:00}" \
-  --signal=TERM@120 --requeue --wrap "srun --kill-on-bad-exit ${train[*]@Q}"
-echo
+gpus=${GPUS:-4}
+tasks=$gpus # One for each GPU, or one a node where there is none.
+if [[ $gpus == 0 ]]; then tasks=1; fi
+train=("$@")
+job=("--nodes=$nodes" "--ntasks-per-node=$tasks")
+last_word=
+submit

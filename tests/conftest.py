@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
-from tests.support import files, runs
+from tests.support import files, runs, server
 
 settings.register_profile(
     "seeded",
@@ -40,7 +40,7 @@ def _isolated(tmp_path_factory):
         patch.setenv("TFDS_DATA_DIR", str(tmp_path_factory.mktemp("cache")))
         patch.setenv("NO_PROXY", "127.0.0.1,localhost")
         patch.setattr(socket, "getaddrinfo", loopback_only)
-        from sleepjax.training.devices import tune_process
+        from sleepjax import tune_process
 
         tune_process()
         yield
@@ -76,6 +76,28 @@ def trained(lab, tmp_path_factory):
 
 
 @pytest.fixture
+def sleep_edf(tmp_path):
+    """Six short nights in the true layout, with their checksum list."""
+    folder = tmp_path / "physionet"
+    for i, night in enumerate(["SC4001", "SC4002", "SC4011", "SC4012", "SC4201", "ST7011"]):
+        study = folder / ("sleep-cassette" if night < "ST" else "sleep-telemetry")
+        files.write_edf(
+            study / f"{night}E0-PSG.edf", files.noise(["EEG Fpz-Cz", "EEG Pz-Oz"], 80, seed=i)
+        )
+        spans = [
+            (0, 2100, "Sleep stage W"),
+            (2100, 90, "Sleep stage 4"),
+            (2190, 30, "Movement time"),
+        ]
+        files.write_annotations(
+            study / f"{night}EC-Hypnogram.edf",
+            [*spans, (2220, 180, "Sleep stage R"), (2400, 900, "Sleep stage ?")],
+        )
+    server.write_checksums(folder)
+    return folder
+
+
+@pytest.fixture
 def cli(capsys):
     """Runs a command in this process, and gives (exit code, standard output, standard error)."""
     from sleepjax.cli import main
@@ -84,6 +106,11 @@ def cli(capsys):
         return main([str(word) for word in words]), *capsys.readouterr()
 
     return run
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("CI"):
+        pytest.skip("It takes minutes; CI=true runs it.")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -64,11 +64,9 @@ def test_the_same_command_finds_its_run_and_reads_its_checkpoints(
     np.testing.assert_array_equal(runs.weights(workdir), runs.weights(original))
 
 
-def test_a_run_stopped_inside_a_fold_ends_as_the_releases_undisturbed_one(
-    stored, lab, cli, tmp_path
-):
+def test_a_run_stopped_inside_a_fold_ends_as_the_releases_undisturbed_one(stored, cli, tmp_path):
     workdir = shutil.copytree(stored / "stopped", tmp_path / "run")
-    code, _, said = cli(*flags("tasa", lab, STOPPED), f"--workdir={workdir}")
+    code, _, said = cli("train", f"--workdir={workdir}", "--folds=0")
     assert code == 0 and "resuming from step 4" in said
     # Adam turns the rounding in a gradient that is truly zero into a whole step.
     differences = np.abs(runs.weights(workdir) - runs.weights(stored / "whole"))
@@ -78,3 +76,17 @@ def test_a_run_stopped_inside_a_fold_ends_as_the_releases_undisturbed_one(
         for run in (workdir, stored / "whole")
     )
     assert [entry["loss"] for entry in ours] == pytest.approx([e["loss"] for e in theirs], rel=1e-4)
+
+
+def test_its_command_resumes_it_after_the_shipped_config_has_changed(
+    stored, lab, cli, tmp_path, monkeypatch
+):
+    (original,) = stored.glob("runs/vit_*")
+    workdir = shutil.copytree(original, tmp_path / "runs" / original.name)
+    monkeypatch.chdir(tmp_path)
+    runs.change_shipped_config(monkeypatch, tmp_path, "vit", "config.train.weight_decay = 0.5")
+    code, _, said = cli(*flags("vit", lab))
+    assert code == 0 and "train.weight_decay was 0.004, is 0.5" in said
+    assert list(tmp_path.glob("runs/*")) == [workdir]
+    code, _, said = cli(*flags("vit", lab, {"model.blocks": 2}), f"--workdir={workdir}")
+    assert code == 2 and "model.blocks was 1, is 2" in said

@@ -4,13 +4,18 @@ import errno
 import io
 import os
 import sys
+import traceback
 import warnings
-from collections.abc import Sequence
+from argparse import Namespace
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from sleepjax.cli.arguments import parse
 from sleepjax.cli.commands import COMMANDS
+from sleepjax.cli.own_modules import import_own_module
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning, say
+from sleepjax.core.files import tune_buckets
+from sleepjax.core.ownership import raised_in_own_code
 
 _FIXES = {
     errno.ENOSPC: "Free some space, then run the command again.",
@@ -20,35 +25,62 @@ _FIXES = {
 }
 
 
-def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
-    say(f"{'Warning' if category is SleepjaxWarning else category.__name__}: {message}")
+def _warning_printer() -> Callable[..., None]:
+    """Prints each text once."""
+    shown = set()
+
+    def show(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+        text = f"{'Warning' if category is SleepjaxWarning else category.__name__}: {message}"
+        if text not in shown:
+            shown.add(text)
+            say(text)
+
+    return show
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0, or 2 for a mistake that the user can mend, or 128 plus a signal's number."""
+    """Returns 0, or 2 for a mistake that the user can mend, or 128 plus a signal's number.
+
+    An error in the user's own code is raised as it is.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every code page has a κ.
     arguments = parse(sys.argv[1:] if argv is None else argv)
-    with warnings.catch_warnings():
-        warnings.showwarning = _show_warning
-        warnings.simplefilter("default", SleepjaxWarning)
-        try:
-            COMMANDS[arguments.command](arguments)
-            return 0
-        except SleepjaxError as error:
-            say(f"Error: {error}")
-            code = 2
-        except BrokenPipeError:
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            return 141
-        except OSError as error:
-            fix = _FIXES.get(error.errno or 0, "Check the path, then run the command again.")
-            file = error.filename or "A file cannot be used"
-            say(f"Error: {file}: {error.strerror or error}. {fix}")
-            code = 2
-        except KeyboardInterrupt as stop:
-            say(f"Stopped. {str(stop) or 'Run the same command again to go on.'}")
-            code = getattr(stop, "exit_code", 130)
-    if getattr(arguments, "hosts", 1) > 1:
-        os._exit(code)  # JAX's exit handler would wait for hosts that may never come.
+    tune_buckets()
+    code = 1
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _warning_printer()
+            warnings.simplefilter("always", SleepjaxWarning)
+            code = _run(arguments)
+    finally:
+        if code and getattr(arguments, "hosts", 1) > 1:
+            if sys.exception():
+                traceback.print_exc()
+            os._exit(code)  # JAX's exit handler would wait for hosts that may never come.
     return code
+
+
+def _run(arguments: Namespace) -> int:
+    try:
+        for module in arguments.imports:
+            import_own_module(module)
+        COMMANDS[arguments.command](arguments)
+        return 0
+    except SleepjaxError as error:
+        say(f"Error: {error}")
+        return 2
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except OSError as error:
+        disk_full = error.errno in (errno.ENOSPC, errno.EDQUOT)
+        if not disk_full and raised_in_own_code(error, arguments.imports):
+            raise
+        fix = _FIXES.get(error.errno or 0, "Check the path, then run the command again.")
+        file = error.filename or "A file cannot be used"
+        say(f"Error: {file}: {error.strerror or error}. {fix}")
+        return 2
+    except KeyboardInterrupt as stop:
+        say(f"Stopped. {str(stop) or 'Run the same command again to go on.'}")
+        return getattr(stop, "exit_code", 130)

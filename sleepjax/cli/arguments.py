@@ -13,10 +13,10 @@ def _fold_numbers(text: str) -> list[int]:
         raise argparse.ArgumentTypeError("give numbers joined by commas, such as 0,3") from None
 
 
-def _add_config(command: argparse.ArgumentParser) -> None:
+def _add_config(command: argparse.ArgumentParser, required: bool = True) -> None:
     command.add_argument(
         "--config",
-        required=True,
+        required=required,
         metavar="NAME[:VARIANT]",
         help="kaleep, tasa, fftcn, vit, ecg_sleepnet, nightjar or a file; :small is for a laptop, "
         ":demo runs on simulated nights",
@@ -54,13 +54,29 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
 
     def command(name: str, job: str) -> argparse.ArgumentParser:
-        return commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+        added = commands.add_parser(name, help=job, description=job, allow_abbrev=False)
+        added.add_argument(
+            "--import",
+            dest="imports",
+            action="append",
+            default=[],
+            metavar="MODULE",
+            help="first import this module or .py file, which registers a model of your own",
+        )
+        return added
 
     train = command("train", "Cross-validate a config by subject. Run it again to resume.")
-    _add_config(train)
+    _add_config(train, required=False)
     _add_table_options(train)
-    train.add_argument("--workdir", metavar="DIR", help="the run's folder; by default under runs/")
+    train.add_argument(
+        "--workdir",
+        metavar="DIR",
+        help="the run's folder, by default under runs/; alone, it resumes that run",
+    )
     train.add_argument("--folds", type=_fold_numbers, metavar="0,3", help="run only these folds")
+    short = train.add_mutually_exclusive_group().add_argument
+    short("--check", action="store_true", help="only say the devices, the download and the time")
+    short("--prepare-only", action="store_true", help="download and build all, but do not train")
     pod = train.add_argument_group(
         "several hosts", "Slurm and Cloud TPU need none of these."
     ).add_argument
@@ -129,6 +145,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         else:
             rest.append(word)
     arguments = parser.parse_args(rest)
+    if arguments.command == "train" and not (arguments.config or arguments.workdir):
+        parser.error("train needs --config, or the --workdir of a run to resume")
     for option in ("stage_column", "stage_codes"):
         if getattr(arguments, option, ""):
             overrides[f"data.{option}"] = getattr(arguments, option)

@@ -1,59 +1,63 @@
-"""Each command imports only what it needs, so that `inspect` never waits for JAX."""
+"""Each command calls public functions. They load on first use, so `inspect` never waits for JAX."""
 
 import json
 from argparse import Namespace
+from typing import Any
 
+import sleepjax
 from sleepjax.cli import printing
-from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.files import as_path
 
 
 def train(arguments: Namespace) -> None:
-    from sleepjax.core.config import load_config
-
-    config = load_config(arguments.config, arguments.overrides)
-    from sleepjax.training import devices, hosts
-
-    arguments.hosts = hosts.connect(
+    # Nothing may compute before the hosts are joined, and a user's config file might.
+    arguments.hosts = sleepjax.join_hosts(
         arguments.coordinator, arguments.num_processes, arguments.process_id, arguments.timeout
     )
-    from sleepjax.experiment.crossvalidation import cross_validate
+    sleepjax.tune_process()
+    spec = arguments.config or as_path(arguments.workdir)
+    run = (sleepjax.load_config(spec, arguments.overrides), arguments.workdir, arguments.folds)
+    if arguments.check:
+        sleepjax.estimate_run(*run)
+    elif arguments.prepare_only:
+        sleepjax.prepare_run(*run)
+    else:
+        from sleepjax.runtime.hosts import is_first_host
 
-    results = cross_validate(config, arguments.workdir, arguments.folds)
-    if devices.is_first_host():
-        print(printing.results(results))
+        results = sleepjax.cross_validate(*run)
+        if is_first_host():
+            print(printing.results(results))
 
 
 def prepare(arguments: Namespace) -> None:
-    from sleepjax.core.config import load_config
-    from sleepjax.datasets.prepare import prepare
-    from sleepjax.signal.preprocess import Recipe
+    summary = sleepjax.load_dataset(
+        sleepjax.load_config(arguments.config, arguments.overrides)
+    ).summary
+    print(json.dumps(summary) if arguments.json else printing.dataset(summary))
 
-    config = load_config(arguments.config, arguments.overrides)
-    about = prepare(config.data, Recipe.of(config.signal.to_dict())).about
-    print(json.dumps(about) if arguments.json else printing.dataset(about))
+
+def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
+    return {name: getattr(arguments, name) for name in names}
 
 
 def inspect(arguments: Namespace) -> None:
-    from sleepjax.experiment.inspection import inspect_file
-
-    found = inspect_file(arguments.file, arguments.stage_column, arguments.stage_codes)
+    found = sleepjax.inspect_file(
+        arguments.file, **_options(arguments, "stage_column", "stage_codes")
+    )
     print(json.dumps(found) if arguments.json else printing.inspection(found))
 
 
 def score(arguments: Namespace) -> None:
-    from sleepjax.experiment.scoring import score_recordings
-    from sleepjax.io.scoring import read_hypnogram
-
-    options = {"stage_column": arguments.stage_column, "stage_codes": arguments.stage_codes}
-    reference = read_hypnogram(arguments.hypnogram, **options) if arguments.hypnogram else None
-    scored, failed = score_recordings(
-        arguments.recordings,
-        arguments.model,
-        arguments.out,
-        channels=arguments.channels,
-        unit=arguments.unit,
-        reference=reference,
-        overwrite=arguments.overwrite,
+    reference, table = None, _options(arguments, "stage_column", "stage_codes")
+    if arguments.hypnogram:
+        reference = sleepjax.read_hypnogram(arguments.hypnogram, **table)
+    elif any(table.values()):
+        warn("--stage-column and --stage-codes have no effect without --hypnogram.")
+    sleepjax.tune_process()
+    options = _options(arguments, "channels", "unit", "overwrite")
+    scored, failed = sleepjax.score_recordings(
+        arguments.recordings, arguments.model, arguments.out, reference=reference, **options
     )
     print(f"Scored {len(scored)} of {len(scored) + len(failed)} recordings into {arguments.out}")
     if failed:
@@ -61,36 +65,33 @@ def score(arguments: Namespace) -> None:
 
 
 def explain(arguments: Namespace) -> None:
-    from sleepjax.experiment.explaining import explain_epoch
-
-    names = ("channels", "unit", "head", "target", "overwrite")
-    options = {name: getattr(arguments, name) for name in names}
-    found = explain_epoch(
+    sleepjax.tune_process()
+    options = _options(arguments, "channels", "unit", "head", "target", "overwrite")
+    found = sleepjax.explain_epoch(
         arguments.recording, arguments.model, arguments.epoch, arguments.out, **options
     )
     print(printing.explanation(found))
 
 
 def evaluate(arguments: Namespace) -> None:
-    from sleepjax.experiment.transfer import evaluate_model
-
-    given = {"name": arguments.data, "source": arguments.source, "unit": arguments.unit}
-    given["channels"] = arguments.channels
+    sleepjax.tune_process()
+    given = {"name": arguments.data, **_options(arguments, "source", "unit", "channels")}
     fields = {f"data.{key}": value for key, value in given.items() if value} | arguments.overrides
-    found = evaluate_model(arguments.model, fields, arguments.out, arguments.overwrite)
+    found = sleepjax.evaluate_model(
+        arguments.model, fields, arguments.out, overwrite=arguments.overwrite
+    )
     print(printing.results(found))
 
 
 def compare(arguments: Namespace) -> None:
-    from sleepjax.experiment.comparison import compare_runs
-
-    print(printing.comparison(compare_runs(arguments.workdirs, arguments.out, arguments.overwrite)))
+    found = sleepjax.compare_runs(arguments.workdirs, arguments.out, overwrite=arguments.overwrite)
+    print(printing.comparison(found))
 
 
 def simulate(arguments: Namespace) -> None:
-    from sleepjax.experiment.simulating import write_nights
-
-    stems = write_nights(arguments.out, arguments.nights, arguments.hours, arguments.overwrite)
+    stems = sleepjax.simulate_nights(
+        arguments.out, arguments.nights, arguments.hours, overwrite=arguments.overwrite
+    )
     print(f"SIMULATED nights in {arguments.out}: {listing(stems)}")
 
 

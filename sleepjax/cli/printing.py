@@ -53,18 +53,19 @@ def results(found: dict[str, Any]) -> str:
     )
 
 
-def dataset(about: dict[str, Any]) -> str:
+def dataset(summary: dict[str, Any]) -> str:
+    name = f"{summary['name']} (SIMULATED)" if summary["simulated"] else summary["name"]
     lines = [
-        f"{about['name']}{' (SIMULATED)' * about['simulated']}: {about['recordings']} recordings "
-        f"of {about['subjects']} subjects (from {about['subjects_from']})",
-        f"Channels: {', '.join(given['derivation'] for given in about['inputs'])}",
-        f"Epochs: {sum(about['counts'].values()):,} ({_counts(about['counts'])})",
+        f"{name}: {summary['recordings']} recordings "
+        f"of {summary['subjects']} subjects (from {summary['subjects_from']})",
+        f"Channels: {', '.join(given['derivation'] for given in summary['inputs'])}",
+        f"Epochs: {sum(summary['counts'].values()):,} ({_counts(summary['counts'])})",
     ]
-    if about["flat"]:
-        lines.append(f"Of these, {about['flat']:,} are flat and will be masked.")
-    if "apnea_counts" in about:
-        lines.append(f"Breathing: {_counts(about['apnea_counts'])}")
-    return "\n".join(lines + [f"Skipped: {name}" for name in about["skipped"]])
+    if summary["flat"]:
+        lines.append(f"Of these, {summary['flat']:,} are flat and will be masked.")
+    if "apnea_counts" in summary:
+        lines.append(f"Breathing: {_counts(summary['apnea_counts'])}")
+    return "\n".join(lines + [f"Skipped: {name}" for name in summary["skipped"]])
 
 
 def inspection(found: dict[str, Any]) -> str:

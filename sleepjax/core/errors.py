@@ -2,6 +2,7 @@
 
 import contextlib
 import difflib
+import logging
 import sys
 import warnings
 from collections.abc import Collection, Iterator
@@ -39,7 +40,7 @@ def collect_warnings() -> Iterator[list[str]]:
 
 
 @contextlib.contextmanager
-def blame(file: object, kind: str) -> Iterator[None]:
+def reading_as(file: object, kind: str) -> Iterator[None]:
     """Turns whatever another library's parser raises into an error about the file."""
     try:
         yield
@@ -51,6 +52,22 @@ def blame(file: object, kind: str) -> Iterator[None]:
             f"{file} cannot be read as {kind}: {cause}.\n"
             "Check that it is complete and is what its name says, or export it again."
         ) from error
+
+
+@contextlib.contextmanager
+def quiet_absl() -> Iterator[None]:
+    """Within the block, TFDS and Orbax log only errors: they warn of much that is in order."""
+    from absl import logging as absl_logging
+
+    def is_error(record: logging.LogRecord) -> bool:
+        return record.levelno >= logging.ERROR
+
+    logger = absl_logging.get_absl_logger()
+    logger.addFilter(is_error)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_error)
 
 
 def check_choice(what: str, value: Any, choices: Collection[str]) -> None:

@@ -1,18 +1,22 @@
 """Writing that cannot leave half a file, on a disk or in a bucket."""
 
 import contextlib
+import errno
 import io
 import json
 import os
+import sys
 import uuid
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from sleepjax.core.errors import blame, say
+from sleepjax.core.errors import SleepjaxError, reading_as, say
 
+FORMAT = 1  # Of workdirs, results and saved models.
 PathLike = str | os.PathLike[str]
 
 
@@ -26,9 +30,66 @@ def is_bucket(path: PathLike) -> bool:
     return "://" in os.fspath(path)
 
 
+def local_cache() -> Path:
+    """This user's folder for what sleepjax can make or fetch again."""
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "sleepjax").expanduser()
+
+
+def tune_buckets() -> None:
+    """A setting of the whole process, for `tune_process` and the command line."""
+    os.environ.setdefault("EPATH_USE_TF", "false")
+    # A cached listing would hide what other hosts write. fsspec reads the variable on import.
+    os.environ.setdefault("FSSPEC_GCS", '{"cache_timeout": 0}')
+    if fsspec := sys.modules.get("fsspec"):
+        fsspec.config.conf.setdefault("gcs", {}).setdefault("cache_timeout", 0)
+
+
+def make_folder(path: PathLike) -> None:
+    """A bucket has no folders, and asking for one there could create a mistyped bucket."""
+    if not is_bucket(path):
+        as_path(path).mkdir(parents=True, exist_ok=True)
+
+
+@contextlib.contextmanager
+def using_bucket(path: PathLike) -> Iterator[None]:
+    """Turns whatever a bucket's client raises into an error about the bucket."""
+    if not is_bucket(path):
+        yield
+        return
+    try:
+        yield
+    except SleepjaxError:
+        raise
+    except ImportError as error:
+        raise SleepjaxError(f'{path} is a bucket. Install the extra "buckets" for it.') from error
+    except Exception as error:
+        if getattr(error, "errno", None) == errno.ENOSPC:
+            raise
+        cause = str(error).partition("\n")[0][:200]
+        if isinstance(error, FileNotFoundError):
+            cause = "it was not found"
+        raise SleepjaxError(
+            f"{path} cannot be used: {cause}.\nCheck that the bucket exists and that this "
+            "machine's account may write to it, then run the command again."
+        ) from error
+
+
+def check_bucket(path: PathLike) -> None:
+    """Refuses a bucket that cannot be written to. Call it before any long work."""
+    if is_bucket(path):
+        with using_bucket(path):
+            probe = as_path(path) / f".{uuid.uuid4().hex}.probe"
+            probe.write_bytes(b"probe")
+            probe.unlink()
+
+
 def write_bytes(path: PathLike, content: bytes) -> None:
     target = as_path(path)
-    target.parent.mkdir(parents=True, exist_ok=True)
+    if is_bucket(target):
+        with using_bucket(target):
+            target.write_bytes(content)  # An object appears whole or not at all.
+        return
+    make_folder(target.parent)
     draft = target.parent / f".{uuid.uuid4().hex}.part"
     try:
         draft.write_bytes(content)
@@ -49,20 +110,35 @@ def write_json(path: PathLike, content: Any) -> None:
 
 
 def read_json(path: PathLike) -> Any:
-    with blame(path, "JSON"):
+    with reading_as(path, "JSON"):
         return json.loads(as_path(path).read_bytes())
 
 
+def read_stored(file: PathLike) -> dict[str, Any]:
+    """A JSON file of a run, unless a newer sleepjax wrote it."""
+    stored = read_json(file)
+    if not isinstance(stored, dict) or not isinstance(stored.get("format"), int):
+        raise SleepjaxError(f"{file} was not written by sleepjax. Name another folder.")
+    if stored["format"] > FORMAT:
+        raise SleepjaxError(
+            f"{file} has format {stored['format']}, which is newer. Upgrade sleepjax."
+        )
+    return stored
+
+
 def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
+    # NumPy's own `allow_pickle` is newer than 2.1, which would store it as one more array.
+    if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
+        raise TypeError(f"{path} would hold a pickle.")
     buffer = io.BytesIO()
-    np.savez(buffer, allow_pickle=False, **arrays)
+    np.savez(buffer, **arrays)
     write_bytes(path, buffer.getvalue())
 
 
 def read_arrays(path: PathLike, *names: str) -> dict[str, np.ndarray]:
     """The named arrays of an .npz file, or all of them."""
     with (
-        blame(path, "NumPy arrays"),
+        reading_as(path, "NumPy arrays"),
         as_path(path).open("rb") as file,
         np.load(file, allow_pickle=False) as arrays,
     ):

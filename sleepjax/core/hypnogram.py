@@ -44,6 +44,10 @@ class Hypnogram:
     start: datetime.time | None = None
     breathing_scored: bool = False
 
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{name} {count}" for name, count in self.counts.items())
+        return f"<Hypnogram {self.name}: {counts}; {len(self.events)} events>"
+
     @property
     def onsets_s(self) -> np.ndarray:
         return self.offset_s + EPOCH_S * np.arange(len(self.stages))

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.errors import SleepjaxError, listing
 
 DAY_S = 86_400
 MAX_SPAN_S = 14 * DAY_S
@@ -49,6 +49,11 @@ class Recording:
                 f"{self.name} has {len(self.channels):,} signals, and the limit is "
                 f"{MAX_SIGNALS:,}. Export the channels that you need."
             )
+
+    def __repr__(self) -> str:
+        labels = listing([channel.label for channel in self.channels], most=6)
+        hours = self.duration_s / 3600
+        return f"<Recording {self.name}: {hours:.1f} h with {len(self.gaps)} gaps; {labels}>"
 
     @property
     def duration_s(self) -> float:

@@ -6,11 +6,11 @@ import os
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from ml_collections import ConfigDict
-
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Recording
+from sleepjax.core.settings import DataSettings
+from sleepjax.datasets.download import Download
 from sleepjax.io.recordings import read_recording
 from sleepjax.io.scoring import read_hypnogram
 
@@ -25,19 +25,33 @@ class Night:
     read: Callable[[], tuple[Recording, Hypnogram]]
     subject_from: str = "the cohort's ids"
     part: str = ""  # "train" or "test", in a cohort that comes already split.
+    variant: str = ""  # What else tells it from another night of its name, where no file does.
+
+
+@dataclasses.dataclass(frozen=True)
+class Extent:
+    """About how large an open cohort is, for what must be said before it is downloaded."""
+
+    nights: int
+    subjects: int
+    epochs: int
+    gigabytes: float
 
 
 @dataclasses.dataclass(frozen=True)
 class Cohort:
-    """`find` lists the nights for a `config.data`, downloading them if need be."""
+    """`find` lists the nights. An open cohort's `downloads` bring their files, if need be."""
 
-    find: Callable[[ConfigDict], list[Night]]
+    find: Callable[[DataSettings], list[Night]]
     credit: str = ""
     trim_wake_min: float | None = None
     prefer: tuple[str, ...] = ()
     # The true derivations behind labels that do not name them.
     labels: Mapping[str, str] = dataclasses.field(default_factory=dict)
     preprocessed: bool = False
+    downloads: Callable[[DataSettings], list[Download]] | None = None
+    extent: Extent | None = None
+    reads: tuple[str, ...] = ("source",)  # Those of the optional `data` fields that it follows.
 
 
 def source_files(source: str) -> list[Path]:

@@ -3,12 +3,54 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from sleepjax.core.labels import UNSCORED
+from sleepjax.signal.channels import Input
 from sleepjax.signal.quality import UNUSABLE, Flag
+
+NO_IDENTITY = "no subject identity"
+
+
+@dataclasses.dataclass(frozen=True)
+class DatasetInfo:
+    """What is said of a dataset wherever it is used. `prepare --json` prints it."""
+
+    name: str
+    simulated: bool = False
+    credit: str = ""
+    subjects: int = 0
+    subjects_from: str = ""
+    recordings: int = 0
+    counts: dict[str, int] = dataclasses.field(default_factory=dict)  # Epochs of each stage.
+    flat: int = 0  # Scored epochs that are masked.
+    trim_wake_min: float | None = None
+    inputs: tuple[Input, ...] = ()
+    apnea_classes: tuple[str, ...] = ()
+    apnea_counts: dict[str, int] | None = None
+    skipped: dict[str, str] = dataclasses.field(default_factory=dict)  # With the reasons.
+    fingerprint: str = ""  # Of the recordings' names, subjects and labels.
+
+    def to_json(self) -> dict[str, Any]:
+        fields = dataclasses.asdict(self)
+        if self.apnea_counts is None:
+            del fields["apnea_counts"]
+        return fields | {key: list(fields[key]) for key in ("inputs", "apnea_classes")}
+
+
+@dataclasses.dataclass(frozen=True)
+class RecordingInfo:
+    name: str
+    subject: str
+    part: str = ""  # "train", "val" or "test", in a dataset that comes already split.
+    inputs: tuple[Input, ...] = ()
+
+
+class Signals(Protocol):
+    def __getitem__(self, epochs: np.ndarray, /) -> np.ndarray:
+        """The epochs with these numbers, as [epochs, samples, channels]."""
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -19,28 +61,21 @@ class Dataset:
     head that the data can teach, with -1 where a label is missing.
     """
 
-    open_signals: Callable[[], Any]  # Anything that gives an epoch by its number.
+    signals: Signals
     shape: tuple[int, int]
     labels: dict[str, np.ndarray]
     flags: np.ndarray
     onsets_s: np.ndarray
     bounds: np.ndarray
-    recordings: list[dict[str, Any]]
-    about: dict[str, Any]
+    recordings: list[RecordingInfo]
+    info: DatasetInfo
 
     def __len__(self) -> int:
         return len(self.flags)
 
-    @functools.cached_property
-    def _signals(self) -> Any:
-        return self.open_signals()
-
     def read(self, epochs: np.ndarray) -> np.ndarray:
-        """Signals shaped [*epochs.shape, samples, channels]. The epoch -1 is all zeros."""
-        signals = np.empty((epochs.size, *self.shape), np.float32)
-        for row, epoch in enumerate(epochs.ravel().tolist()):
-            signals[row] = self._signals[epoch] if epoch >= 0 else 0
-        return signals.reshape(*epochs.shape, *self.shape)
+        """Signals shaped [*epochs.shape, samples, channels]."""
+        return self.signals[epochs.ravel()].reshape(*epochs.shape, *self.shape)
 
     def span(self, recording: int) -> slice:
         return slice(*self.bounds[recording : recording + 2])
@@ -63,11 +98,11 @@ class Dataset:
 
     @functools.cached_property
     def subjects(self) -> list[str]:
-        return sorted({recording["subject"] for recording in self.recordings})
+        return sorted({recording.subject for recording in self.recordings})
 
     def epochs_of(self, subjects: Sequence[str]) -> np.ndarray:
         wanted = set(subjects)
-        return np.array([r["subject"] in wanted for r in self.recordings])[self.recording_of]
+        return np.array([r.subject in wanted for r in self.recordings])[self.recording_of]
 
     def labelled(self, heads: Sequence[str]) -> np.ndarray:
         """The usable epochs that have a label for any of the heads."""

@@ -1,79 +1,200 @@
-"""Downloads of the open cohorts."""
+"""Downloads: several files at a time, each taken up where it broke off."""
 
+import dataclasses
+import email.utils
+import hashlib
 import os
 import re
+import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
-from ml_collections import ConfigDict
-from tqdm.auto import tqdm
+from sleepjax.core import progress
+from sleepjax.core.errors import SleepjaxError, say
+from sleepjax.core.files import is_bucket, local_cache, locked
 
-from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.files import is_bucket, locked
-from sleepjax.datasets.cohort import source_files
-
-ATTEMPTS = 4
+CONNECTIONS = 6
+ATTEMPTS = 4  # At each address, not counting those that brought the file further.
 PAUSE_S = 1.0
+_LONGEST_WAIT_S = 900
+_TIMEOUT_S = (10, 60)  # To connect, and between two pieces.
+_HEADERS = {"Accept-Encoding": "identity"}  # A range must count the file's own bytes.
+
+
+@dataclasses.dataclass(frozen=True)
+class Download:
+    """One file, with the addresses to try in order.
+
+    `provides` are the local files that exist once it is done: the target or, where `unpack` is
+    given, what that takes out of the target.
+    """
+
+    urls: tuple[str, ...]
+    target: Path
+    provides: tuple[Path, ...]
+    sha256: str | None = None
+    unpack: Callable[[], None] | None = None
+    advice: str = (
+        "Check the network and run the command again, or download the cohort yourself and set "
+        "data.source."
+    )
+
+    @property
+    def done(self) -> bool:
+        return all(file.exists() for file in self.provides)
+
+    @property
+    def part(self) -> Path:
+        return self.target.with_name(f"{self.target.name}.part")
+
+    @property
+    def bytes_so_far(self) -> int:
+        return self.part.stat().st_size if self.part.exists() else 0
+
+
+class _Failure(Exception):
+    def __init__(self, cause: str, wait_s: float = 0) -> None:
+        super().__init__(cause)
+        self.wait_s = wait_s
 
 
 def cache_dir() -> str:
     return os.environ.get("TFDS_DATA_DIR") or os.path.expanduser("~/tensorflow_datasets")
 
 
+def local_cache_dir() -> Path:
+    """Readers and ArrayRecord need local files, also where the cache is a bucket."""
+    return local_cache() / "tfds" if is_bucket(cache_dir()) else Path(cache_dir()).expanduser()
+
+
 def download_dir(cohort: str) -> Path:
-    # The readers need local files, also where the cache is a bucket.
-    root = "~/.cache" if is_bucket(cache_dir()) else cache_dir()
-    return Path(root, "downloads", "sleepjax", cohort).expanduser().absolute()
+    return (local_cache_dir() / "downloads" / "sleepjax" / cohort).absolute()
 
 
-def fetch(url: str, target: Path, sha256: str | None = None) -> Path:
-    """Downloads a file unless it is there. It takes its name only when whole and checked."""
-    import pooch
+def bytes_to_fetch(downloads: Sequence[Download]) -> int | None:
+    """By asking the server for each file's length. None if it does not tell."""
+    import requests
 
-    pooch.get_logger().setLevel("ERROR")
-    for attempt in range(ATTEMPTS):
-        if target.is_file():
-            break
+    silent: set[str] = set()
+
+    def length(download: Download) -> int | None:
+        for url in download.urls:
+            if (host := url.split("/")[2]) in silent:
+                continue
+            try:
+                answer = requests.head(url, headers=_HEADERS, timeout=10, allow_redirects=True)
+            except requests.RequestException:
+                silent.add(host)
+                continue
+            if answer.ok and (stated := answer.headers.get("Content-Length", "")).isdecimal():
+                return max(int(stated) - download.bytes_so_far, 0)
+        return None
+
+    with ThreadPoolExecutor(CONNECTIONS) as pool:
+        lengths = list(pool.map(length, [d for d in downloads if not d.done]))
+    return None if None in lengths else sum(filter(None, lengths))
+
+
+def fetch(downloads: Sequence[Download], title: str) -> None:
+    """Fetches those that are not done. A file takes its name only when it is whole and checked."""
+    if all(download.done for download in downloads):
+        return
+    folder = Path(os.path.commonpath([download.target.parent for download in downloads]))
+    with locked(folder / "download.lock", f"downloading {title}"):
+        missing = [download for download in downloads if not download.done]
+        total = bytes_to_fetch(missing) if len(missing) > 1 else None
+        bar = progress.bar(None, f"Downloading {title}", "B", total=total, unit_scale=True)
+        stop = threading.Event()
+        with bar, ThreadPoolExecutor(CONNECTIONS) as pool:
+            try:
+                running = [pool.submit(_fetch_one, d, bar.update, stop) for d in missing]
+                for finished in as_completed(running):
+                    finished.result()
+            finally:
+                stop.set()
+
+
+def _fetch_one(download: Download, count: Callable[[int], Any], stop: threading.Event) -> None:
+    download.target.parent.mkdir(parents=True, exist_ok=True)
+    urls, failures, furthest = download.urls, 0, download.bytes_so_far
+    while not (download.target.exists() or stop.is_set()):
+        url = urls[failures % len(urls)]
         try:
-            with tqdm(desc=target.name, total=1, unit="B", unit_scale=True, leave=False) as bar:
-                downloader = pooch.HTTPDownloader(progressbar=bar, timeout=60, chunk_size=1 << 16)
-                pooch.retrieve(url, sha256, target.name, target.parent, downloader=downloader)
-        except (OSError, ValueError) as error:
-            if getattr(error, "errno", None):
-                raise  # The disk, not the network.
-            if attempt + 1 == ATTEMPTS:
-                cause = "its checksum is wrong" if "SHA256" in str(error) else _cause(error)
+            _transfer(url, download, count, stop)
+            if not stop.is_set():
+                _check(download)
+                download.part.replace(download.target)
+        except _Failure as failure:
+            if download.bytes_so_far > furthest:
+                furthest = download.bytes_so_far
+                continue
+            failures += 1
+            rounds, place = divmod(failures, len(urls))
+            if rounds == ATTEMPTS or failure.wait_s > _LONGEST_WAIT_S:
                 raise SleepjaxError(
-                    f"{url} could not be downloaded: {cause}.\nCheck the network and run the "
-                    "command again, or download the cohort yourself and set data.source."
-                ) from error
-            time.sleep(PAUSE_S * 2**attempt)
-    return target
+                    f"{url} could not be downloaded: {failure}.\n{download.advice}"
+                ) from failure
+            if failure.wait_s > 10:
+                say(f"{url}: {failure}.")
+            pause_s = PAUSE_S * 2 ** (rounds - 1) if place == 0 else 0
+            stop.wait(max(pause_s, failure.wait_s))
+    if download.unpack and download.target.exists():
+        download.unpack()
 
 
-def _cause(error: Exception) -> str:
-    response = getattr(error, "response", None)
-    return type(error).__name__ if response is None else f"HTTP status {response.status_code}"
+def _transfer(
+    url: str, download: Download, count: Callable[[int], Any], stop: threading.Event
+) -> None:
+    """Adds to the part file all that one request gives."""
+    import requests
+    import urllib3
+
+    have = download.bytes_so_far
+    headers = _HEADERS | ({"Range": f"bytes={have}-"} if have else {})
+    try:
+        with requests.get(url, headers=headers, stream=True, timeout=_TIMEOUT_S) as answer:
+            span = answer.headers.get("Content-Range", "")
+            if answer.status_code == 416 and span == f"bytes */{have}":
+                return  # The part is the whole file already.
+            resumes = answer.status_code == 206 and span.startswith(f"bytes {have}-")
+            if answer.status_code in (206, 416) and not resumes:
+                download.part.unlink(missing_ok=True)
+            if answer.status_code != 200 and not resumes:
+                raise _refusal(answer.status_code, answer.headers.get("Retry-After", ""))
+            if not resumes:
+                count(-have)  # A server that ignores the range sends the whole file.
+            with download.part.open("ab" if resumes else "wb") as file:
+                # Unlike `read`, `read1` loses nothing that came before a connection broke.
+                while not stop.is_set() and (piece := answer.raw.read1(1 << 18)):
+                    file.write(piece)
+                    count(len(piece))
+    except (requests.RequestException, urllib3.exceptions.HTTPError) as error:
+        raise _Failure(f"the connection failed ({type(error).__name__})") from error
+    whole = re.search(r"/(\d+)$", span)
+    if whole and download.bytes_so_far < int(whole[1]):
+        raise _Failure("the server sent only a part")
 
 
-def physionet_files(data: ConfigDict, project: str, wanted: Callable[[str], object]) -> list[Path]:
-    """The files whose names are wanted: from `data.source`, or else downloaded and checked."""
-    if data.source:
-        return [file for file in source_files(data.source) if wanted(file.name)]
-    base = (data.mirror or f"https://physionet.org/files/{project}/1.0.0").rstrip("/")
-    folder = download_dir(project)
-    with locked(folder / "download.lock", "downloading this cohort"):
-        listed = fetch(f"{base}/SHA256SUMS.txt", folder / "SHA256SUMS.txt")
-        text = listed.read_text(errors="replace")
-        lines = re.findall(r"^([0-9a-f]{64}) +((?:[\w-]+/)*\w[\w.-]*)\s*$", text, re.M)
-        sums = {name: sha256 for sha256, name in lines if wanted(Path(name).name)}
-        if not sums:
-            listed.unlink()
-            raise SleepjaxError(
-                f"{base}/SHA256SUMS.txt lists none of the files. Check the address."
-            )
-        if missing := [name for name in sorted(sums) if not (folder / name).is_file()]:
-            for name in tqdm(missing, f"Downloading {project}", unit="file"):
-                fetch(f"{base}/{name}", folder / name, sums[name])
-    return [folder / name for name in sorted(sums)]
+def _refusal(status: int, retry_after: str) -> _Failure:
+    """`Retry-After` is a number of seconds or a date."""
+    if retry_after.strip().isdecimal():
+        wait_s = float(retry_after)
+    elif date := email.utils.parsedate_tz(retry_after):
+        wait_s = max(email.utils.mktime_tz(date) - time.time(), 0)
+    else:
+        return _Failure(f"HTTP status {status}")
+    return _Failure(f"HTTP status {status}, and the server asks to wait {wait_s:.0f} s", wait_s)
+
+
+def _check(download: Download) -> None:
+    if download.sha256 and sha256_of(download.part) != download.sha256:
+        download.part.unlink()
+        raise _Failure("its checksum is wrong")
+
+
+def sha256_of(file: Path) -> str:
+    with file.open("rb") as opened:
+        return hashlib.file_digest(opened, "sha256").hexdigest()

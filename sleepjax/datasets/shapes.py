@@ -1,8 +1,10 @@
 """Chirps, noise and steps with their skewness and kurtosis, for a feature-imitating network."""
 
+import dataclasses
+
 import numpy as np
 
-from sleepjax.datasets.dataset import Dataset
+from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo
 
 PARTS = {"train": 20_000, "val": 2_000, "test": 2_000}
 
@@ -28,12 +30,14 @@ def moments(signal: np.ndarray) -> tuple[float, float]:
     return float(np.mean(z * z * z)), float(np.mean(np.square(z * z)) - 3)
 
 
+@dataclasses.dataclass(frozen=True)
 class _Shapes:
-    def __init__(self, samples: int, channels: int) -> None:
-        self._samples, self._channels = samples, channels
+    samples: int
+    channels: int
 
-    def __getitem__(self, number: int) -> np.ndarray:
-        return np.repeat(shape(number, self._samples)[:, None], self._channels, axis=1)
+    def __getitem__(self, numbers: np.ndarray) -> np.ndarray:
+        signals = np.array([shape(number, self.samples) for number in numbers.tolist()], np.float32)
+        return np.repeat(signals[..., None], self.channels, axis=-1)
 
 
 def shapes_dataset(samples: int, channels: int) -> Dataset:
@@ -41,12 +45,12 @@ def shapes_dataset(samples: int, channels: int) -> Dataset:
     total = sum(PARTS.values())
     targets = np.array([moments(shape(number, samples)) for number in range(total)], np.float32)
     return Dataset(
-        open_signals=lambda: _Shapes(samples, channels),
+        signals=_Shapes(samples, channels),
         shape=(samples, channels),
         labels={"moments": targets},
         flags=np.zeros(total, np.uint8),
         onsets_s=np.zeros(total),
         bounds=np.cumsum([0, *PARTS.values()]),
-        recordings=[{"name": part, "subject": part, "part": part} for part in PARTS],
-        about={"name": "shapes"},
+        recordings=[RecordingInfo(name=part, subject=part, part=part) for part in PARTS],
+        info=DatasetInfo("shapes"),
     )

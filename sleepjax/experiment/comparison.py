@@ -7,18 +7,17 @@ from typing import Any
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.files import as_path, read_arrays
+from sleepjax.core.files import PathLike, as_path, read_arrays, read_stored
 from sleepjax.core.labels import UNSCORED
 from sleepjax.evaluation import bootstrap
 from sleepjax.evaluation.metrics import HEADLINE, plain, rates
 from sleepjax.experiment import predictions
 from sleepjax.experiment.outputs import check_free, write_all
 from sleepjax.experiment.predictions import Predictions
-from sleepjax.experiment.workdir import read_stored
 from sleepjax.report.comparison import FORMATS
 
 
-def _load(path: str) -> tuple[dict[str, Any], Predictions]:
+def _load(path: PathLike) -> tuple[dict[str, Any], Predictions]:
     folder = as_path(path)
     if not (folder / "results.json").exists():
         raise SleepjaxError(
@@ -66,7 +65,23 @@ def _differences(ours: Predictions, theirs: Predictions, head: str) -> tuple[int
     return len(our_rows), found
 
 
-def compare_runs(paths: Sequence[str], out: str, overwrite: bool = False) -> dict[str, Any]:
+def compare_runs(
+    paths: Sequence[PathLike], out: PathLike, *, overwrite: bool = False
+) -> dict[str, Any]:
+    """Sets runs side by side, as HTML, CSV and LaTeX.
+
+    Args:
+        paths: Workdirs, or folders that `evaluate_model` wrote. The first is the baseline.
+        out: The folder to write to.
+        overwrite: Replaces an earlier comparison there.
+
+    Returns:
+        `rows`, one for each run and head with its scores and their differences, and `notes`.
+
+    Example:
+        >>> sleepjax.compare_runs([workdir, workdir], "compared")["rows"][2]["kappa_difference"]
+        0.0
+    """
     check_free(out, FORMATS, overwrite)
     runs = [_load(path) for path in paths]
     names = [as_path(path).name for path in paths]

@@ -1,190 +1,108 @@
 """Runs a config's folds into a workdir."""
 
 import contextlib
-import dataclasses
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import jax
-import numpy as np
-from etils import epath
 from ml_collections import ConfigDict
 
-from sleepjax.core.config import to_plain
-from sleepjax.core.errors import SleepjaxError, listing, say, warn
-from sleepjax.core.files import PathLike, as_path, locked, write_arrays, write_json
-from sleepjax.core.labels import STAGES, UNSCORED
-from sleepjax.datasets.cohorts import COHORTS
-from sleepjax.datasets.dataset import Dataset
+from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.files import PathLike, locked
+from sleepjax.core.settings import Settings
+from sleepjax.datasets.outline import outline
 from sleepjax.datasets.prepare import prepare
-from sleepjax.evaluation import calibration
-from sleepjax.experiment import finetune, predictions, results
-from sleepjax.experiment import workdir as layout
-from sleepjax.inference.saved_model import Card, SavedModel, save_model
-from sleepjax.signal.preprocess import Recipe
-from sleepjax.training import devices
-from sleepjax.training.folds import Split, count_folds, split_fold
-from sleepjax.training.recipe import Trainer, phases_of
-from sleepjax.training.step import blueprint, count_parameters
+from sleepjax.datasets.selection import cohort_of
+from sleepjax.experiment import forecast, results
+from sleepjax.experiment.run import Run
+from sleepjax.experiment.workdir import Workdir
+from sleepjax.runtime import hosts
 
 
 def cross_validate(
     config: ConfigDict, workdir: PathLike | None = None, folds: Sequence[int] | None = None
 ) -> dict[str, Any]:
-    """Trains and tests the folds, all by default, and returns what `results.json` holds.
+    """Trains and tests a config's folds, by subject, and returns what `results.json` holds.
 
     Calling it again resumes. Finished folds are left alone, and calls for different folds add up.
+
+    Args:
+        config: From `load_config` or `base_config`.
+        workdir: The run's folder, on a disk or in a bucket. By default one under `runs/`.
+        folds: The folds to run; by default all.
+
+    Example:
+        >>> results = sleepjax.cross_validate(config, workdir)
+        >>> results["complete"], results["pooled"]["stage"]["epochs"]
+        (True, 336)
     """
-    devices.tune_process()
-    plain = to_plain(config)
-    folder = as_path(workdir) if workdir else layout.default_workdir(plain)
-    layout.check(folder, plain)
-    phases_of(config)
-    start = finetune.load_start(config.init_from) if config.init_from else None
-    with devices.first_host_first("dataset"):
-        dataset = prepare(config.data, Recipe.of(plain["signal"]))
-        count = count_folds(dataset, config.cv)
-        wanted = list(dict.fromkeys(range(count) if folds is None else folds))
-        if not wanted or not set(wanted) <= set(range(count)):
-            raise SleepjaxError(
-                f"--folds is {listing(wanted)}, but the folds are 0 to {count - 1}."
-            )
-        run = _Run(config, dataset, start)
-        layout.claim(folder, plain, dataset.about["fingerprint"])
-    run.introduce(folder)
-    for position, fold in enumerate(wanted):
-        guard = locked(layout.fold_dir(folder, fold) / ".lock", f"training fold {fold}")
-        with guard if devices.is_first_host() else contextlib.nullcontext():
-            if devices.on_any_host(layout.is_finished(folder, fold)):
-                say(f"Fold {fold} is finished already.")
+    place, settings = forecast.begin(config, workdir)
+    forecast.say_devices()
+    with hosts.first_host_first():
+        size = forecast.say_download(settings.data, settings.signal)
+    downloads = hosts.on_any_host(size > 0)
+    if downloads:
+        forecast.say_time_by_outline(place, settings, outline, folds)
+    run = _open_run(place, settings, folds)
+    if not downloads:
+        forecast.say_time(place, run)
+
+    for fold in run.folds:
+        guard = locked(place.fold_dir(fold) / ".lock", f"training fold {fold}")
+        with guard if hosts.is_first_host() else contextlib.nullcontext():
+            if hosts.on_any_host(place.is_finished(fold)):
+                hosts.say_once(f"Fold {fold} is finished already.")
                 continue
-            with _explaining_device_errors():
-                run.fold(fold, layout.fold_dir(folder, fold), len(wanted) - position)
-        if position + 1 < len(wanted) and devices.is_first_host():
-            results.gather(folder, plain, dataset.about, count, write=True)
-    found = results.gather(folder, plain, dataset.about, count, write=devices.is_first_host())
-    if devices.is_first_host():
-        say(f"Results are in {folder}; open report.html.")
+            with forecast.explaining_device_errors():
+                run.fold(fold, place.fold_dir(fold))
+        if fold != run.folds[-1]:
+            _gather(place, run)
+    found = _gather(place, run)
+    hosts.say_once(f"Results are in {place.folder}; open report.html.")
     return found
 
 
-@contextlib.contextmanager
-def _explaining_device_errors() -> Iterator[None]:
-    try:
-        yield
-    except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
-        cause = str(error).partition("\n")[0][:200]
-        if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", cause):
+def prepare_run(
+    config: ConfigDict, workdir: PathLike | None = None, folds: Sequence[int] | None = None
+) -> None:
+    """All of `cross_validate` short of training: it downloads, builds and claims the workdir.
+
+    Run it where there is a network, before a job on nodes that have none.
+
+    Example:
+        >>> sleepjax.prepare_run(config, workdir)
+    """
+    place, settings = forecast.begin(config, workdir)
+    with hosts.first_host_first():
+        forecast.say_download(settings.data, settings.signal)
+    _open_run(place, settings, folds)
+
+
+def _open_run(place: Workdir, settings: Settings, folds: Sequence[int] | None) -> Run:
+    with hosts.first_host_first():
+        if not hosts.is_first_host() and not (place.folder / "config.json").exists():
             raise SleepjaxError(
-                f"Training ran out of memory ({cause}).\nRaise train.accumulate, which computes "
-                "the same batch in parts, or lower train.batch_size."
-            ) from error
-        if jax.process_count() > 1 and ("Gloo" in str(error) or not isinstance(error, ValueError)):
-            raise SleepjaxError(
-                f"Another host has stopped answering ({cause}).\nStart all processes again to "
-                "resume from the last checkpoint. If the host was only slow, raise --timeout."
-            ) from error
-        raise
-
-
-class _Run:
-    """What the folds of a run share."""
-
-    def __init__(self, config: ConfigDict, dataset: Dataset, start: SavedModel | None) -> None:
-        plain, about = to_plain(config), dataset.about
-        self._config, self._dataset, self._start = config, dataset, start
-        self._card = Card(
-            model=plain["model"],
-            signal=plain["signal"],
-            inputs=about["inputs"],
-            classes={},
-            apnea_outputs=len(about["apnea_classes"]),
-            temperatures={},
-            trained_on=start.card.trained_on if start else [],
-            simulated=about["simulated"] and (not start or start.card.simulated),
-            leaky=config.cv.split == "epoch",
-        )
-        network = self._card.network()
-        self._shapes = blueprint(network, dataset.shape)[0]
-        self._weights = None
-        if start:
-            self._weights = finetune.check_fit(config.init_from, start, self._card, self._shapes)
-        self._devices = devices.Devices()
-        self._trainer = Trainer(config, network, dataset, self._devices)
-        self._last = self._trainer.phases[-1]
-        names = {"stage": STAGES, "apnea": about["apnea_classes"]}
-        self._classes = {
-            head: list(names.get(head, ("no", "yes"))) for head in self._last.objective
-        }
-        if COHORTS[about["name"]].preprocessed:
-            warn("The arrays are used as they are. Scoring will preprocess by config.signal.")
-
-    def introduce(self, folder: epath.Path) -> None:
-        about, kind = self._dataset.about, jax.default_backend().upper()
-        if devices.is_first_host():
-            say(
-                f"{about['name']}: {about['recordings']} recordings of {about['subjects']} "
-                f"subjects (from {about['subjects_from']}), channels "
-                f"{listing([given['derivation'] for given in about['inputs']])}.\n"
-                f"{self._card.model['name']}: {count_parameters(self._shapes):,} parameters, on "
-                f"{self._devices.count} {kind} device(s), into {folder}"
+                f"This host does not see the first host's {place.folder}. Name a --workdir that "
+                "all hosts share, such as a bucket."
             )
+        run = Run(settings, prepare, folds)
+        run.load_start()
+        will_train = hosts.is_first_host() and not all(map(place.is_finished, run.folds))
+        place.claim(run.identity, will_train)
+    info = run.dataset.info
+    if cohort_of(settings.data).preprocessed:
+        warn("The arrays are used as they are. Scoring will preprocess by config.signal.")
+    if run.fold_count != settings.cv.folds:
+        hosts.say_once("The data comes already split, so there is one fold.")
+    if settings.init_from and settings.phases.strip() != "train":
+        hosts.say_once(f"Pretraining is skipped, since the run starts from {settings.init_from}.")
+    hosts.say_once(
+        f"{info.name}: {info.recordings} recordings of {info.subjects} subjects (from "
+        f"{info.subjects_from}), channels {listing([given.derivation for given in info.inputs])}.\n"
+        f"{settings.model.name}: {run.parameters:,} parameters, into {place.folder}"
+    )
+    return run
 
-    def fold(self, fold: int, folder: epath.Path, repeats: int) -> None:
-        dataset, cv = self._dataset, self._config.cv
-        split = split_fold(dataset, cv, self._config.seed, fold)
-        members = split.subjects(dataset)
-        if cv.reject_in_test:
-            split = Split(*(mask & ~dataset.too_large for mask in dataclasses.astuple(split)))
-        if seen := self._start.knows(members["test"]) if self._start else []:
-            warn(
-                f"LEAK: {self._config.init_from} was trained on {listing(seen)}, whom fold {fold} "
-                "tests. Its scores will be too high."
-            )
-        variables, phases = self._trainer.train(fold, split, folder, self._weights, repeats)
-        placed = self._devices.replicate(variables)
 
-        validated = self._predict(placed, split.val)
-        temperatures = {
-            head: calibration.fit_temperature(
-                validated[head][known], validated[f"{head}_probabilities"][known]
-            )
-            for head in predictions.heads_of(validated)
-            for known in [validated[head] != UNSCORED]
-        }
-        tested = self._predict(placed, split.test)
-        for head in predictions.heads_of(tested):
-            key = f"{head}_probabilities"
-            tested[key] = calibration.temper(tested[key], temperatures.get(head))
-
-        learned_from = {
-            "data": dataset.about["name"],
-            "subjects": sorted({*members["train"], *members["val"]}),
-        }
-        card = dataclasses.replace(
-            self._card,
-            classes=self._classes,
-            temperatures=temperatures,
-            trained_on=[*self._card.trained_on, learned_from],
-        )
-        save_model(folder / "model", SavedModel(card, variables))
-        if devices.is_first_host():
-            write_arrays(folder / "predictions.npz", tested)
-            record = {
-                "fold": fold,
-                **members,
-                "metrics": predictions.pooled_scores(tested),
-                "classes": self._classes,
-            }
-            record |= {"temperatures": temperatures, "seen_before": seen, "phases": phases}
-            write_json(folder / "fold.json", record | {"parameters": count_parameters(variables)})
-        devices.wait_for_hosts(f"fold {fold}")
-
-    def _predict(self, variables: Any, part: np.ndarray) -> predictions.Predictions:
-        wanted = part & self._dataset.labelled(list(self._classes))
-        outputs = (
-            self._last.predictor.dataset(variables, self._dataset, wanted) if wanted.any() else {}
-        )
-        trained = {head: outputs[head] for head in self._classes if head in outputs}
-        return predictions.tabulate(self._dataset, wanted, trained)
+def _gather(place: Workdir, run: Run) -> dict[str, Any]:
+    with hosts.at_own_pace():
+        return results.gather(place, run.dataset.info, run.fold_count, write=hosts.is_first_host())

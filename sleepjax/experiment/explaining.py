@@ -7,19 +7,21 @@ from typing import Any
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, check_choice
+from sleepjax.core.files import PathLike
+from sleepjax.datasets.simulator import is_simulated
 from sleepjax.experiment.outputs import check_free, write_all
 from sleepjax.inference import attribution
 from sleepjax.inference.ensemble import Ensemble
-from sleepjax.io.export import csv_text
+from sleepjax.io.export import columns_csv
 from sleepjax.io.recordings import read_recording
 from sleepjax.report.explanation import explanation_picture
 
 
 def explain_epoch(
-    path: str,
-    model: str,
+    path: PathLike,
+    model: PathLike,
     epoch: int,
-    out: str,
+    out: PathLike,
     *,
     channels: str = "",
     unit: str = "",
@@ -27,12 +29,32 @@ def explain_epoch(
     target: str = "",
     overwrite: bool = False,
 ) -> dict[str, Any]:
+    """Writes what in one epoch led to its prediction, by integrated gradients.
+
+    Args:
+        path: The recording.
+        model: What `Stager` takes.
+        epoch: Counted from 0.
+        out: The folder for the picture, the values by sample and the sums.
+        channels: As for `score_recordings`.
+        unit: As for `score_recordings`.
+        head: "stage", "apnea" or "transition"; by default the model's first.
+        target: The class to explain; by default the predicted one.
+        overwrite: Replaces an earlier explanation.
+
+    Returns:
+        The sums, among them `residual` and the attribution by band, `bands`.
+
+    Example:
+        >>> sleepjax.explain_epoch(recording, workdir, 40, "why", target="N2")["target"]
+        'N2'
+    """
     recording, ensemble = read_recording(path), Ensemble(model)
     head = head or next(iter(ensemble.card.classes))
     check_choice("--head", head, ensemble.card.classes)
     classes = ensemble.card.classes[head]
     check_choice("--target", target or classes[0], classes)
-    stem = "".join([Path(path).stem, f".epoch{epoch}.{head}", f".{target}" * bool(target)])
+    stem = f"{Path(path).stem}.epoch{epoch}.{head}" + (f".{target}" if target else "")
     names = [f"{stem}.{suffix}" for suffix in ("png", "csv", "json")]
     check_free(out, names, overwrite)
     night, epochs = ensemble.score(recording, channels, unit)
@@ -47,6 +69,11 @@ def explain_epoch(
     found = attribution.attribute(ensemble, epochs, epoch, head, index)
     attention, grid = attribution.attention_map(ensemble, signal), np.linspace(-3, 3, 61)
     curves = attribution.kan_curves(ensemble.models[0].variables, grid)
+    notes = list(night.notes)
+    if is_simulated(Path(path).name):
+        notes.append("The recording is SIMULATED.")
+    if found.residual > 0.05:
+        notes.append("The residual is large: do not rely on these attributions.")
     summary = {
         "format": 1,
         "recording": Path(path).name,
@@ -62,16 +89,16 @@ def explain_epoch(
         "points": found.points,
         "bands": found.by_band,
         "kan": {"x": grid.tolist(), "curves": {name: y.tolist() for name, y in curves.items()}},
-        "notes": night.notes
-        + ["The residual is large: do not rely on these attributions."] * (found.residual > 0.05),
+        "notes": notes,
     }
-    table = {"time_s": np.arange(len(signal)) / ensemble.card.signal["rate_hz"]}
+    table = {"time_s": np.arange(len(signal)) / ensemble.card.signal.rate_hz}
     for i, label in enumerate(night.channels):
         table |= {f"signal {label}": signal[:, i], f"attribution {label}": found.values[:, i]}
-    table |= {} if attention is None else {"attention": attention}
+    if attention is not None:
+        table["attention"] = attention
     contents = (
         explanation_picture(summary, signal, found.values, attention),
-        csv_text([list(table), *zip(*table.values(), strict=True)]),
+        columns_csv(table, ensemble.marks(Path(path).name)),
         json.dumps(summary) + "\n",
     )
     write_all(out, dict(zip(names, contents, strict=True)))  # type: ignore[arg-type]

@@ -1,28 +1,22 @@
 """Starting a run from a saved model."""
 
-from typing import Any
+import dataclasses
 
-from flax import traverse_util
-
+from sleepjax.core.config import differences
 from sleepjax.core.errors import SleepjaxError, listing, say, warn
-from sleepjax.inference.saved_model import Card, SavedModel, load_models
-from sleepjax.training.step import Tree
+from sleepjax.inference.saved_model import Card, SavedModel
+from sleepjax.models.variables import Variables, first_difference, is_encoder, shapes_by_name
 
 
-def load_start(path: str) -> SavedModel:
-    models = load_models(path)
-    if len(models) > 1:
-        raise SleepjaxError(
-            f"init_from={path} holds {len(models)} models. Name one fold's model/ folder."
-        )
-    return models[0]
+def _encoder_of(variables: Variables) -> Variables:
+    return {
+        kind: {name: tree for name, tree in modules.items() if is_encoder(name)}
+        for kind, modules in variables.items()
+    }
 
 
-def check_fit(path: str, saved: SavedModel, card: Card, shapes: Tree) -> Tree:
+def check_fit(path: str, saved: SavedModel, new: Card, shapes: Variables) -> Variables:
     """The variables to start from. A context that the saved model lacks starts fresh."""
-
-    def kinds(inputs: list[dict[str, Any]]) -> list[str]:
-        return [given["role"] or given["derivation"] for given in inputs]
 
     def refuse(difference: str) -> SleepjaxError:
         return SleepjaxError(
@@ -31,36 +25,22 @@ def check_fit(path: str, saved: SavedModel, card: Card, shapes: Tree) -> Tree:
         )
 
     old, variables = saved.card, saved.variables
-    if old.model["name"] != card.model["name"]:
-        raise refuse(f"it is a {old.model['name']} model, and this run trains {card.model['name']}")
-    if kinds(old.inputs) != kinds(card.inputs):
-        raise refuse(
-            f"its channels are {kinds(old.inputs)}, and this run's are {kinds(card.inputs)}"
-        )
-    if old.signal["rate_hz"] != card.signal["rate_hz"]:
-        raise refuse(f"its signal.rate_hz is {old.signal['rate_hz']}, not {card.signal['rate_hz']}")
-    if old.model["context"] == "none" != card.model["context"]:
+    if old.model.name != new.model.name:
+        raise refuse(f"it is a {old.model.name} model, and this run trains {new.model.name}")
+    theirs, ours = ([given.wanted for given in card.inputs] for card in (old, new))
+    if theirs != ours:
+        raise refuse(f"its channels are {theirs}, and this run's are {ours}")
+    if old.signal.rate_hz != new.signal.rate_hz:
+        raise refuse(f"its signal.rate_hz is {old.signal.rate_hz}, not {new.signal.rate_hz}")
+    if old.model.context == "none" and new.model.context != "none":
         say(f"{path} has no context, so only its encoder is taken over.")
-        variables, shapes = (
-            {
-                kind: {k: v for k, v in tree[kind].items() if k.startswith("encoder_")}
-                for kind in shapes
-            }
-            for tree in (variables, shapes)
-        )
-    theirs, ours = (
-        {name: leaf.shape for name, leaf in traverse_util.flatten_dict(tree, sep=".").items()}
-        for tree in (variables, shapes)
-    )
-    if unlike := sorted(name for name in theirs | ours if theirs.get(name) != ours.get(name)):
+        variables, shapes = _encoder_of(variables), _encoder_of(shapes)
+    if difference := first_difference(shapes_by_name(variables), shapes_by_name(shapes)):
         fields = [
-            f"model.{key} is {value} there and {card.model.get(key)} here"
-            for key, value in old.model.items()
-            if card.model.get(key) != value
+            f"model.{key} is {there} there and {here} here"
+            for key, (there, here) in differences(old.model.fields(), new.model.fields()).items()
         ]
-        name = unlike[0]
-        first = f"{name} has the shape {theirs.get(name)} there and {ours.get(name)} here"
-        raise refuse(listing([*fields[:4], first]))
-    if changed := [key for key, value in old.signal.items() if card.signal[key] != value]:
+        raise refuse(listing([*fields[:4], difference]))
+    if changed := differences(dataclasses.asdict(old.signal), dataclasses.asdict(new.signal)):
         warn(f"{path} was trained with other preprocessing: signal.{listing(changed)} differs.")
     return variables

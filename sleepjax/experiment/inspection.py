@@ -5,6 +5,7 @@ import contextlib
 from typing import Any
 
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
+from sleepjax.core.files import PathLike
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES, stage_names
 from sleepjax.core.recording import Recording
@@ -13,7 +14,17 @@ from sleepjax.io.scoring import read_hypnogram
 from sleepjax.signal.channels import ROLES, find_channel, microvolts_per, role_of
 
 
-def inspect_file(path: str, stage_column: str = "", stage_codes: str = "") -> dict[str, Any]:
+def inspect_file(
+    path: PathLike, *, stage_column: str = "", stage_codes: str = ""
+) -> dict[str, Any]:
+    """What is read from a recording or a scoring file, as `sleepjax inspect --json` prints it.
+
+    It takes the arguments of `read_hypnogram`.
+
+    Example:
+        >>> sleepjax.inspect_file(recording)["roles"]["eeg"]
+        'EEG Fpz-Cz'
+    """
     file = existing_file(path)
     found: dict[str, Any] = {"file": str(file), "channels": [], "roles": {}, "gaps": []}
     found |= {"counts": dict.fromkeys((*STAGES, "unscored"), 0), "stages": [], "events": {}}

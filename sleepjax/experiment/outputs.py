@@ -4,13 +4,14 @@ import os
 from collections.abc import Iterable, Mapping
 
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.files import PathLike, as_path, write_bytes
+from sleepjax.core.files import PathLike, as_path, check_bucket, make_folder, write_bytes
 
 
 def check_free(out: PathLike, names: Iterable[str], overwrite: bool) -> None:
     """Call it before the work, so that a refusal costs no time."""
     folder = as_path(out)
-    folder.mkdir(parents=True, exist_ok=True)
+    make_folder(folder)
+    check_bucket(folder)
     for name in names:
         if (folder / name).exists() and not overwrite:
             file = os.path.join(out, name)
@@ -23,7 +24,8 @@ def write_all(out: PathLike, files: Mapping[str, str | bytes]) -> None:
     try:
         for name, content in files.items():
             target = as_path(out) / name
-            added += [] if target.exists() else [target]
+            if not target.exists():
+                added.append(target)
             write_bytes(
                 target, content.encode(errors="replace") if isinstance(content, str) else content
             )

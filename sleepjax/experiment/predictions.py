@@ -17,9 +17,9 @@ def tabulate(
 ) -> Predictions:
     """`recording` indexes `recordings` and `subjects`; each head has labels and probabilities."""
     table = {
-        "recordings": np.array([recording["name"] for recording in dataset.recordings]),
-        "subjects": np.array([recording["subject"] for recording in dataset.recordings]),
-        "simulated": np.array([dataset.about["simulated"]]),
+        "recordings": np.array([recording.name for recording in dataset.recordings]),
+        "subjects": np.array([recording.subject for recording in dataset.recordings]),
+        "simulated": np.array([dataset.info.simulated]),
         "recording": dataset.recording_of[wanted],
         "onset_s": dataset.onsets_s[wanted],
     }
@@ -45,7 +45,8 @@ def heads_of(table: Predictions) -> list[str]:
 def subject_confusions(table: Predictions, head: str) -> dict[str, np.ndarray]:
     names, subject_of = np.unique(table["subjects"], return_inverse=True)
     probabilities, known = table[f"{head}_probabilities"], table[head] != UNSCORED
-    counts = np.zeros((len(names), *probabilities.shape[-1:] * 2), int)
+    classes = probabilities.shape[-1]
+    counts = np.zeros((len(names), classes, classes), int)
     cells = (subject_of[table["recording"]], table[head], probabilities.argmax(-1))
     np.add.at(counts, tuple(index[known] for index in cells), 1)
     return {str(name): matrix for name, matrix in zip(names, counts, strict=True) if matrix.any()}

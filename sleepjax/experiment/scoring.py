@@ -2,11 +2,13 @@
 
 import collections
 import json
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
+from sleepjax.core.files import PathLike
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES
 from sleepjax.datasets.cohort import source_files
@@ -23,7 +25,7 @@ from sleepjax.report.numbers import number
 SUFFIXES = (".stages.csv", ".stages.edf", ".statistics.json", ".report.html")
 
 
-def _find(paths: Sequence[str]) -> dict[str, Path]:
+def _find(paths: Sequence[PathLike]) -> dict[str, Path]:
     """Each recording by the stem of its outputs. Those that share one get their folders' names."""
     files = []
     for path in (Path(path).expanduser() for path in paths):
@@ -50,17 +52,37 @@ def _find(paths: Sequence[str]) -> dict[str, Path]:
 
 
 def score_recordings(
-    paths: Sequence[str],
-    model: str,
-    out: str,
+    paths: PathLike | Sequence[PathLike],
+    model: PathLike,
+    out: PathLike,
     *,
     channels: str = "",
     unit: str = "",
     reference: Hypnogram | None = None,
     overwrite: bool = False,
 ) -> tuple[list[Path], list[Path]]:
-    """Returns those that were scored and those that were not. One bad file stops no other."""
-    recordings = _find(paths)
+    """Writes each recording's stages, annotations, statistics and report.
+
+    One bad file stops no other.
+
+    Args:
+        paths: Recordings, or folders of them.
+        model: What `Stager` takes.
+        out: The folder to write to.
+        channels: Roles, labels or derivations, joined by commas; by default the model's own.
+        unit: Overrides the unit in the files' headers.
+        reference: From `read_hypnogram`: a scoring to compare one recording with.
+        overwrite: Replaces earlier results.
+
+    Returns:
+        The files that were scored, and those that were not.
+
+    Example:
+        >>> scored, failed = sleepjax.score_recordings([recording], workdir, "scored")
+        >>> len(scored), failed
+        (1, [])
+    """
+    recordings = _find([paths] if isinstance(paths, str | os.PathLike) else paths)
     if reference and len(recordings) > 1:
         raise SleepjaxError("--hypnogram goes with one recording. Score the others without it.")
     ensemble, done, failed = Ensemble(model), [], []
@@ -99,7 +121,9 @@ def _score(
     summary |= {"channels": night.channels, "simulated": ensemble.card.simulated}
     summary["calibrated"] = all(model.card.temperatures for model in ensemble.models)
     summary["notes"] = night.notes + [text.replace(str(file), file.name) for text in warnings]
-    summary["notes"] += ["The recording is SIMULATED."] * is_simulated(file.name)
+    marks = ensemble.marks(file.name)
+    if is_simulated(file.name):
+        summary["notes"].append("The recording is SIMULATED.")
     if truth is not None:
         agreement = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
         say(f"Agreement: κ {number(agreement['kappa'])} on {agreement['epochs']} epochs")
@@ -108,11 +132,9 @@ def _score(
             leak = "LEAK: the model was trained on this subject, so the agreement is too high."
             summary["notes"].append(leak)
             warn(leak)
-    table = scored.columns(night)
-    origin = "model_trained_on_simulated_nights" if ensemble.card.simulated else "model_scored"
     return [
-        export.csv_text([list(table), *zip(*table.values(), strict=True)]),
-        export.edf_annotations(scored.spans(night), recording.start, recording.date, origin),
+        export.columns_csv(scored.columns(night), marks),
+        export.edf_annotations(scored.spans(night), recording.start, recording.date, marks),
         json.dumps(summary, indent=1) + "\n",
-        night_report(night, epochs.signals[..., 0], summary, truth, ensemble.card.model["name"]),
+        night_report(night, epochs.signals[..., 0], summary, truth, ensemble.card.model.name),
     ], night.channels

@@ -11,6 +11,7 @@ from flax import traverse_util
 
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.layers import KAN, TanhKAN
+from sleepjax.runtime.devices import full_precision
 from sleepjax.signal.preprocess import Epochs
 
 BANDS_HZ = {
@@ -127,7 +128,8 @@ def attribute(
     window, valid = (x[first : first + network.sequence] for x in (epochs.signals, epochs.usable))
     models = [model.variables for model in ensemble.models]
     encode = jax.jit(lambda variables, x: network.apply(variables, x, method="encode"))
-    neighbours = [encode(variables, window) for variables in models]
+    with full_precision():
+        neighbours = [encode(variables, window) for variables in models]
 
     @jax.jit
     def one_model(
@@ -140,7 +142,7 @@ def attribute(
                 .set(encode(variables, batch))
             )
             outputs: Any = network.apply(
-                variables, features, jnp.tile(valid, (len(batch), 1)), method="decide"
+                variables, features, jnp.tile(valid, (len(batch), 1)), method="classify"
             )
             return outputs[head][:, index - first, target]
 
@@ -148,11 +150,14 @@ def attribute(
         return values, pull(jnp.ones_like(values))[0]
 
     def logits(batch: jax.Array) -> tuple[Any, Any]:
-        each = [one_model(v, around, batch) for v, around in zip(models, neighbours, strict=True)]
+        with full_precision():
+            each = [
+                one_model(v, around, batch) for v, around in zip(models, neighbours, strict=True)
+            ]
         return jax.tree.map(lambda *terms: np.mean(terms, axis=0), *each)
 
     return integrate(
-        logits, epoch, baseline_for(epoch, network.baseline), ensemble.card.signal["rate_hz"]
+        logits, epoch, baseline_for(epoch, network.baseline), ensemble.card.signal.rate_hz
     )
 
 

@@ -1,7 +1,6 @@
 """One saved model, or the folds of a run, as one predictor."""
 
 import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -10,13 +9,14 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import PathLike
 from sleepjax.core.recording import Recording
+from sleepjax.datasets.simulator import is_simulated
 from sleepjax.evaluation.calibration import temper
 from sleepjax.inference.saved_model import load_models
 from sleepjax.inference.scored import ScoredNight
+from sleepjax.runtime.devices import Devices
+from sleepjax.runtime.predict import Predictor, Reader
 from sleepjax.signal.channels import Pick, find_channel, find_channels
 from sleepjax.signal.preprocess import Epochs, preprocess
-from sleepjax.training.devices import Devices, tune_process
-from sleepjax.training.predict import Predictor
 
 _SHORT_EPOCHS = 40
 
@@ -25,10 +25,10 @@ class Ensemble:
     """Averages the models' calibrated probabilities."""
 
     def __init__(self, path: PathLike) -> None:
-        tune_process()
         self.models = load_models(path)
         self.card = card = self.models[0].card
         own: dict[str, Any] = {"temperatures": card.temperatures, "trained_on": card.trained_on}
+        own["registered_by"] = card.registered_by
         for other in self.models:
             if dataclasses.replace(other.card, **own) != card:
                 raise SleepjaxError(
@@ -49,12 +49,21 @@ class Ensemble:
         }
         return [note for note, applies in notes.items() if applies]
 
+    def marks(self, recording: str) -> list[str]:
+        """The warnings among the notes, as words that fit a column or an EDF header."""
+        marks = {
+            "SIMULATED_model": self.card.simulated,
+            "SIMULATED_night": is_simulated(recording),
+            "LEAKY": self.card.leaky,
+        }
+        return [mark for mark, applies in marks.items() if applies]
+
     def pick(self, recording: Recording, channels: str = "") -> list[Pick]:
         """The named channels, or for each input the same derivation, or else the same role."""
         inputs = self.card.inputs
         if names := [name.strip() for name in channels.split(",") if name.strip()]:
             if len(names) != len(inputs):
-                learned = listing([given["derivation"] for given in inputs])
+                learned = listing([given.derivation for given in inputs])
                 raise SleepjaxError(
                     f"The model has {len(inputs)} inputs ({learned}), "
                     f"but the channels are {channels}. Name one for each input."
@@ -63,17 +72,14 @@ class Ensemble:
         else:
             picks = []
             for given in inputs:
-                wanted = given["role"] or given["derivation"]
-                picks.append(find_channel(recording, wanted, [given["derivation"]], picks))
+                picks.append(find_channel(recording, given.wanted, [given.derivation], picks))
         for pick, given in zip(picks, inputs, strict=True):
-            if pick.role and given["role"] and pick.role != given["role"]:
+            if pick.role and given.role and pick.role != given.role:
                 where = f"{recording.name}: {pick.label}"
-                warn(f"{where} is {pick.role}, but the model learned {given['role']}.")
+                warn(f"{where} is {pick.role}, but the model learned {given.role}.")
         return picks
 
-    def predict(
-        self, read: Callable[[np.ndarray], np.ndarray], usable: np.ndarray
-    ) -> dict[str, np.ndarray]:
+    def predict(self, read: Reader, usable: np.ndarray) -> dict[str, np.ndarray]:
         shapes = {head: (len(usable), len(names)) for head, names in self.card.classes.items()}
         if not usable.any():
             return {head: np.full(shape, np.nan, np.float32) for head, shape in shapes.items()}
@@ -85,11 +91,18 @@ class Ensemble:
                 means[head] += calibrated / len(self.models)
         return means
 
+    def embed(self, recording: Recording, channels: str = "", unit: str = "") -> np.ndarray:
+        """By the first model alone: the features of two folds have nothing in common."""
+        epochs = preprocess(recording, self.pick(recording, channels), self.card.signal, 0, unit)
+        read, usable = epochs.signals.__getitem__, epochs.usable
+        features = self._predictor.features(self._variables[0], read, usable)
+        return np.where(usable[:, None], features, np.float32(np.nan))
+
     def score(
         self, recording: Recording, channels: str = "", unit: str = "", offset_s: float = 0
     ) -> tuple[ScoredNight, Epochs]:
         picks = self.pick(recording, channels)
-        epochs = preprocess(recording, picks, self.card.recipe(), offset_s, unit)
+        epochs = preprocess(recording, picks, self.card.signal, offset_s, unit)
         if (count := len(epochs.flags)) < _SHORT_EPOCHS:
             warn(f"{recording.name} is short ({count} epochs), so its scores are less sure.")
         probabilities = self.predict(epochs.signals.__getitem__, epochs.usable)

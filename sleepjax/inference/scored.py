@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Event
-from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, stage_names
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, stage_counts, stage_names
 from sleepjax.evaluation.statistics import sleep_statistics
 from sleepjax.io.export import runs
 from sleepjax.signal.quality import Flag
@@ -33,6 +34,11 @@ class ScoredNight:
     notes: list[str]
     _quality: np.ndarray = dataclasses.field(repr=False)
 
+    def __repr__(self) -> str:
+        counts = ", ".join(f"{name} {n}" for name, n in stage_counts(self.stages).items())
+        what = f"{len(self.onsets_s)} epochs of {', '.join(self.channels)}"
+        return "\n".join([f"<ScoredNight: {what}; {counts}>", *self.notes])
+
     @property
     def stages(self) -> np.ndarray:
         """0-4 for W, N1, N2, N3 and REM, and -1 where unscorable."""
@@ -47,13 +53,13 @@ class ScoredNight:
     @property
     def flags(self) -> list[str]:
         """Any of missing, flat, clipped, partial and low_confidence, joined by "+"."""
-        return [
-            "+".join(
-                [str(flag.name).lower() for flag in Flag(int(bits)) & ~Flag.LARGE]
-                + ["low_confidence"] * bool(confidence < LOW_CONFIDENCE)
-            )
-            for bits, confidence in zip(self._quality, self.confidence, strict=True)
-        ]
+        texts = []
+        for bits, confidence in zip(self._quality, self.confidence, strict=True):
+            names = [str(flag.name).lower() for flag in Flag(int(bits)) & ~Flag.LARGE]
+            if confidence < LOW_CONFIDENCE:
+                names.append("low_confidence")
+            texts.append("+".join(names))
+        return texts
 
     @property
     def statistics(self) -> dict[str, float | None]:
@@ -73,6 +79,30 @@ class ScoredNight:
         import mne
 
         return mne.Annotations(*zip(*(span[:3] for span in spans(self)), strict=True))
+
+    def to_yasa(self) -> Any:
+        """A `yasa.Hypnogram` with the probabilities. YASA must be installed."""
+        import pandas
+
+        if "stage" not in self.probabilities:
+            raise SleepjaxError("This model predicts no stages, so there is no hypnogram.")
+        try:
+            import yasa
+        except ImportError as error:
+            raise SleepjaxError("to_yasa needs YASA. Install it: pip install yasa") from error
+        names = np.array(["WAKE", *STAGES[1:], "UNS"])
+        # YASA wants each row to sum to one, so an unscorable epoch is surely "UNS".
+        known = np.nan_to_num(self.probabilities["stage"]).astype(float)
+        chances = pandas.DataFrame(known, columns=names[:-1])
+        if (unscored := self.stages == UNSCORED).any():
+            chances["UNS"] = unscored.astype(float)
+        return yasa.Hypnogram(names[self.stages].tolist(), scorer="sleepjax", proba=chances)
+
+    def plot(self) -> Any:
+        """Draws the hypnogram, the probabilities and the flags. Gives Matplotlib's figure."""
+        from sleepjax.inference.picture import show_night
+
+        return show_night(self)
 
     def _predicted(self, head: str) -> np.ndarray | None:
         if (values := self.probabilities.get(head)) is None:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, check_choice
+from sleepjax.core.errors import SleepjaxError, check_choice, warn
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.scored import ScoredNight
@@ -15,11 +15,31 @@ from sleepjax.io.recordings import read_recording
 from sleepjax.signal.channels import microvolts_per
 
 
+def _joined(channels: str | Sequence[str]) -> str:
+    return channels if isinstance(channels, str) else ",".join(channels)
+
+
 class Stager:
-    """A saved model, or the ensemble of a workdir's folds, with the preprocessing saved in it."""
+    """A saved model, or the ensemble of a workdir's folds, with the preprocessing saved in it.
+
+    Args:
+        model: A `model/` folder, or a workdir.
+
+    Example:
+        >>> stager = sleepjax.Stager(workdir)
+        >>> stager.score(recording).probabilities["stage"].shape
+        (84, 5)
+        >>> len(stager.embed(recording))
+        84
+    """
 
     def __init__(self, model: str | os.PathLike[str]) -> None:
         self._ensemble = Ensemble(model)
+
+    def __repr__(self) -> str:
+        card, count = self._ensemble.card, len(self._ensemble.models)
+        inputs = ", ".join(given.derivation for given in card.inputs)
+        return f"<Stager {card.model.name}: {count} model(s), reading {inputs}>"
 
     def score(
         self,
@@ -38,14 +58,35 @@ class Stager:
             rate_hz: An array's sampling rate.
             unit: "uV", "mV", "V" or "a.u.". An array needs it; for a file it overrides the header.
         """
-        names = channels if isinstance(channels, str) else ",".join(channels)
+        opened = self._open(recording, rate_hz, unit)
+        return self._ensemble.score(opened, _joined(channels), unit)[0]
+
+    def embed(
+        self,
+        recording: Any,
+        *,
+        channels: str | Sequence[str] = "",
+        rate_hz: float | None = None,
+        unit: str = "",
+    ) -> np.ndarray:
+        """The encoder's vector for every 30 s, as [epochs, features]; NaN where unscorable.
+
+        It takes the arguments of `score`. The vectors come before any context and, for a
+        workdir, from its first fold.
+        """
+        opened = self._open(recording, rate_hz, unit)
+        return self._ensemble.embed(opened, _joined(channels), unit)
+
+    def _open(self, recording: Any, rate_hz: float | None, unit: str) -> Recording:
         if isinstance(recording, str | os.PathLike):
             recording = read_recording(recording)
         elif hasattr(recording, "info") and hasattr(recording, "get_data"):
             recording = from_raw(recording, "The Raw object")
         elif not isinstance(recording, Recording):
-            recording = self._from_array(np.asarray(recording), rate_hz, unit)
-        return self._ensemble.score(recording, names, unit)[0]
+            return self._from_array(np.asarray(recording), rate_hz, unit)
+        if rate_hz:
+            warn(f"rate_hz is for an array. {recording.name} is read at its own rates.")
+        return recording
 
     def _from_array(self, array: np.ndarray, rate_hz: float | None, unit: str) -> Recording:
         if not (rate_hz and rate_hz > 0 and unit):
@@ -54,7 +95,7 @@ class Stager:
             )
         if microvolts_per(unit) is None:
             check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
-        labels = [given["derivation"] for given in self._ensemble.card.inputs]
+        labels = [given.derivation for given in self._ensemble.card.inputs]
         rows = np.atleast_2d(array)
         rows = rows.T if rows.ndim == 2 and rows.shape[1] == len(labels) else rows
         if rows.ndim != 2 or len(rows) != len(labels) or rows.dtype.kind not in "fiu":

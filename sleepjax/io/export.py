@@ -4,7 +4,7 @@ import csv
 import datetime
 import io
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sleepjax.core.hypnogram import Event
@@ -20,14 +20,20 @@ def runs(onsets_s: Iterable[float], names: Iterable[str]) -> list[Event]:
 
 
 def edf_annotations(
-    spans: Sequence[Event], start: datetime.time | None, date: datetime.date | None, note: str
+    spans: Sequence[Event],
+    start: datetime.time | None,
+    date: datetime.date | None,
+    marks: list[str],
 ) -> bytes:
+    """The marks go into the header, where no reader takes them for an annotation."""
     import edfio
 
     storable = date if date and 1985 <= date.year <= 2084 else None
     edf = edfio.Edf(
         [],
-        recording=edfio.Recording(startdate=storable, equipment_code="sleepjax", additional=[note]),
+        recording=edfio.Recording(
+            startdate=storable, equipment_code="sleepjax", additional=marks or ["model_scored"]
+        ),
         starttime=start.replace(microsecond=0) if start else None,
         annotations=[edfio.EdfAnnotation(*span[:3]) for span in spans],
     )
@@ -43,6 +49,14 @@ def edf_signals(recording: Recording) -> bytes:
         for c in recording.channels
     ]
     return edfio.Edf(signals).to_bytes()
+
+
+def columns_csv(columns: Mapping[str, Any], marks: list[str]) -> str:
+    """Any marks fill a last column, "caveat": a comment line would break most readers."""
+    rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
+    if marks:
+        rows = [[*rows[0], "caveat"], *([*row, "+".join(marks)] for row in rows[1:])]
+    return csv_text(rows)
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:

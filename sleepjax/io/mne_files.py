@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from sleepjax.core.errors import blame
+from sleepjax.core.errors import reading_as
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.io.spans import to_hypnogram
@@ -17,7 +17,7 @@ FORMATS = {".fif": "FIF", ".vhdr": "BrainVision", ".set": "EEGLAB"}
 def open_raw(path: Path) -> Any:
     import mne
 
-    with blame(path, f"a {FORMATS[path.suffix.lower()]} recording"):
+    with reading_as(path, f"a {FORMATS[path.suffix.lower()]} recording"):
         return mne.io.read_raw(path, preload=False, verbose="error")
 
 
@@ -34,7 +34,7 @@ def from_raw(raw: Any, name: str) -> Recording:
     rate_hz = float(raw.info["sfreq"])
 
     def load(index: int) -> np.ndarray:
-        with blame(name, "a recording"):
+        with reading_as(name, "a recording"):
             samples = raw.get_data(picks=[index], verbose="error")[0].astype(np.float32)
         for skip in _annotations(raw):
             if skip.name.upper() == "BAD_ACQ_SKIP":

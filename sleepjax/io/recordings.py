@@ -41,7 +41,14 @@ def signal_files(path: Path) -> list[Path]:
 
 
 def read_recording(path: str | os.PathLike[str]) -> Recording:
-    """Opens an EDF, BDF, WFDB, FIF, BrainVision or EEGLAB file. Samples load on demand."""
+    """Opens an EDF, BDF, WFDB, FIF, BrainVision or EEGLAB file. Samples load on demand.
+
+    Example:
+        >>> night = sleepjax.read_recording(recording)
+        >>> eeg = night.channels[0]
+        >>> eeg.label, eeg.rate_hz, eeg.unit, eeg.load().shape, night.duration_s
+        ('EEG Fpz-Cz', 100.0, 'uV', (252000,), 2520.0)
+    """
     file = existing_file(path)
     suffix = file.suffix.lower()
     if suffix in EDF_SUFFIXES:

@@ -22,6 +22,11 @@ def read_hypnogram(
         path: The scoring file, or a recording that holds its own annotations.
         stage_column: The column to read, where a table has several with stages.
         stage_codes: What integer stages mean: "rem4", "rem5", "ucddb", or "0=W,1=N1,...".
+
+    Example:
+        >>> hypnogram = sleepjax.read_hypnogram(recording.with_suffix(".tsv"))
+        >>> hypnogram.stages.shape, sum(hypnogram.counts.values())
+        ((84,), 84)
     """
     file = existing_file(path)
     suffix = file.suffix.lower()

@@ -45,7 +45,7 @@ def stage_of(label: str) -> int | None:
     """The stage that a label names, `UNSCORED` for movement and the like, otherwise None."""
     text = fold(label[:200]).partition("|")[0].partition("@@")[0]
     text = re.sub(r"(?<=.)\(.*\)$", "", text).replace("_", " ")
-    word = re.sub(r"[\W_]", "", _FILLER.sub("", text)) or "?" * text.count("?")
+    word = re.sub(r"[\W_]", "", _FILLER.sub("", text)) or re.sub(r"[^?]", "", text)
     # "Stage 2" is N2, but a bare 2 depends on the coding.
     if _FILLER.search(text) and word in _NUMBERED:
         return int(_NUMBERED[word])

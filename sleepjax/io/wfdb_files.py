@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, blame, warn
+from sleepjax.core.errors import SleepjaxError, reading_as, warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
@@ -35,7 +35,7 @@ def read_wfdb(path: Path) -> Recording:
     import wfdb
 
     record = str(path.absolute().with_suffix(""))
-    with blame(path, "a WFDB record"):
+    with reading_as(path, "a WFDB record"):
         header = wfdb.rdheader(record)
         frames = header.sig_len
         for name in set(header.file_name):
@@ -53,7 +53,7 @@ def read_wfdb(path: Path) -> Recording:
             warn(f"{path} is cut short: using {frames} of its {header.sig_len} frames.")
 
         def load(index: int) -> np.ndarray:
-            with blame(path, "a WFDB record"):
+            with reading_as(path, "a WFDB record"):
                 read = functools.partial(wfdb.rdrecord, channels=[index], smooth_frames=False)
                 step = 1 << 20 if header.sig_len else frames
                 pieces = (
@@ -107,7 +107,7 @@ def _notes_rate_hz(path: Path, texts: list[str]) -> float:
 
 def read_notes(path: Path) -> Hypnogram:
     """A note holds the stage of the next 30 s, then the events within them."""
-    with blame(path, "WFDB annotations"):
+    with reading_as(path, "WFDB annotations"):
         notes = list(_notes(path.read_bytes()))
         rate_hz = _notes_rate_hz(path, [text for sample, text in notes if not sample])
         # Sample 0 is kept for definitions, so the first note stands at sample 1.

@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from sleepjax.core.errors import SleepjaxError, blame
+from sleepjax.core.errors import SleepjaxError, reading_as
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, Breathing
 from sleepjax.io.spans import to_hypnogram
@@ -22,7 +22,7 @@ def _decoded(path: Path) -> str:
     declared = re.match(rb"<\?xml[^>]{0,80}encoding=.([\w-]+)", head)
     if not declared or declared[1].lower().startswith(b"utf"):
         return read_text(path).lstrip()
-    with blame(path, "XML"):
+    with reading_as(path, "XML"):
         return path.read_bytes().decode(declared[1].decode(), "replace")
 
 
@@ -32,7 +32,7 @@ def read_xml(path: Path) -> Hypnogram:
     content = _decoded(path)
     if content.count("<") > MAX_TAGS:
         raise SleepjaxError(f"{path} is past the limit of {MAX_TAGS:,} XML tags. Split the file.")
-    with blame(path, "NSRR or Profusion XML"):
+    with reading_as(path, "NSRR or Profusion XML"):
         try:
             root = ElementTree.fromstring(content)
         except DefusedXmlException as error:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepjax.layers import noise
+from sleepjax.layers.precision import compute_dtype, sum_dtype, widened
 
 _HIDDEN = -1e30
 
@@ -24,7 +25,7 @@ def _joined(blocks: Array, length: int) -> Array:
 
 def _scores(q: Array, k: Array, first: Array, length: int) -> Array:
     """Against one block of keys, which starts at `first` and may run past the end."""
-    scores = jnp.einsum("bqd,bkd->bqk", q, k).astype(jnp.float32)
+    scores = widened(jnp.einsum("bqd,bkd->bqk", q, k))
     if length % k.shape[1] == 0:
         return scores
     return jnp.where(first + jnp.arange(k.shape[1]) < length, scores, _HIDDEN)
@@ -40,8 +41,8 @@ def _flash_forward(q: Array, k: Array, v: Array, block: int) -> tuple[Array, tup
         total = fade * total + weights.sum(-1, keepdims=True)
         return (new_peak, total, fade * weighted + weights.astype(v.dtype) @ v_block), None
 
-    column = jnp.zeros((*q.shape[:2], 1))
-    start = (column + _HIDDEN, column, jnp.zeros((*q.shape[:2], v.shape[-1])))
+    column = jnp.zeros((*q.shape[:2], 1), sum_dtype(q.dtype))
+    start = (column + _HIDDEN, column, jnp.zeros((*q.shape[:2], v.shape[-1]), column.dtype))
     keys = (jnp.arange(0, k.shape[1], block), _blocks(k, block), _blocks(v, block))
     (peak, total, weighted), _ = jax.lax.scan(absorb, start, keys)
     out = (weighted / total).astype(v.dtype)
@@ -50,7 +51,7 @@ def _flash_forward(q: Array, k: Array, v: Array, block: int) -> tuple[Array, tup
 
 def _flash_backward(block: int, saved: tuple[Array, ...], dout: Array) -> tuple[Array, ...]:
     q, k, v, out, log_total = saved
-    expected = jnp.sum(dout * out, -1, keepdims=True, dtype=jnp.float32)
+    expected = jnp.sum(dout * out, -1, keepdims=True, dtype=log_total.dtype)
 
     def one_block(dq: Array, keys: tuple) -> tuple[Array, tuple]:
         first, k_block, v_block = keys
@@ -73,17 +74,52 @@ def _flash(q: Array, k: Array, v: Array, block: int) -> Array:
 _flash.defvjp(_flash_forward, _flash_backward)
 
 
+def _by_query_blocks(q: Array, k: Array, v: Array, block: int) -> Array:
+    """The same attention, in a form that JAX can differentiate in linear memory."""
+
+    @jax.checkpoint
+    def attend(q_block: Array) -> Array:
+        weights = jax.nn.softmax(widened(jnp.einsum("bqd,bkd->bqk", q_block, k)))
+        return weights.astype(v.dtype) @ v
+
+    return _joined(jax.lax.map(attend, _blocks(q, block)), q.shape[1])
+
+
+def _scaled(q: Array, k: Array, v: Array) -> tuple[Array, ...]:
+    """All in one type, with the queries divided by the root of their width."""
+    dtype = compute_dtype(None, q, k, v)
+    q, k, v = (jnp.asarray(x, dtype) for x in (q, k, v))
+    return q * q.shape[-1] ** -0.5, k, v
+
+
 def flash_attention(
     q: Float[Array, "batch queries width"],
     k: Float[Array, "batch keys width"],
     v: Float[Array, "batch keys values"],
     block: int = 128,
+    *,
+    fast_gradient: bool = False,
 ) -> Float[Array, "batch queries values"]:
-    """Exact softmax attention, as a scan over blocks of keys with a running softmax.
+    """Exact softmax attention, block by block (Dao et al., 2022).
 
     The backward pass computes each block's scores again, so memory is linear in the length.
+
+    Args:
+        q: The queries, [batch, queries, width].
+        k: The keys, [batch, keys, width].
+        v: The values, [batch, keys, values].
+        block: The steps in a block. It changes speed and memory, not the result.
+        fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
+            mode: `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+
+    Example:
+        >>> q = k = v = jnp.ones((2, 100, 16))
+        >>> layers.flash_attention(q, k, v, block=32).shape
+        (2, 100, 16)
     """
-    return _flash(q * q.shape[-1] ** -0.5, k, v, min(block, k.shape[1]))
+    q, k, v = _scaled(q, k, v)
+    attend = _flash if fast_gradient else _by_query_blocks
+    return attend(q, k, v, min(block, k.shape[1]))
 
 
 class _Band(NamedTuple):
@@ -105,7 +141,7 @@ class _Band(NamedTuple):
         offsets = jnp.arange(-self.window, self.window + self.block)
         visible = jnp.abs(offsets - jnp.arange(self.block)[:, None]) <= self.window
         visible &= (first + offsets >= 0) & (first + offsets < self.length)
-        scores = jnp.einsum("bqd,bkd->bqk", q_block, k_band).astype(jnp.float32)
+        scores = widened(jnp.einsum("bqd,bkd->bqk", q_block, k_band))
         return scores + jnp.where(visible, 0, _HIDDEN)
 
     def thin(self, x: Array, seed: Array, first: Array) -> Array:
@@ -135,7 +171,7 @@ def _window_forward(band: _Band, q: Array, k: Array, v: Array, seed: Array) -> t
 def _window_backward(band: _Band, saved: tuple, dout: Array) -> tuple:
     q, k, v, seed, out, log_total = saved
     dout = _blocks(dout, band.block)
-    expected = jnp.sum(dout * out, -1, keepdims=True, dtype=jnp.float32)
+    expected = jnp.sum(dout * out, -1, keepdims=True, dtype=log_total.dtype)
 
     def one_block(open_: Array, queries: tuple) -> tuple[Array, tuple]:
         """`open_` has the gradients so far of the keys and values that this block sees."""
@@ -159,6 +195,17 @@ _window = jax.custom_vjp(lambda band, q, k, v, seed: _window_forward(band, q, k,
 _window.defvjp(_window_forward, _window_backward)
 
 
+def _all_bands(band: _Band, q: Array, k: Array, v: Array, seed: Array) -> Array:
+    """The same attention with every block at once, which JAX can differentiate in linear work."""
+    k, v = band.pad(k), band.pad(v)
+
+    def attend(first: Array, q_block: Array) -> Array:
+        weights = jax.nn.softmax(band.scores(q_block, band.of(k, first), first))
+        return band.thin(weights, seed, first).astype(v.dtype) @ band.of(v, first)
+
+    return _joined(jax.vmap(attend)(band.firsts, _blocks(q, band.block)), band.length)
+
+
 def window_attention(
     q: Float[Array, "batch length width"],
     k: Float[Array, "batch length width"],
@@ -168,15 +215,33 @@ def window_attention(
     block: int = 16,
     dropout: float = 0.0,
     key: Array | None = None,
+    fast_gradient: bool = False,
 ) -> Float[Array, "batch length values"]:
-    """Softmax attention over |i - j| ≤ window, as a scan over blocks of queries.
+    """Softmax attention over |i - j| ≤ window (Beltagy et al., 2020).
 
-    Only the band is touched, so work and memory are linear in the length. With a `key`, the
-    share `dropout` of the weights is dropped.
+    Only the band is touched, so work and memory are linear in the length.
+
+    Args:
+        q: The queries, [batch, length, width].
+        k: The keys, [batch, length, width].
+        v: The values, [batch, length, values].
+        window: How far a step sees to either side.
+        block: The queries that share one band of keys. It changes the speed.
+        dropout: The share of the weights that is dropped, if there is a `key`.
+        key: A random key, in training.
+        fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
+            mode: `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+
+    Example:
+        >>> q = k = v = jnp.ones((2, 100, 16))
+        >>> layers.window_attention(q, k, v, window=10).shape
+        (2, 100, 16)
     """
     band = _Band(q.shape[1], min(window, q.shape[1]), block, 0 if key is None else dropout)
     seed = jnp.uint32(0) if key is None else noise.seed_of(key)
-    return _window(band, q * q.shape[-1] ** -0.5, k, v, seed)
+    q, k, v = _scaled(q, k, v)
+    attend = _window if fast_gradient else _all_bands
+    return attend(band, q, k, v, seed)
 
 
 def split_heads(x: Float[Array, "batch length width"], heads: int) -> Array:

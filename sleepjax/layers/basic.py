@@ -69,14 +69,13 @@ class BatchNorm(nn.Module):
             rows = x.reshape(-1, width).astype(jnp.float32)
             mean = rows.mean(0)
             variance = jnp.maximum((rows**2).mean(0) - mean**2, 0)
-            running.value += (1 - self.momentum) * (mean - running.value)
-            running_var.value += (1 - self.momentum) * (variance - running_var.value)
-        scale = self.param("scale", nn.initializers.ones, width) * jax.lax.rsqrt(
-            variance + self.epsilon
-        )
-        return (
-            x * scale + (self.param("bias", nn.initializers.zeros, width) - mean * scale)
-        ).astype(x.dtype)
+            # Not `+=`, which would change a caller's NumPy arrays in place.
+            for stored, new in ((running, mean), (running_var, variance)):
+                stored.value = stored.value + (1 - self.momentum) * (new - stored.value)
+        scale = self.param("scale", nn.initializers.ones, width)
+        bias = self.param("bias", nn.initializers.zeros, width)
+        scale = scale * jax.lax.rsqrt(variance + self.epsilon)
+        return (x * scale + (bias - mean * scale)).astype(x.dtype)
 
 
 def batch_norm(x: Array, train: bool, momentum: float = 0.9, epsilon: float = 1e-5) -> Array:

@@ -26,7 +26,7 @@ class RecurrentContext(nn.Module):
     def __call__(self, x: Features, valid: Mask, train: bool) -> Features:
         x = dense(x, self.features // 2 * 2)
         for _ in range(self.layers):
-            mixed = BiLSTM(self.features // 2)(nn.LayerNorm()(x), valid)
+            mixed = BiLSTM(self.features // 2, fast_gradient=True)(nn.LayerNorm()(x), valid)
             x += Dropout(self.dropout)(mixed, train)
         return x
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from sleepjax.layers.precision import sum_dtype
+
 Image = Float[Array, "batch rows columns channels"]
 
 
@@ -26,7 +28,8 @@ def _backward(saved: tuple[Array, Array], dy: Image) -> tuple[Array, Array]:
         down = jax.lax.dynamic_slice_in_dim(padded, row, 3, 1).swapaxes(1, 2)
         return total + across.reshape(-1, 3 * inputs).T @ down.reshape(-1, 3 * outputs), None
 
-    taps = jax.lax.scan(add_row, jnp.zeros((3 * inputs, 3 * outputs)), jnp.arange(x.shape[1]))[0]
+    zeros = jnp.zeros((3 * inputs, 3 * outputs), sum_dtype(x.dtype))
+    taps = jax.lax.scan(add_row, zeros, jnp.arange(x.shape[1]))[0]
     dkernel = taps.reshape(3, inputs, 3, outputs).transpose(2, 0, 1, 3)[::-1]
     return _convolve(dy, kernel[::-1, ::-1].swapaxes(2, 3)), dkernel.astype(kernel.dtype)
 

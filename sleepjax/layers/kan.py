@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepjax.layers.basic import on_cpu, torch_init
+from sleepjax.layers.precision import Dtype, compute_dtype, sum_dtype
 
 # On a CPU the expanded inputs are made in tiles that stay in the cache.
 _TILE_ELEMENTS = 1 << 19
@@ -17,7 +18,8 @@ _Expansion = Callable[..., tuple[Array, Array]]
 
 def _cubic(z: Array, bases: int) -> tuple[Array, Array]:
     """Uniform cubic B-splines and their slopes. Basis m, on the first axis, is centred at z = m."""
-    offset = z - jnp.arange(bases, dtype=z.dtype).reshape(-1, *[1] * (z.ndim - 1))
+    centres = jnp.expand_dims(jnp.arange(bases, dtype=z.dtype), tuple(range(1, z.ndim)))
+    offset = z - centres
     outer, inner = jnp.maximum(2 - jnp.abs(offset), 0), jnp.maximum(1 - jnp.abs(offset), 0)
     slope = 2 * inner**2 - 0.5 * outer**2
     return (outer**3 - 4 * inner**3) * (1 / 6), jnp.where(offset < 0, -slope, slope)
@@ -29,7 +31,12 @@ def _tanh(z: Array, bases: int) -> tuple[Array, Array]:
 
 
 def spline_bases(x: Float[Array, "*any"], intervals: int = 5) -> Float[Array, "*any bases"]:
-    """The `intervals` + 3 cubic B-splines of a uniform grid over [-1, 1]."""
+    """The `intervals` + 3 cubic B-splines of a uniform grid over [-1, 1], at each x.
+
+    Example:
+        >>> layers.spline_bases(jnp.linspace(-1, 1, 50), intervals=5).shape
+        (50, 8)
+    """
     return jnp.moveaxis(_cubic((x[None] + 1) * intervals / 2 + 1, intervals + 3)[0], 0, -1)
 
 
@@ -91,7 +98,7 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
         dx = functools.reduce(jnp.add, dz * scale).astype(part.dtype)
         return jax.tree.map(jnp.add, sums, terms), dx
 
-    zeros = (jnp.zeros_like(scale), jnp.zeros_like(shift), jnp.zeros(matrix.shape))
+    zeros = (jnp.zeros_like(scale), jnp.zeros_like(shift), jnp.zeros(matrix.shape, scale.dtype))
     (dscale, dshift, dmatrix), dx = jax.lax.scan(
         one_tile, zeros, (columns, _tiled(dy, len(columns)))
     )
@@ -99,57 +106,106 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
     return _untiled(dx.swapaxes(1, 2), len(dy)), dscale, dshift, dweights
 
 
-_edge_sums = jax.custom_vjp(lambda basis, x, a, b, w: _edges(basis, x, a, b, w)[0], (0,))
-_edge_sums.defvjp(_edges, _edges_backward)
+def _edge_sums(basis: _Expansion, x: Array, scale: Array, shift: Array, weights: Array) -> Array:
+    return _edges(basis, x, scale, shift, weights)[0]
 
 
-def _apply(basis: _Expansion, x: Array, scale: Array, shift: Array, weights: Array) -> Array:
+_fast_edge_sums = jax.custom_vjp(_edge_sums, nondiff_argnums=(0,))
+_fast_edge_sums.defvjp(_edges, _edges_backward)
+
+
+def _apply(
+    basis: _Expansion, x: Array, scale: Array, shift: Array, weights: Array, fast_gradient: bool
+) -> Array:
     rows = x.reshape(len(x), -1, x.shape[-1]) if x.ndim > 1 else x[None, None]
-    scale, shift = (vector.astype(jnp.float32)[..., None] for vector in (scale, shift))
-    return _edge_sums(basis, rows, scale, shift, weights).reshape(*x.shape[:-1], -1)
+    scale, shift = (vector.astype(sum_dtype(x.dtype))[..., None] for vector in (scale, shift))
+    sums = _fast_edge_sums if fast_gradient else _edge_sums
+    return sums(basis, rows, scale, shift, weights.astype(x.dtype)).reshape(*x.shape[:-1], -1)
 
 
 class KAN(nn.Module):
-    """An edge is u·SiLU(x) + Σ c·B((x - centre) / width), with the cubic B-splines B.
+    """A Kolmogorov-Arnold layer (Liu et al., 2024), from [..., inputs] to [..., features].
 
-    With `learn_grid`, each input has its own centre and width, so that the grid can follow
-    activations that are not normalised.
+    An edge is u·SiLU(x) + Σ c·B((x - centre) / width), with the cubic B-splines B.
+
+    Attributes:
+        features: The outputs.
+        intervals: Of the splines' grid over [-1, 1].
+        learn_grid: Gives each input its own centre and width, so that the grid can follow
+            activations that are not normalised.
+        use_bias: Adds a bias to each output.
+        dtype: The type to compute in; by default the wider of the input's and the weights'.
+        param_dtype: The type of the weights.
+        fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
+            mode: `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+
+    Example:
+        >>> layer, x = layers.KAN(features=3), jnp.ones((8, 5))
+        >>> layer.apply(layer.init(jax.random.key(0), x), x).shape
+        (8, 3)
     """
 
     features: int
     intervals: int = 5
     learn_grid: bool = True
     use_bias: bool = False
+    dtype: Dtype | None = None
+    param_dtype: Dtype = jnp.float32
+    fast_gradient: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "*any inputs"]) -> Float[Array, "*any features"]:
-        inputs, bases = x.shape[-1], self.intervals + 3
-        base = self.param("base", torch_init(inputs), (inputs, self.features))
-        start = nn.initializers.normal(0.1 * inputs**-0.5)
-        spline = self.param("spline", start, (bases, inputs, self.features))
-        centre = log_width = jnp.zeros(inputs)
+        def learn(name: str, start: Callable[..., Array], *shape: int) -> Array:
+            return self.param(name, start, shape, self.param_dtype)
+
+        inputs, bases, zeros = x.shape[-1], self.intervals + 3, nn.initializers.zeros
+        base = learn("base", torch_init(inputs), inputs, self.features)
+        small = nn.initializers.normal(0.1 * inputs**-0.5)
+        spline = learn("spline", small, bases, inputs, self.features)
+        dtype = compute_dtype(self.dtype, x, base)
+        x = jnp.asarray(x, dtype)
+        centre = log_width = jnp.zeros(inputs, sum_dtype(dtype))
         if self.learn_grid:
-            centre = self.param("centre", nn.initializers.zeros, (inputs,)).astype(jnp.float32)
-            log_width = self.param("log_width", nn.initializers.zeros, (inputs,))
+            centre = learn("centre", zeros, inputs).astype(sum_dtype(dtype))
+            log_width = learn("log_width", zeros, inputs).astype(sum_dtype(dtype))
         # In units of knots, counted from the centre of the first basis.
-        scale = jnp.exp(-log_width.astype(jnp.float32))[None] * self.intervals / 2
+        scale = jnp.exp(-log_width)[None] * self.intervals / 2
         shift = self.intervals / 2 + 1 - centre * scale
-        y = _apply(_cubic, x, scale, shift, spline)
-        y += (nn.silu(x).reshape(-1, inputs).astype(base.dtype) @ base).reshape(y.shape)
-        return (
-            y + self.param("bias", nn.initializers.zeros, (self.features,)) if self.use_bias else y
-        )
+        y = _apply(_cubic, x, scale, shift, spline, self.fast_gradient)
+        y += (nn.silu(x).reshape(-1, inputs) @ base.astype(dtype)).reshape(y.shape)
+        if self.use_bias:
+            y += learn("bias", zeros, self.features).astype(dtype)
+        return y
 
 
 class TanhKAN(nn.Module):
-    """An edge is Σ w·tanh(a·x + b), as in KAleep-Net's released code."""
+    """From [..., inputs] to [..., features]. An edge is Σ w·tanh(a·x + b), as in KAleep-Net's code.
+
+    Attributes:
+        features: The outputs.
+        bases: The terms of an edge's sum.
+        dtype: The type to compute in; by default the wider of the input's and the weights'.
+        param_dtype: The type of the weights.
+        fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
+            mode: `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+
+    Example:
+        >>> layer, x = layers.TanhKAN(features=3), jnp.ones((8, 5))
+        >>> layer.apply(layer.init(jax.random.key(0), x), x).shape
+        (8, 3)
+    """
 
     features: int
     bases: int = 16
+    dtype: Dtype | None = None
+    param_dtype: Dtype = jnp.float32
+    fast_gradient: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "*any inputs"]) -> Float[Array, "*any features"]:
         shape, start = (self.bases, x.shape[-1]), nn.initializers.normal(0.05)
-        slope = self.param("slope", start, shape)
-        offset = self.param("offset", nn.initializers.zeros, shape)
-        return _apply(_tanh, x, slope, offset, self.param("mix", start, (*shape, self.features)))
+        slope = self.param("slope", start, shape, self.param_dtype)
+        offset = self.param("offset", nn.initializers.zeros, shape, self.param_dtype)
+        mix = self.param("mix", start, (*shape, self.features), self.param_dtype)
+        x = jnp.asarray(x, compute_dtype(self.dtype, x, mix))
+        return _apply(_tanh, x, slope, offset, mix, self.fast_gradient)

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from sleepjax.layers.basic import uniform_between
+from sleepjax.layers.precision import Dtype, compute_dtype, sum_dtype
 
 
 @functools.cache
@@ -43,30 +44,54 @@ def auto_ncp(inputs: int, neurons: int, outputs: int) -> dict[str, np.ndarray]:
 
 
 class LTC(nn.Module):
-    """Inputs → inter → command (recurrent) → motor neurons. Gives the motor neurons' last state.
+    """From [batch, time, inputs] to [batch, features] (Hasani et al., 2021).
 
-    Only the wiring's four blocks are stored and computed. Conductances and capacitances enter by
-    their magnitude, which keeps them positive.
+    Inputs feed inter neurons, these feed command neurons, which are recurrent, and those feed the
+    motor neurons, whose last state is the output. Only these four blocks of synapses are stored
+    and computed. Conductances and capacitances enter by their magnitude, which keeps them positive.
+
+    Attributes:
+        neurons: All neurons together.
+        features: The motor neurons.
+        substeps: The solver's steps for each step in time.
+        dtype: The output's type; by default the wider of the input's and the weights'. The state
+            is never narrower than float32.
+        param_dtype: The type of the weights.
+
+    Example:
+        >>> layer, x = layers.LTC(neurons=12, features=4), jnp.ones((2, 10, 3))
+        >>> layer.apply(layer.init(jax.random.key(0), x), x).shape
+        (2, 4)
     """
 
     neurons: int
     features: int
     substeps: int = 6
+    dtype: Dtype | None = None
+    param_dtype: Dtype = jnp.float32
 
     @nn.compact
     def __call__(self, x: Float[Array, "batch time inputs"]) -> Float[Array, "batch features"]:
         wiring = auto_ncp(x.shape[-1], self.neurons, self.features)
         motor, command = self.features, len(wiring["command"])
 
+        stored: list[Array] = []
+
         def learn(name: str, low: float, high: float, *shape: int) -> Array:
-            return self.param(name, uniform_between(low, high), shape).astype(jnp.float32)
+            weights = self.param(name, uniform_between(low, high), shape, self.param_dtype)
+            stored.append(weights)
+            return weights.astype(sum_dtype(compute_dtype(self.dtype, x, weights)))
+
+        def reversal(name: str, signs: np.ndarray) -> Array:
+            start = jnp.asarray(signs, self.param_dtype)
+            return self.param(f"{name}_reversal", lambda _: start)
 
         synapses = {
             name: (
                 jnp.abs(learn(f"{name}_weight", 0.001, 1, *signs.shape)) * np.abs(signs),
                 learn(f"{name}_steepness", 3, 8, *signs.shape),
                 learn(f"{name}_threshold", 0.3, 0.8, *signs.shape),
-                self.param(f"{name}_reversal", lambda _, signs=signs: jnp.asarray(signs)),
+                reversal(name, signs),
             )
             for name, signs in wiring.items()
         }
@@ -78,7 +103,7 @@ class LTC(nn.Module):
             """The current and the conductance into each target, as [2, batch, targets]."""
             weight, steepness, threshold, reversal = synapses[block]
             open_ = weight * nn.sigmoid(steepness * (source[..., None] - threshold))
-            return jnp.stack([(open_ * reversal).sum(-2), open_.sum(-2)])
+            return jnp.stack([(open_ * reversal.astype(open_.dtype)).sum(-2), open_.sum(-2)])
 
         @functools.partial(jax.checkpoint, prevent_cse=False)
         def step(state: Array, inputs: Array) -> tuple[Array, None]:
@@ -93,7 +118,9 @@ class LTC(nn.Module):
 
             return jax.lax.scan(substep, state, length=self.substeps)[0], None
 
-        x = x * learn("input_scale", 1, 1, x.shape[-1]) + learn("input_shift", 0, 0, x.shape[-1])
-        state = jax.lax.scan(step, jnp.zeros((len(x), self.neurons)), x.swapaxes(0, 1))[0]
+        dtype, inputs = compute_dtype(self.dtype, x, *stored), x.shape[-1]
+        steps = jnp.asarray(x, leak.dtype).swapaxes(0, 1)
+        steps = steps * learn("input_scale", 1, 1, inputs) + learn("input_shift", 0, 0, inputs)
+        state = jax.lax.scan(step, jnp.zeros((len(x), self.neurons), leak.dtype), steps)[0]
         scale, shift = learn("output_scale", 1, 1, motor), learn("output_shift", 0, 0, motor)
-        return state[:, :motor] * scale + shift
+        return (state[:, :motor] * scale + shift).astype(dtype)

@@ -1,5 +1,7 @@
 """LSTM and GRU. All inputs are projected in one product before the scan."""
 
+from typing import Any
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -7,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from sleepjax.layers.basic import dense, torch_init
+from sleepjax.layers.precision import Dtype, compute_dtype, sum_dtype
 
 
 def _activate(summed: Array) -> Array:
@@ -24,7 +27,7 @@ def _lstm_forward(projected: Array, recurrent: Array, reverse: bool) -> tuple[Ar
         new_hidden = (leave * jnp.tanh(new_cell)).astype(x.dtype)
         return (new_hidden, new_cell), (new_hidden, cell, gates)
 
-    zeros = jnp.zeros((projected.shape[1], len(recurrent)))
+    zeros = jnp.zeros((projected.shape[1], len(recurrent)), sum_dtype(projected.dtype))
     start = (zeros.astype(projected.dtype), zeros)
     _, (hidden, cells_before, gates) = jax.lax.scan(step, start, projected, reverse=reverse)
     return hidden, (recurrent, hidden, cells_before, gates)
@@ -59,38 +62,69 @@ def _lstm_outputs(projected: Array, recurrent: Array, reverse: bool) -> Array:
     return _lstm_forward(projected, recurrent, reverse)[0]
 
 
-_lstm = jax.custom_vjp(_lstm_outputs, nondiff_argnums=(2,))
-_lstm.defvjp(_lstm_forward, _lstm_backward)
+_fast_lstm = jax.custom_vjp(_lstm_outputs, nondiff_argnums=(2,))
+_fast_lstm.defvjp(_lstm_forward, _lstm_backward)
+
+
+def _open_forget_gate(_: Array, shape: tuple[int], dtype: Dtype) -> Array:
+    return jnp.repeat(jnp.array([0, 1, 0, 0], dtype), shape[0] // 4)
+
+
+_KERAS_STARTS: dict[str, Any] = {
+    "kernel": nn.initializers.glorot_uniform(),
+    "recurrent": nn.initializers.orthogonal(),
+    "bias": _open_forget_gate,
+}
 
 
 class BiLSTM(nn.Module):
-    """One bidirectional layer with one bias a gate. A step that is not `valid` clears the state."""
+    """One bidirectional LSTM layer, from [batch, time, inputs] to [batch, time, 2 · features].
+
+    It has one bias a gate. A step that is not `valid`, shaped [batch, time], clears the state.
+
+    Attributes:
+        features: The units in each direction.
+        keras: Starts the weights as Keras does, not as PyTorch does.
+        dtype: The type to compute in; by default the wider of the input's and the weights'.
+        param_dtype: The type of the weights.
+        fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
+            mode: `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+
+    Example:
+        >>> layer, x = layers.BiLSTM(features=4), jnp.ones((2, 10, 3))
+        >>> layer.apply(layer.init(jax.random.key(0), x), x).shape
+        (2, 10, 8)
+    """
 
     features: int
     keras: bool = False
+    dtype: Dtype | None = None
+    param_dtype: Dtype = jnp.float32
+    fast_gradient: bool = False
 
     @nn.compact
     def __call__(
         self, x: Float[Array, "batch time inputs"], valid: Bool[Array, "batch time"] | None = None
     ) -> Float[Array, "batch time 2*features"]:
-        size, outputs = self.features, []
-        forget_gate = jnp.repeat(jnp.array([0.0, 1, 0, 0]), size)
-        starts = (torch_init(size),) * 3
-        if self.keras:
-            starts = (
-                nn.initializers.glorot_uniform(),
-                nn.initializers.orthogonal(),
-                lambda *_: forget_gate,
-            )
+        scan, outputs = _fast_lstm if self.fast_gradient else _lstm_outputs, []
         for direction in ("forward", "backward"):
-            kernel = self.param(f"{direction}_kernel", starts[0], (x.shape[-1], 4 * size))
-            recurrent = self.param(f"{direction}_recurrent", starts[1], (size, 4 * size))
-            bias = self.param(f"{direction}_bias", starts[2], (4 * size,))
-            projected = x.swapaxes(0, 1).astype(kernel.dtype) @ kernel + bias
+            weights = self._weights(direction, x.shape[-1])
+            dtype = compute_dtype(self.dtype, x, *weights)
+            kernel, recurrent, bias = (array.astype(dtype) for array in weights)
+            projected = jnp.asarray(x, dtype).swapaxes(0, 1) @ kernel + bias
             if valid is not None:
                 projected = jnp.where(valid.T[..., None], projected, -1e4)  # Shuts every gate.
-            outputs.append(_lstm(projected, recurrent, direction == "backward"))
+            outputs.append(scan(projected, recurrent, direction == "backward"))
         return jnp.concatenate(outputs, axis=-1).swapaxes(0, 1)
+
+    def _weights(self, direction: str, inputs: int) -> list[Array]:
+        size = self.features
+        shapes = {"kernel": (inputs, 4 * size), "recurrent": (size, 4 * size), "bias": (4 * size,)}
+        starts = _KERAS_STARTS if self.keras else dict.fromkeys(shapes, torch_init(size))
+        return [
+            self.param(f"{direction}_{name}", starts[name], shape, self.param_dtype)
+            for name, shape in shapes.items()
+        ]
 
 
 class GRU(nn.Module):

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from sleepjax.layers.basic import on_cpu
+from sleepjax.layers.precision import sum_dtype
 
 _MORLET_OMEGA = 6.0
 
@@ -20,7 +21,7 @@ def _wavelets(length: int, rate_hz: float) -> np.ndarray:
     wavelets = np.exp(-((scales_s * omega - _MORLET_OMEGA) ** 2) / 2) * positive
     wavelets *= np.pi**-0.25 * np.sqrt(2 * np.pi * scales_s * rate_hz)
     # Numbers too small for float32 to hold normally would slow a CPU down.
-    return np.where(wavelets > 1e-12, wavelets, 0).astype(np.float32)
+    return np.where(wavelets > 1e-12, wavelets, 0)
 
 
 def map_scales(
@@ -33,12 +34,21 @@ def map_scales(
     def row(wavelet: Array) -> Array:
         return reduce(jnp.fft.ifft(jax.lax.complex(real * wavelet, imaginary * wavelet)))
 
-    wavelets = jnp.asarray(_wavelets(x.shape[-1], rate_hz))
+    wavelets = jnp.asarray(_wavelets(x.shape[-1], rate_hz), real.dtype)
     return jnp.moveaxis(jax.lax.map(row, wavelets) if on_cpu() else jax.vmap(row)(wavelets), 0, -2)
 
 
 def morlet_cwt(x: Float[Array, "*any time"], rate_hz: float) -> Complex[Array, "*any 30 time"]:
-    """The circular Morlet transform at 30 scales, four an octave, from 48.4 Hz to 0.318 Hz."""
+    """The circular Morlet transform at 30 scales, four an octave, from 48.4 Hz to 0.318 Hz.
+
+    Args:
+        x: Signals, [..., time].
+        rate_hz: Their sampling rate.
+
+    Example:
+        >>> layers.morlet_cwt(jnp.ones((2, 3000)), rate_hz=100).shape
+        (2, 30, 3000)
+    """
     return map_scales(lambda row: row, x, rate_hz)
 
 
@@ -50,25 +60,46 @@ def _slepian(size: int) -> np.ndarray:
 
 def _frames(x: Array, size: int, hop: int) -> Array:
     """As [*any, time, size], each frame turned so that its centre comes first."""
-    padded = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(size // 2, size // 2 - 1)], "reflect")
+    margins = [(0, 0) for _ in x.shape[:-1]] + [(size // 2, size // 2 - 1)]
+    padded = jnp.pad(x, margins, "reflect")
     return padded[..., np.arange(0, x.shape[-1], hop)[:, None] + np.fft.ifftshift(np.arange(size))]
 
 
 def _spectra(frames: Array, window: np.ndarray) -> Array:
-    return jnp.fft.rfft(frames * np.fft.ifftshift(window).astype(np.float32))
+    return jnp.fft.rfft(frames * np.fft.ifftshift(window).astype(sum_dtype(frames.dtype)))
 
 
 def stft(
     x: Float[Array, "*any time"], size: int, hop: int = 1
 ) -> Complex[Array, "*any rows columns"]:
-    """With a Slepian window and reflected ends, as ssqueezepy's defaults have it."""
+    """The short-time Fourier transform, with a Slepian window and reflected ends, as ssqueezepy's.
+
+    Args:
+        x: Signals, [..., time].
+        size: The samples in a window. There are size / 2 + 1 rows.
+        hop: The samples from one column to the next.
+
+    Example:
+        >>> layers.stft(jnp.ones((2, 512)), size=64, hop=4).shape
+        (2, 33, 128)
+    """
     return _spectra(_frames(x, size, hop), _slepian(size)).swapaxes(-1, -2)
 
 
 def synchrosqueeze(
     x: Float[Array, "*any time"], size: int, hop: int = 1
 ) -> Complex[Array, "*any rows columns"]:
-    """The `stft` with each value moved to the row of its instantaneous frequency."""
+    """The `stft` with each value moved to the row of its instantaneous frequency.
+
+    Args:
+        x: Signals, [..., time].
+        size: The samples in a window. There are size / 2 + 1 rows.
+        hop: The samples from one column to the next.
+
+    Example:
+        >>> layers.synchrosqueeze(jnp.ones((2, 512)), size=64, hop=4).shape
+        (2, 33, 128)
+    """
     window, frames = _slepian(size), _frames(x, size, hop)
     omega = 2j * np.pi * np.fft.fftfreq(size) * (np.arange(size) != size // 2)
     spectra = _spectra(frames, window)
@@ -95,7 +126,7 @@ def power_spectrogram(
     window = np.sin(np.pi * (np.arange(2 * hop)[:, None] + 0.5) / (2 * hop)) ** 2 / np.sqrt(hop)
 
     def project(waves: np.ndarray) -> Array:
-        kernel = (window * waves).reshape(2, hop, bins).astype(np.float32)
+        kernel = (window * waves).reshape(2, hop, bins).astype(halves.dtype)
         layout = ("NWC", "WIO", "NWC")
         return jax.lax.conv_general_dilated(
             halves, kernel, (1,), "VALID", dimension_numbers=layout, precision="highest"

@@ -1,12 +1,17 @@
-"""The table of models: the values of `model.name`."""
+"""The table of models: the values of `model.name`. The names in `__all__` are public."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+import inspect
+from collections.abc import Callable
+from pathlib import Path
 
-from sleepjax.core.errors import SleepjaxError, check_choice
+from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.settings import ModelSettings
 from sleepjax.layers.context import CONTEXTS
 from sleepjax.models import ecg_sleepnet, fftcn, kaleep, nightjar, tasa, vit
-from sleepjax.models.network import Network, Task
+from sleepjax.models.network import Network, StageHead, Task
+from sleepjax.models.source import source_digest
+
+__all__ = ["Network", "StageHead"]
 
 MODELS: dict[str, Callable[..., Network]] = {
     "kaleep": kaleep.build,
@@ -16,24 +21,86 @@ MODELS: dict[str, Callable[..., Network]] = {
     "ecg_sleepnet": ecg_sleepnet.build,
     "nightjar": nightjar.build,
 }
+SHIPPED = frozenset(MODELS)
+REGISTERED_BY: dict[str, str] = {}  # For each of a user's models, the module to import.
 
 
-def build_network(fields: Mapping[str, Any], task: Task) -> Network:
-    """The network that the fields of `config.model` describe."""
-    sizes: dict[str, Any] = {
-        key: tuple(v) if isinstance(v, list) else v for key, v in fields.items()
-    }
-    for key, value in sizes.items():
-        numbers = value if isinstance(value, tuple) else (value,)
-        if any(type(number) is int and number < 1 for number in numbers):
-            raise SleepjaxError(f"model.{key} is {value}. Sizes must be 1 or more.")
-        if "dropout" in key and not 0 <= value < 1:
-            raise SleepjaxError(f"model.{key} is {value}. Give a share from 0 to below 1.")
-    name, context, sequence = (sizes.pop(key) for key in ("name", "context", "sequence"))
-    context_sizes = [sizes.pop(f"context_{key}") for key in ("width", "layers", "dropout")]
-    check_choice("model.name", name, MODELS)
-    check_choice("model.context", context, ("none", *CONTEXTS))
-    network = MODELS[name](task, **sizes)
-    if context == "none":
+def register_model(name: str, build: Callable[..., Network]) -> None:
+    """Makes a model of your own known to this process, as a value of `model.name`.
+
+    A saved model records the module that made this call. Another process must import that module
+    itself, or name it with `--import`.
+
+    Args:
+        name: Any name but a shipped model's. Registering it again replaces the model.
+        build: Gives a `Network`. It is called with a task, which has `rate_hz` and
+            `apnea_classes`, and with the sizes from `base_config` by keyword.
+
+    Example:
+        >>> class Encoder(nn.Module):
+        ...     width: int
+        ...     @nn.compact
+        ...     def __call__(self, x, train):  # [epochs, samples, channels] to [epochs, features]
+        ...         return abs(nn.Conv(self.width, (25,), strides=10)(x)).mean(axis=1)
+        >>> def build(task, width):
+        ...     return Network({"raw": Encoder(width)}, StageHead())
+        >>> sleepjax.register_model("mine", build)
+    """
+    if name in SHIPPED:
+        raise SleepjaxError(f'"{name}" is a shipped model. Give yours another name.')
+    if not (isinstance(name, str) and name and callable(build)):
+        raise SleepjaxError("register_model takes a name, and a function that builds a Network.")
+    caller = inspect.stack(context=0)[1].frame.f_globals
+    module = caller.get("__name__", "")
+    if module in ("__main__", "<run_path>"):  # A script or a config; a notebook has no file.
+        spec, file = caller.get("__spec__"), caller.get("__file__", "")
+        module = spec.name if spec else Path(file).stem if file.endswith(".py") else ""
+    MODELS[name], REGISTERED_BY[name] = build, module
+
+
+def source_of(name: str) -> str:
+    """A digest of the code of a user's own model; empty for a shipped one."""
+    return "" if name in SHIPPED else source_digest(MODELS[name], REGISTERED_BY.get(name, ""))
+
+
+def check_known(name: str, registered_by: str = "", where: object = "model.name") -> None:
+    """`registered_by` comes from a stored file, so it is shown and never imported."""
+    if name in MODELS:
+        return
+    module = "MODULE"
+    if all(part.replace("-", "_").isidentifier() for part in registered_by.split(".")):
+        module = registered_by
+    raise SleepjaxError(
+        f'{where} needs the model "{name}", which is not among {listing(MODELS)}.\n'
+        f"If it is your own, first run the code that registers it: add --import={module}, or in "
+        f"Python `import {module}`."
+    )
+
+
+def build_network(model: ModelSettings, task: Task) -> Network:
+    check_known(model.name)
+    _check_sizes(model)
+    network = MODELS[model.name](task, **model.sizes)
+    if not isinstance(network, Network):
+        raise SleepjaxError(
+            f'The build of "{model.name}" gives a {type(network).__name__}. Return '
+            'Network({"raw": encoder}, StageHead()), from sleepjax.models.'
+        )
+    if model.context == "none":
         return network
-    return network.clone(context=CONTEXTS[context](*context_sizes), sequence=sequence)
+    if network.context is not None:
+        warn(f'model.context={model.context} replaces the context of "{model.name}".')
+    sizes = (model.context_width, model.context_layers, model.context_dropout)
+    return network.clone(context=CONTEXTS[model.context](*sizes), sequence=model.sequence)
+
+
+def _check_sizes(model: ModelSettings) -> None:
+    """Only its author knows what suits a model that is not ours."""
+    sizes = model.sizes if model.name in SHIPPED else {}
+    for key, value in {**sizes, "context_dropout": model.context_dropout}.items():
+        numbers = value if isinstance(value, tuple) else (value,)
+        if "dropout" in key:
+            if not 0 <= value < 1:
+                raise SleepjaxError(f"model.{key} is {value}. Give a share from 0 to below 1.")
+        elif any(type(number) is int and number < 1 for number in numbers):
+            raise SleepjaxError(f"model.{key} is {value}. Sizes must be 1 or more.")

@@ -71,7 +71,7 @@ class N1Detector(nn.Module):
     def __call__(self, x: Signals, train: bool) -> Vectors:
         maps = window_maps(x, self.transform, self.fft_size, self.hop)
         windows = ResUNetEncoder(self.widths, self.momentum)(maps, train).mean((1, 2))
-        lstm = BiLSTM(self.lstm_width, keras=True)
+        lstm = BiLSTM(self.lstm_width, keras=True, fast_gradient=True)
         forward, backward = jnp.split(lstm(windows.reshape(len(x), WINDOWS, -1)), 2, axis=-1)
         kernels = [lstm.variables["params"][f"{way}_kernel"] for way in ("forward", "backward")]
         self.sow("penalties", "kernels", 1e-4 * jnp.sum(jnp.stack(kernels) ** 2, dtype=jnp.float32))
@@ -96,7 +96,7 @@ class Classifier(nn.Module):
         x = Dropout(self.dropout)(x, train)
         for i, width in enumerate((64, 32, len(STAGES))):
             if self.kind == "kan":
-                x = KAN(width, learn_grid=False, use_bias=True)(x)
+                x = KAN(width, learn_grid=False, use_bias=True, fast_gradient=True)(x)
             else:
                 x = dense(nn.relu(x) if i else x, width, keras=True)
         return {"stage": x}
@@ -117,6 +117,22 @@ def build(
     norm_momentum: float,
     dropout: float,
 ) -> Network:
+    """The network for these fields of `config.model`.
+
+    Args:
+        conv_widths: The convolutions of the feature-imitating network.
+        pools: The pooling after each of them.
+        recurrent: `ltc`, or `gru` as in the released code.
+        recurrent_width: That layer's outputs.
+        transform: `sst`, or `stft` as in the released code.
+        fft_size: The samples in that transform's window.
+        hop: The samples between its columns.
+        map_widths: The stem and the blocks of the N1 detector's ResUNet.
+        lstm_width: The N1 detector's units in each direction.
+        head: `kan`, or `mlp` as in the released code.
+        norm_momentum: Of batch normalisation's running statistics.
+        dropout: Before each head.
+    """
     check_choice("model.recurrent", recurrent, ("ltc", "gru"))
     check_choice("model.transform", transform, TRANSFORMS)
     check_choice("model.head", head, ("kan", "mlp"))

@@ -74,6 +74,15 @@ def build(
     map_columns: int,
     map_widths: tuple[int, ...],
 ) -> Network:
+    """The network for these fields of `config.model`.
+
+    Args:
+        raw_width: The convolutions of the raw branch.
+        raw_kernel: The size of its last three kernels.
+        raw_dropout: After each of its poolings.
+        map_columns: The columns that the wavelet map is averaged down to.
+        map_widths: The blocks of the wavelet branch.
+    """
     encoder = {
         "raw": RawBranch(raw_width, raw_kernel, raw_dropout),
         "wavelet": WaveletBranch(task.rate_hz, map_columns, map_widths),

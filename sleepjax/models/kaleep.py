@@ -33,23 +33,45 @@ class Encoder(nn.Module):
         coarse = self._branch(x, self.coarse_widths, self.kernels[1], train)
         x = jnp.concatenate([fine, coarse], axis=-1)
         for _ in range(self.lstm_layers):
-            x = Dropout(self.lstm_dropout)(BiLSTM(self.lstm_width)(x), train)
+            x = Dropout(self.lstm_dropout)(BiLSTM(self.lstm_width, fast_gradient=True)(x), train)
         width = x.shape[-1]
         q, k = dense(x, width, name="query"), dense(x, width, name="key")
         # The mean over time commutes with the value and output layers, so it is taken first.
-        pooled = flash_attention(q, k, x, self.attention_block).mean(axis=1)
+        pooled = flash_attention(q, k, x, self.attention_block, fast_gradient=True).mean(axis=1)
         return dense(dense(pooled, width, name="value"), width, name="output")
 
     def _branch(self, x: Array, widths: tuple[int, ...], kernel: int, train: bool) -> Array:
         for i, width in enumerate(widths):
             x = nn.relu(conv(x, width, (kernel,)))
-            kan = KAN(width, self.grid_intervals) if self.basis == "spline" else TanhKAN(width)
+            kan = self._kan(width)
             x = x + kan(x) if self.residual else kan(x)
             if i == 0:
                 x = Dropout(self.conv_dropout)(max_pool(x, self.pools[0]), train)
         return max_pool(x, self.pools[1])
 
+    def _kan(self, width: int) -> nn.Module:
+        if self.basis == "tanh":
+            return TanhKAN(width, fast_gradient=True)
+        return KAN(width, self.grid_intervals, fast_gradient=True)
+
 
 def build(task: Task, head_dropout: float, **sizes: Any) -> Network:
+    """The network for these fields of `config.model`.
+
+    Args:
+        fine_widths: The convolutions of the branch with the short kernel.
+        coarse_widths: The convolutions of the branch with the long kernel.
+        kernels: The samples in those two kernels.
+        pools: The pooling after a branch's first and last layer.
+        basis: A KAN edge: `spline`, or `tanh` as in the released code.
+        grid_intervals: Of a spline's grid.
+        residual: Adds a KAN's output to its input, as the released code does.
+        lstm_width: The units in each direction.
+        lstm_layers: The BiLSTM layers.
+        attention_block: Changes speed and memory, not the result.
+        conv_dropout: After the first pooling.
+        lstm_dropout: After each BiLSTM layer.
+        head_dropout: Before the classifier.
+    """
     check_choice("model.basis", sizes["basis"], ("spline", "tanh"))
     return Network({"raw": Encoder(**sizes)}, StageHead(head_dropout))

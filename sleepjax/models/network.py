@@ -19,7 +19,7 @@ Vectors = Float[Array, "epochs features"]
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """What a model must know of its data."""
+    """What a model must know of its data: its rate, and the classes of an apnea head."""
 
     rate_hz: int
     apnea_classes: int = 4
@@ -27,6 +27,10 @@ class Task:
 
 class Network(nn.Module):
     """Takes epochs with a validity mask, and gives each head's logits for every epoch.
+
+    `network.apply(variables, epochs, valid)` maps [batch, sequence, samples, channels] and a mask
+    [batch, sequence] to a dictionary of [batch, sequence, classes]. With `method="encode"`, it
+    maps [epochs, samples, channels] to [epochs, features].
 
     Attributes:
         encoder: Named branches. Each maps (epochs, train) to one vector an epoch; the vectors are
@@ -37,6 +41,16 @@ class Network(nn.Module):
             logarithm or a min-max scaling.
         context: Maps (features, valid, train) to features, across the sequence.
         sequence: The epochs that the context sees together.
+
+    Example:
+        >>> class Spread(nn.Module):
+        ...     def __call__(self, x, train):
+        ...         return x.std(axis=1)
+        >>> network = Network({"raw": Spread()}, StageHead())
+        >>> epochs, valid = jnp.ones((2, 1, 3000, 1)), jnp.ones((2, 1), bool)
+        >>> variables = network.init(jax.random.key(0), epochs, valid)
+        >>> network.apply(variables, epochs, valid)["stage"].shape
+        (2, 1, 5)
     """
 
     encoder: Mapping[str, nn.Module]
@@ -55,13 +69,13 @@ class Network(nn.Module):
         frozen: bool = False,
     ) -> Outputs:
         features = self.encode(epochs.reshape(-1, *epochs.shape[2:]), train and not frozen, branch)
-        return self.decide(features.reshape(*valid.shape, -1), valid, train, branch)
+        return self.classify(features.reshape(*valid.shape, -1), valid, train, branch)
 
     def encode(self, epochs: Signals, train: bool = False, branch: str = "") -> Vectors:
         names = [branch] if branch else sorted(self.encoder)
         return jnp.concatenate([self.encoder[name](epochs, train) for name in names], axis=-1)
 
-    def decide(
+    def classify(
         self,
         features: Float[Array, "batch sequence features"],
         valid: Bool[Array, "batch sequence"],
@@ -75,6 +89,18 @@ class Network(nn.Module):
 
 
 class StageHead(nn.Module):
+    """A dense layer from [..., features] to {"stage": [..., 5]}, the logits of W to REM.
+
+    Attributes:
+        dropout: The share of the features that is dropped in training.
+
+    Example:
+        >>> head, features = StageHead(), jnp.ones((8, 16))
+        >>> variables = head.init(jax.random.key(0), features, train=False)
+        >>> head.apply(variables, features, train=False)["stage"].shape
+        (8, 5)
+    """
+
     dropout: float = 0.0
 
     @nn.compact

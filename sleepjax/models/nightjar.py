@@ -5,12 +5,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sleepjax.core.labels import STAGES
+from sleepjax.core.labels import EPOCH_S, STAGES
 from sleepjax.layers import KAN
 from sleepjax.layers.basic import conv, dense, largest
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.timefrequency import power_spectrogram
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors, yes_or_no
+
+BINS_PER_HZ = 2  # A window lasts 2 s.
+KNEE_HZ = 6  # The filters start evenly spaced below this, and logarithmically above.
+LEAST_LOGIT = -20  # A filter's far bins start small, but still within reach of learning.
+POWER_FLOOR = 1e-4  # Keeps the logarithm finite in silence.
+HOPS_PER_S = 4  # The raw branch's filters last 1 s, and start every quarter of a second.
+FRAMES = EPOCH_S - 1  # Each holds the filters that start within one second, and fit the epoch.
+
+
+def _starting_bank(bins: int, filters: int) -> np.ndarray:
+    """The logits, as [bins, filters], of Gaussian filters that overlap their neighbours."""
+    warped = np.log1p(np.arange(bins) / (KNEE_HZ * BINS_PER_HZ))
+    place = warped / warped[-1] * (filters - 1)
+    return np.maximum(-2 * (place[:, None] - np.arange(filters)) ** 2, LEAST_LOGIT)
 
 
 def _summarise(frames: Array, width: int, layers: int) -> Vectors:
@@ -32,15 +46,14 @@ class SpectralBranch(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
-        bins = min(2 * self.top_hz, self.rate_hz)
+        bins = min(BINS_PER_HZ * self.top_hz, self.rate_hz)
         power = power_spectrogram(x.swapaxes(1, 2), self.rate_hz, bins)
-        place = np.log1p(np.arange(bins) / 12) / np.log1p((bins - 1) / 12) * (self.filters - 1)
-        start = -np.minimum(2 * (place[:, None] - np.arange(self.filters)) ** 2, 20)
+        start = _starting_bank(bins, self.filters)
         bank = self.param("bank", lambda _: jnp.asarray(start, jnp.float32)).astype(jnp.float32)
-        bands = (jnp.log(power @ nn.softmax(bank, axis=0) + 1e-4) + 2) / 2
-        return _summarise(
-            bands.swapaxes(1, 2).reshape(len(x), bands.shape[2], -1), self.width, self.layers
-        )
+        log_power = jnp.log(power @ nn.softmax(bank, axis=0) + POWER_FLOOR)
+        bands = (log_power + 2) / 2  # About zero mean and unit spread, for a scaled EEG.
+        frames = bands.swapaxes(1, 2).reshape(len(x), bands.shape[2], -1)
+        return _summarise(frames, self.width, self.layers)
 
 
 class RawBranch(nn.Module):
@@ -51,10 +64,12 @@ class RawBranch(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
-        quarters = x[:, : x.shape[1] // 120 * 120].reshape(len(x), 120, -1)
-        waves = conv(quarters[:, :-1], self.width // 2, (4,), padding="VALID", use_bias=False)
+        count = EPOCH_S * HOPS_PER_S
+        hops = x[:, : x.shape[1] // count * count].reshape(len(x), count, -1)
+        # Without the last hop, the filters' outputs fill whole frames.
+        waves = conv(hops[:, :-1], self.width // 2, (HOPS_PER_S,), padding="VALID", use_bias=False)
         sizes = jnp.log(1 + 4 * jnp.abs(waves))
-        return _summarise(sizes.reshape(len(x), 29, -1), self.width, 0)
+        return _summarise(sizes.reshape(len(x), FRAMES, -1), self.width, 0)
 
 
 class Heads(nn.Module):
@@ -64,7 +79,11 @@ class Heads(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Outputs:
         x = Dropout(self.dropout)(nn.LayerNorm()(x), train)
-        stage = KAN(len(STAGES), use_bias=True)(x) if self.kan else dense(x, len(STAGES))
+        stage = (
+            KAN(len(STAGES), use_bias=True, fast_gradient=True)(x)
+            if self.kan
+            else dense(x, len(STAGES))
+        )
         return {"stage": stage, "transition": yes_or_no(dense(x, 1))}
 
 
@@ -78,6 +97,17 @@ def build(
     kan: bool,
     dropout: float,
 ) -> Network:
+    """The network for these fields of `config.model`.
+
+    Args:
+        top_hz: The highest frequency that the filter bank reads.
+        filters: The filters in that bank.
+        width: The features of a frame.
+        layers: The residual convolutions over the frames.
+        raw: Adds the branch on the raw signal.
+        kan: Makes the stage head a KAN.
+        dropout: Before the heads.
+    """
     encoder: dict[str, nn.Module] = {
         "spectrum": SpectralBranch(task.rate_hz, top_hz, filters, width, layers)
     }

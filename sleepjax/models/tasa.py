@@ -25,7 +25,9 @@ class Block(nn.Module):
             split_heads(dense(x, width, name=n), self.heads) for n in ("query", "key", "value")
         )
         key = self.make_rng("dropout") if train else None
-        attended = window_attention(q, k, v, self.window, dropout=self.dropout, key=key)
+        attended = window_attention(
+            q, k, v, self.window, dropout=self.dropout, key=key, fast_gradient=True
+        )
         x = norm(x + dense(join_heads(attended, self.heads), width, name="output"))
         return norm(x + dense(nn.relu(dense(x, self.hidden_width)), width))
 
@@ -61,6 +63,17 @@ class Heads(nn.Module):
 
 
 def build(task: Task, **sizes: Any) -> Network:
+    """The network for these fields of `config.model`.
+
+    Args:
+        width: The features of a token.
+        strides: Of the two convolutions that make the tokens.
+        blocks: The transformer blocks.
+        heads: The attention heads.
+        window: The tokens that attention sees to either side.
+        hidden_width: Of the feed-forward layers.
+        dropout: Of the attention weights.
+    """
     if sizes["width"] % sizes["heads"]:
         raise SleepjaxError("model.width must be a multiple of model.heads. Change one of them.")
     return Network({"raw": Encoder(**sizes)}, Heads(sizes["width"]))

@@ -74,4 +74,15 @@ class Heads(nn.Module):
 
 
 def build(task: Task, shared_width: int, **sizes: Any) -> Network:
+    """The network for these fields of `config.model`.
+
+    Args:
+        patch: The samples in a patch.
+        width: The features of a token.
+        blocks: The transformer blocks.
+        heads: The attention heads.
+        hidden_width: Of the feed-forward layers.
+        last_survival: The chance that stochastic depth keeps the last block.
+        shared_width: Of the layer that both heads share.
+    """
     return Network({"patches": Encoder(**sizes)}, Heads(shared_width, task.apnea_classes))

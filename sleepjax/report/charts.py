@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from sleepjax.report.page import BLUE, ORANGE, figure, png
+from sleepjax.core.figures import BLUE, ORANGE, figure, png
 
 
 def confusion_chart(confusion: list[list[int]], classes: list[str]) -> bytes:

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from sleepjax.core.figures import BLUE, ORANGE, RED, figure, png
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.report.page import BLUE, ORANGE, RED, figure, png
 
 
 def explanation_picture(
@@ -46,11 +46,10 @@ def explanation_picture(
                 ylim=1.05 * max(np.abs(values).max(), 1e-12) * np.array([-1, 1]),
             )
         rows[1].legend(ncols=2, loc="upper right", fontsize=8)
-        rows[-1].set(
-            xlim=(0, EPOCH_S),
-            xlabel="Seconds. Red: the most important 5 %."
-            + " Blue shade: attention." * (attention is not None),
-        )
+        legend = "Seconds. Red: the most important 5 %."
+        if attention is not None:
+            legend += " Blue shade: attention."
+        rows[-1].set(xlim=(0, EPOCH_S), xlabel=legend)
         above.suptitle(
             "{recording:.40}, epoch {epoch}: {head} {target} (p = {probability:.2f}); {baseline} "
             "baseline, residual {residual:.1%}\n".format(**summary)

@@ -32,6 +32,19 @@ _MICROVOLTS = {"uv": 1.0, "μv": 1.0, "microvolt": 1.0, "microvolts": 1.0} | {
 
 
 @dataclasses.dataclass(frozen=True)
+class Input:
+    """What a model reads in one of its channels."""
+
+    role: str | None
+    derivation: str
+
+    @property
+    def wanted(self) -> str:
+        """What to look for in another recording."""
+        return self.role or self.derivation
+
+
+@dataclasses.dataclass(frozen=True)
 class Pick:
     """A channel, less a reference if the derivation had to be computed."""
 

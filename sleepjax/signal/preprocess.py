@@ -1,51 +1,19 @@
-"""The one preprocessing: a recording and a recipe in, epochs out. Training and scoring share it."""
+"""The one preprocessing: a recording in, epochs out. Training and scoring share it."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, check_choice, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
+from sleepjax.core.settings import Preprocessing
 from sleepjax.signal import filters, quality
 from sleepjax.signal.channels import Pick, microvolts_per
 from sleepjax.signal.quality import UNUSABLE, Flag
 
 _VOLTAGES = ("eeg", "eog", "ecg")
-
-
-@dataclasses.dataclass(frozen=True)
-class Recipe:
-    """The fields of `config.signal`; `core.defaults` describes them."""
-
-    rate_hz: int
-    filter: str
-    band_hz: tuple[float, float]
-    scaling: str
-    epsilon_uv: float
-    clip: float
-    limit_uv: float
-    upright_ecg: bool
-
-    @classmethod
-    def of(cls, fields: Mapping[str, Any]) -> "Recipe":
-        recipe = cls(**{**fields, "band_hz": tuple(fields["band_hz"])})
-        check_choice("signal.filter", recipe.filter, ("none", "butterworth", "fir"))
-        check_choice("signal.scaling", recipe.scaling, ("none", "zscore", "minmax", "robust"))
-        band = recipe.band_hz
-        fits = len(band) == 2 and 0 < band[0] < band[1] < recipe.rate_hz / 2
-        if recipe.filter != "none" and not fits:
-            raise SleepjaxError(
-                f"signal.band_hz is {band}. Give two rising frequencies between 0 and half of "
-                f"signal.rate_hz ({recipe.rate_hz})."
-            )
-        return recipe
-
-    @property
-    def samples(self) -> int:
-        return self.rate_hz * EPOCH_S
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,7 +30,11 @@ class Epochs:
 
 
 def preprocess(
-    recording: Recording, picks: Sequence[Pick], recipe: Recipe, offset_s: float = 0, unit: str = ""
+    recording: Recording,
+    picks: Sequence[Pick],
+    settings: Preprocessing,
+    offset_s: float = 0,
+    unit: str = "",
 ) -> Epochs:
     """Every whole 30 s from `offset_s` on. `unit` overrides the unit of EEG, EOG and ECG."""
     count = int((recording.duration_s - offset_s + 1e-3) // EPOCH_S)
@@ -73,15 +45,20 @@ def preprocess(
         )
     if unit and microvolts_per(unit) is None and unit != "a.u.":
         check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
-    signals = np.empty((count, recipe.samples, len(picks)), np.float32)
+    signals = np.empty((count, settings.samples, len(picks)), np.float32)
     flags = np.empty((len(picks), count), np.uint8)
     for i, pick in enumerate(picks):
-        signals[..., i], flags[i] = _channel(recording, pick, recipe, offset_s, count, unit)
+        signals[..., i], flags[i] = _channel(recording, pick, settings, offset_s, count, unit)
     return Epochs(signals, quality.combine(flags), offset_s + EPOCH_S * np.arange(count))
 
 
 def _channel(
-    recording: Recording, pick: Pick, recipe: Recipe, offset_s: float, count: int, unit: str
+    recording: Recording,
+    pick: Pick,
+    settings: Preprocessing,
+    offset_s: float,
+    count: int,
+    unit: str,
 ) -> tuple[np.ndarray, np.ndarray]:
     where, rate_hz = f"{recording.name}: {pick.label}", pick.channel.rate_hz
     samples, in_microvolts = _load(recording, pick, unit)
@@ -92,28 +69,28 @@ def _channel(
     good = (flags & UNUSABLE) == 0
     if not good.any():
         warn(f"{where} is flat or missing throughout.")
-        return np.zeros((count, recipe.samples), np.float32), flags
-    _warn_of_faults(where, recording, pick, recipe, flags)
+        return np.zeros((count, settings.samples), np.float32), flags
+    _warn_of_faults(where, recording, pick, settings, flags)
 
-    samples = filters.resample(filters.bridge(samples, bad), rate_hz, recipe.rate_hz)
-    samples = np.pad(samples, (0, max(0, count * recipe.samples - len(samples))), "edge")
-    if recipe.filter != "none":
-        if pick.role == "eeg" and 25 <= rate_hz / 2 < recipe.band_hz[1]:
+    samples = filters.resample(filters.bridge(samples, bad), rate_hz, settings.rate_hz)
+    samples = np.pad(samples, (0, max(0, count * settings.samples - len(samples))), "edge")
+    if settings.filter != "none":
+        if pick.role == "eeg" and 25 <= rate_hz / 2 < settings.band_hz[1]:
             # Just below half the rate, the recorder's own filter has thinned the signal already.
-            samples = filters.extend_band(samples, recipe.rate_hz, 0.45 * rate_hz)
-        samples = filters.band_pass(samples, recipe.rate_hz, recipe.band_hz, recipe.filter)
-    epochs = samples[: count * recipe.samples].reshape(count, recipe.samples)
+            samples = filters.extend_band(samples, settings.rate_hz, 0.45 * rate_hz)
+        samples = filters.band_pass(samples, settings.rate_hz, settings.band_hz, settings.filter)
+    epochs = samples[: count * settings.samples].reshape(count, settings.samples)
 
     if pick.role in ("eeg", "eog"):
-        in_microvolts = _check_amplitude(where, epochs[good], in_microvolts, recipe)
-    if recipe.upright_ecg and pick.role == "ecg" and _points_down(epochs[good]):
+        in_microvolts = _check_amplitude(where, epochs[good], in_microvolts, settings)
+    if settings.upright_ecg and pick.role == "ecg" and _points_down(epochs[good]):
         warn(f"{where} looks inverted, and is turned upright.")
         epochs = -epochs
-    if recipe.limit_uv and in_microvolts:
-        flags |= np.uint8(Flag.LARGE) * (good & (np.abs(epochs).max(axis=1) > recipe.limit_uv))
-    scaled = scale(epochs, good, recipe.scaling, recipe.epsilon_uv * in_microvolts)
-    if recipe.clip:
-        scaled = np.clip(scaled, -recipe.clip, recipe.clip)
+    if settings.limit_uv and in_microvolts:
+        flags |= np.uint8(Flag.LARGE) * (good & (np.abs(epochs).max(axis=1) > settings.limit_uv))
+    scaled = scale(epochs, good, settings.scaling, settings.epsilon_uv * in_microvolts)
+    if settings.clip:
+        scaled = np.clip(scaled, -settings.clip, settings.clip)
     return scaled * good[:, None], flags
 
 
@@ -128,25 +105,27 @@ def _load(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool
 
 
 def _warn_of_faults(
-    where: str, recording: Recording, pick: Pick, recipe: Recipe, flags: np.ndarray
+    where: str, recording: Recording, pick: Pick, settings: Preprocessing, flags: np.ndarray
 ) -> None:
     if flat := int(np.sum((flags & Flag.FLAT) > 0)):
         warn(f"{where} is flat in {flat} of {len(flags)} epochs, which are masked.")
     if not recording.gaps and (lost := int(np.sum((flags & (Flag.MISSING | Flag.PARTIAL)) > 0))):
         warn(f"{where} has NaN samples in {lost} epochs; those that lack half are masked.")
     top_hz = pick.channel.rate_hz / 2
-    if recipe.filter != "none" and top_hz < recipe.band_hz[1]:
+    if settings.filter != "none" and top_hz < settings.band_hz[1]:
         warn(
             f"{where} is sampled at {pick.channel.rate_hz:g} Hz, so it lacks the band from "
-            f"{top_hz:g} to {recipe.band_hz[1]:g} Hz that the model reads. Scores are less sure."
+            f"{top_hz:g} to {settings.band_hz[1]:g} Hz that the model reads. Scores are less sure."
         )
 
 
-def _check_amplitude(where: str, epochs: np.ndarray, in_microvolts: bool, recipe: Recipe) -> bool:
+def _check_amplitude(
+    where: str, epochs: np.ndarray, in_microvolts: bool, settings: Preprocessing
+) -> bool:
     """Whether rules that count µV can be applied."""
     fix = "Give the unit with --unit (in a config: data.unit)."
     if not in_microvolts:
-        if recipe.limit_uv or recipe.epsilon_uv or recipe.scaling == "none":
+        if settings.limit_uv or settings.epsilon_uv or settings.scaling == "none":
             warn(f"{where} has no known unit, so amplitude rules are skipped. {fix}")
         return False
     typical_uv = float(np.median(epochs.std(axis=1, dtype=np.float64)))

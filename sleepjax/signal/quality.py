@@ -12,7 +12,7 @@ class Flag(enum.IntFlag):
     FLAT = 2  # Half or more is constant, or constant and missing together.
     CLIPPED = 4  # 2 % or more of the samples lie at the channel's extremes.
     PARTIAL = 8  # Some samples are missing, or one of several channels is dead.
-    LARGE = 16  # Beyond the recipe's amplitude limit.
+    LARGE = 16  # Beyond signal.limit_uv.
 
 
 UNUSABLE = Flag.MISSING | Flag.FLAT
@@ -39,10 +39,12 @@ def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray
     flat = swing <= (1e-3 * np.median(moving) if len(moving) else 0)
     missing, constant = share(bad), flat.reshape(epochs, per_epoch).mean(axis=1)
     at_limit = share((finite == np.fmax.reduce(highs)) | (finite == np.fmin.reduce(lows)))
+    clipped = np.where((at_limit >= 0.02) & (rate_hz >= 32), Flag.CLIPPED, 0)
+    partial = np.where(missing > 0, Flag.PARTIAL, 0)
     flags = np.select(
         [missing >= 0.5, missing + constant >= 0.5],
         [Flag.MISSING, Flag.FLAT],
-        Flag.CLIPPED * (at_limit >= 0.02) * (rate_hz >= 32) | Flag.PARTIAL * (missing > 0),
+        clipped | partial,
     ).astype(np.uint8)
     # A channel that sticks at a rail makes a step. Clipping for a second or two is left as it is.
     dead = np.repeat((flags & UNUSABLE) > 0, per_epoch) & flat
@@ -54,5 +56,6 @@ def combine(flags: np.ndarray) -> np.ndarray:
     """From [channels, epochs] to [epochs]. An epoch is unusable only if every channel is."""
     dead = (flags & UNUSABLE) > 0
     together = np.bitwise_or.reduce(flags, axis=0)
-    partly = (together & (Flag.CLIPPED | Flag.PARTIAL | Flag.LARGE)) | Flag.PARTIAL * dead.any(0)
+    partly = together & (Flag.CLIPPED | Flag.PARTIAL | Flag.LARGE)
+    partly |= np.where(dead.any(axis=0), Flag.PARTIAL, 0)
     return np.where(dead.all(axis=0), together, partly).astype(np.uint8)

@@ -1,20 +1,18 @@
 """Augmentation on the device. All epochs of a sequence change alike, as if from one recorder."""
 
-from collections.abc import Mapping
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.settings import Augmentation
 from sleepjax.layers import noise
 
-Batch = Float[Array, "batch sequence samples channels"]
+Sequences = Float[Array, "batch sequence samples channels"]
 
 
-def augment(x: Batch, key: Array, amounts: Mapping[str, float]) -> Batch:
-    """`amounts` has the fields of a phase's `augment`; a zero turns that change off."""
+def augment(x: Sequences, key: Array, amounts: Augmentation) -> Sequences:
     batch, sequence, samples, channels = x.shape
     rate_hz, each_channel = samples / EPOCH_S, (batch, 1, 1, channels)
     seeds = (noise.next_seed(noise.seed_of(key), number) for number in range(100))
@@ -26,32 +24,32 @@ def augment(x: Batch, key: Array, amounts: Mapping[str, float]) -> Batch:
         normal = jax.scipy.special.ndtri(0.001 + 0.998 * uniform(*each_channel))
         return 10 ** (deviation_db * normal / 20)
 
-    if amounts["shift_s"]:
-        reach = round(amounts["shift_s"] * rate_hz)
+    if amounts.shift_s:
+        reach = round(amounts.shift_s * rate_hz)
         joined = jnp.pad(x.reshape(batch, -1, channels), [(0, 0), (reach, reach), (0, 0)], "wrap")
         starts = (uniform(batch) * (2 * reach + 1)).astype(int)
         cut = jax.vmap(lambda row, at: jax.lax.dynamic_slice_in_dim(row, at, sequence * samples))
         x = cut(joined, starts).reshape(x.shape)
-    if amounts["tilt_db"]:
+    if amounts.tilt_db:
         # The tilt turns about 4 Hz, near the middle of an EEG's power.
         decades = np.log10(np.maximum(np.fft.rfftfreq(samples, 1 / rate_hz), 0.3) / 4)
-        tilt = gain(amounts["tilt_db"] * jnp.asarray(decades)[:, None])
+        tilt = gain(amounts.tilt_db * jnp.asarray(decades)[:, None])
         x = jnp.fft.irfft(jnp.fft.rfft(x, axis=2) * tilt, samples, axis=2)
-    if amounts["noise"]:
+    if amounts.noise:
         # Every hundredth sample tells the size well enough.
         size = jnp.abs(x[:, :, ::100]).mean((1, 2), keepdims=True)
-        level = amounts["noise"] * uniform(*each_channel) ** 2 * size
+        level = amounts.noise * uniform(*each_channel) ** 2 * size
         x += level * 12**0.5 * (uniform(*x.shape) - 0.5)
-    if amounts["gain_db"]:
-        x *= gain(amounts["gain_db"])
-    if amounts["sign"]:
-        x *= jnp.where(uniform(*each_channel) < amounts["sign"], -1, 1)
-    if amounts["mask_s"]:
-        half = uniform(batch, sequence, 1, 1) * amounts["mask_s"] * rate_hz / 2
+    if amounts.gain_db:
+        x *= gain(amounts.gain_db)
+    if amounts.sign:
+        x *= jnp.where(uniform(*each_channel) < amounts.sign, -1, 1)
+    if amounts.mask_s:
+        half = uniform(batch, sequence, 1, 1) * amounts.mask_s * rate_hz / 2
         x *= (
             jnp.abs(jnp.arange(samples)[:, None] - uniform(batch, sequence, 1, 1) * samples) >= half
         )
-    if amounts["channel_dropout"]:
+    if amounts.channel_dropout:
         luck = uniform(*each_channel)
-        x *= (luck >= amounts["channel_dropout"]) | (luck == luck.max(-1, keepdims=True))
+        x *= (luck >= amounts.channel_dropout) | (luck == luck.max(-1, keepdims=True))
     return x

@@ -8,11 +8,9 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from sleepjax.core.heads import HEADS, is_regression
 from sleepjax.core.labels import STAGES, UNSCORED
 from sleepjax.evaluation import calibration, metrics
-
-# The one head that is a regression, with the names of its outputs.
-MOMENTS = ("skewness", "kurtosis")
 
 CLASS_WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "none": np.ones_like,
@@ -28,9 +26,11 @@ def stage_weights(scheme: str, stages: np.ndarray) -> np.ndarray:
     return CLASS_WEIGHTS[scheme](np.maximum(counts, 1).astype(float))
 
 
-def head_loss(outputs: Array, labels: Array, weights: Array, smoothing: float) -> Float[Array, ""]:
+def head_loss(
+    head: str, outputs: Array, labels: Array, weights: Array, smoothing: float
+) -> Float[Array, ""]:
     """Huber loss on numbers, cross-entropy on classes. The weights sum to one over a batch."""
-    if labels.shape == outputs.shape:
+    if is_regression(head):
         return jnp.sum(weights * optax.huber_loss(outputs, labels).sum(-1))
     targets = optax.smooth_labels(jnp.eye(outputs.shape[-1])[labels], smoothing)
     return jnp.sum(weights * optax.softmax_cross_entropy(outputs, targets))
@@ -56,11 +56,12 @@ def measure(
     found: dict[str, Any] = {"loss": 0.0}
     for head, weight in objective.items():
         truth, predicted = labels[head], outputs[head]
-        if truth.ndim > 1:
+        if is_regression(head):
             error = np.abs(predicted - truth).astype(float)
             loss = np.where(error < 1, error**2 / 2, error - 0.5).sum(-1).mean()
-            scores = {f"{name}_mae": error[:, i].mean() for i, name in enumerate(MOMENTS)}
-            scores |= {f"{name}_mse": np.mean(error[:, i] ** 2) for i, name in enumerate(MOMENTS)}
+            scores: dict[str, Any] = {}
+            for name, errors in zip(HEADS[head].outputs, error.T, strict=True):
+                scores |= {f"{name}_mae": errors.mean(), f"{name}_mse": np.mean(errors**2)}
         elif (known := truth != UNSCORED).any():
             truth, predicted = truth[known], predicted[known]
             loss = calibration.log_loss(

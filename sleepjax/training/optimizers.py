@@ -1,17 +1,15 @@
-"""The direction of a step, from Optax, and its size, from the host."""
+"""The direction of a step, from Optax. Its size comes from the host: see `schedule.py`."""
 
-import math
 from typing import Any
 
 import optax
-from ml_collections import ConfigDict
 
-OPTIMIZERS = ("adam", "adamw", "adamax", "sgd")
-SCHEDULES = ("constant", "cosine", "exponential", "plateau")
-UNCERTAINTY = "uncertainty"
+from sleepjax.core.settings import Phase
+
+UNCERTAINTY = "uncertainty"  # Among the parameters, the learned weights of the losses.
 
 
-def direction(phase: ConfigDict) -> Any:
+def direction(phase: Phase) -> Any:
     """Everything but the learning rate, so that one compiled step serves every schedule."""
     parts = []
     if phase.clip_norm:
@@ -28,19 +26,3 @@ def direction(phase: ConfigDict) -> Any:
         parts.append(optax.add_decayed_weights(phase.weight_decay))
     chain = optax.chain(*parts)
     return optax.MultiSteps(chain, phase.accumulate) if phase.accumulate > 1 else chain
-
-
-def learning_rate(phase: ConfigDict, step: int, steps_per_pass: int, plateaus: int) -> float:
-    match phase.schedule:
-        case "cosine":
-            factor = (1 + math.cos(math.pi * step / (phase.passes * steps_per_pass))) / 2
-        case "exponential":
-            factor = phase.decay ** (step // steps_per_pass)
-        case "plateau":
-            factor = phase.decay**plateaus
-        case _:
-            factor = 1
-    warmup = min(1, (step + 1) / max(phase.warmup_steps, 1))
-    return warmup * max(
-        phase.learning_rate * factor, min(phase.min_learning_rate, phase.learning_rate)
-    )

@@ -1,54 +1,58 @@
-"""What a phase remembers besides its weights, and how it judges a pass."""
+"""Follows a phase as it trains: sums its losses, stops it if they diverge, and reports."""
 
-import dataclasses
+import math
 from typing import Any
 
-from ml_collections import ConfigDict
+import jax
+import numpy as np
 
-MONITORS = ("loss", "accuracy", "macro_f1", "kappa")
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.settings import phase_prefix
+from sleepjax.training.history import History
+from sleepjax.training.monitor import Monitor
+from sleepjax.training.schedule import Schedule
+from sleepjax.training.step import TrainState
 
 
-def _goodness(scores: dict[str, Any], monitor: str) -> float:
-    """Higher is better. Where a score is undefined, the loss stands in for it."""
-    defined = monitor != "loss" and scores.get(monitor) is not None
-    return scores[monitor] if defined else -scores["loss"]
-
-
-@dataclasses.dataclass
 class Progress:
-    step: int = 0
-    done: bool = False
-    loss_sum: float = 0.0
-    history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
-    plateaus: int = 0
-    plateau_best: float | None = None
-    plateau_wait: int = 0
-    best: float | None = None
-    best_pass: int = 0
+    def __init__(self, name: str, history: History, schedule: Schedule, monitor: Monitor) -> None:
+        self._name, self._history = name, history
+        self._schedule, self._monitor = schedule, monitor
+        self._unread: list[jax.Array] = []
 
-    def end_pass(self, phase: ConfigDict, steps: int, rate: float, scores: dict[str, Any]) -> bool:
-        """Records a pass with any validation scores. Returns whether to keep its weights."""
-        number = len(self.history) + 1
-        entry = {"pass": number, "step": self.step, "rate": rate, "loss": self.loss_sum / steps}
-        numbers = {f"val_{name}": v for name, v in scores.items() if isinstance(v, float)}
-        self.history.append(entry | numbers)
-        self.loss_sum, self.done = 0.0, number >= phase.passes
-        if scores:
-            self._watch_plateau(_goodness(scores, phase.plateau_on), phase.patience)
-        if scores and phase.keep != "last":
-            goodness = _goodness(scores, phase.keep)
-            if self.best is not None and goodness <= self.best:
-                self.done |= 0 < phase.stop_after <= number - self.best_pass
-                return False
-            self.best = goodness
-        self.best_pass = number
-        return True
+    def record(self, step: int, losses: list[jax.Array]) -> None:
+        """The newest losses are left on the device, which works on while the host goes ahead."""
+        self._history.step = step + 1
+        self._read_losses()
+        self._unread = losses
+        self._monitor.step_done()
 
-    def _watch_plateau(self, goodness: float, patience: int) -> None:
-        best = self.plateau_best
-        if best is None or goodness > best + 1e-4 * abs(best):
-            self.plateau_best, self.plateau_wait = goodness, 0
-        elif self.plateau_wait == patience:
-            self.plateaus, self.plateau_wait = self.plateaus + 1, 0
-        else:
-            self.plateau_wait += 1
+    def settle(self, state: TrainState) -> History:
+        """Waits for the device, and gives a history that is fit to be saved with the state."""
+        if self._unread:
+            self._read_losses()
+            if not all(np.isfinite(x).all() for x in jax.tree.leaves(jax.device_get(state))):
+                raise self._diverged()
+        return self._history
+
+    def end_pass(self, rate: float, scores: dict[str, Any]) -> bool:
+        """Whether to keep this pass's weights."""
+        schedule = self._schedule
+        keep = self._history.end_pass(schedule.phase, schedule.steps_per_pass, rate, scores)
+        self._monitor.pass_done(self._history.history[-1])
+        return keep
+
+    def _read_losses(self) -> None:
+        for loss in self._unread:
+            self._history.loss_sum += float(loss) / len(self._unread)
+        self._unread = []
+        if not math.isfinite(self._history.loss_sum):
+            raise self._diverged()
+
+    def _diverged(self) -> SleepjaxError:
+        field = phase_prefix(self._name)
+        return SleepjaxError(
+            f"{self._monitor.title}: the loss is not finite at step {self._history.step}. Any "
+            f"checkpoint is from before that.\nLower {field}.learning_rate or set "
+            f"{field}.clip_norm, in a new workdir."
+        )

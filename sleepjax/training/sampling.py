@@ -2,21 +2,32 @@
 
 import functools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from sleepjax.core.errors import warn
+from sleepjax.core.heads import is_regression
 from sleepjax.core.labels import STAGES, UNSCORED, Stage
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.training import oversampling
 
-SAMPLERS = ("shuffle", "balanced", "shifted", "n1", "smote", "adasyn", "warp")
+# An example is a sequence of epochs. At most one of its last three fields is not zero.
+EXAMPLE = np.dtype(
+    [
+        ("anchor", np.int64),  # The epoch that it was drawn for.
+        ("lead", np.int64),  # The epochs that come before the anchor.
+        ("shift", np.int64),  # Cuts the epoch so many samples later.
+        ("warp_seed", np.int64),  # Warps the epoch.
+        ("synthetic", np.int64),  # Puts this synthetic epoch, counted from 1, in its place.
+    ]
+)
 
 
-def _rows(anchors: np.ndarray, lead: Any = 0, change: Any = 0) -> np.ndarray:
-    """An example is an epoch, how many epochs come before it, and a number that varies it."""
-    return np.stack(np.broadcast_arrays(anchors, lead, change), axis=1).astype(np.int64)
+def _examples(anchors: np.ndarray, **fields: np.ndarray) -> np.ndarray:
+    examples = np.zeros(len(anchors), EXAMPLE)
+    for name, values in {"anchor": anchors, **fields}.items():
+        examples[name] = values
+    return examples
 
 
 class Sampler:
@@ -26,6 +37,7 @@ class Sampler:
         self, dataset: Dataset, allowed: np.ndarray, kind: str, sequence: int, seed: Sequence[int]
     ) -> None:
         if kind != "shuffle" and "stage" not in dataset.labels:
+            warn(f'The sampler "{kind}" needs stages, which the data lacks; "shuffle" is used.')
             kind = "shuffle"
         if kind not in ("shuffle", "balanced") and sequence > 1:
             warn(f'The sampler "{kind}" makes single epochs; with context, "balanced" is used.')
@@ -33,56 +45,57 @@ class Sampler:
         self.dataset, self._allowed, self._kind = dataset, allowed, kind
         self._sequence, self._seed = sequence, list(seed)
         self._pool = np.flatnonzero(allowed)
+        self.allowed_epochs = len(self._pool)
         stages = dataset.labels.get("stage", np.zeros(len(dataset)))[self._pool]
         self._by_stage = {s: found for s in Stage if len(found := self._pool[stages == s])}
         self._trip = functools.lru_cache(maxsize=2)(self._make_trip)
         self.size = len(self._draw(np.random.default_rng([*self._seed, 0])))
 
-    def rows(self, step: int, batch: int) -> np.ndarray:
+    def examples(self, step: int, batch: int) -> np.ndarray:
         trips, places = np.divmod(np.arange(step * batch, (step + 1) * batch), self.size)
         return np.concatenate([self._trip(int(t))[places[trips == t]] for t in np.unique(trips)])
 
-    def epochs(self, rows: np.ndarray) -> np.ndarray:
+    def epochs(self, examples: np.ndarray) -> np.ndarray:
         """Each example's epochs, with -1 for padding, gaps and flat epochs."""
-        recording = self.dataset.recording_of[rows[:, :1]]
+        recording = self.dataset.recording_of[examples["anchor"]][:, None]
         first, end = self.dataset.bounds[recording], self.dataset.bounds[recording + 1]
-        epochs = rows[:, :1] - rows[:, 1:2] + np.arange(self._sequence)
-        present = (
-            (first <= epochs) & (epochs < end) & self.dataset.usable[epochs.clip(first, end - 1)]
-        )
-        return np.where(present, epochs, -1)
+        epochs = (examples["anchor"] - examples["lead"])[:, None] + np.arange(self._sequence)
+        inside = (first <= epochs) & (epochs < end)
+        return np.where(inside & self.dataset.usable[epochs.clip(first, end - 1)], epochs, -1)
 
-    def labels(self, rows: np.ndarray, head: str) -> tuple[np.ndarray, np.ndarray]:
+    def labels(self, examples: np.ndarray, head: str) -> tuple[np.ndarray, np.ndarray]:
         """A head's labels, and where they are known."""
-        epochs = self.epochs(rows)
+        epochs = self.epochs(examples)
         labels, known = self.dataset.labels[head][epochs], (epochs >= 0) & self._allowed[epochs]
-        if labels.ndim > known.ndim:
+        if is_regression(head):
             return labels, known
-        if self._kind in ("smote", "adasyn") and head != "stage":
-            known &= rows[:, 2:] == 0
+        if head != "stage":
+            known &= examples["synthetic"][:, None] == 0  # A synthetic epoch has only a stage.
         return np.maximum(labels, 0).astype(np.int32), known & (labels != UNSCORED)
 
-    def signals(self, rows: np.ndarray) -> np.ndarray:
-        epochs = self.epochs(rows)
+    def signals(self, examples: np.ndarray) -> np.ndarray:
+        epochs = self.epochs(examples)
         # The mask hides a missing epoch, but zeros in its place would skew the batch statistics.
-        signals = self.dataset.read(np.where(epochs >= 0, epochs, rows[:, :1]))
-        for i in np.flatnonzero(rows[:, 2]):
-            signals[i, 0] = self._vary(signals[i, 0], int(rows[i, 0]), int(rows[i, 2]))
+        signals = self.dataset.read(np.where(epochs >= 0, epochs, examples["anchor"][:, None]))
+        for i, (anchor, _, shift, warp_seed, synthetic) in enumerate(examples.tolist()):
+            if shift:
+                signals[i, 0] = self._shifted(signals[i, 0], anchor, shift)
+            elif warp_seed:
+                signals[i, 0] = oversampling.warp(signals[i, 0], warp_seed)
+            elif synthetic:
+                signals[i, 0] = self._synthetic[0][synthetic - 1]
         return signals
 
-    def _vary(self, signal: np.ndarray, epoch: int, change: int) -> np.ndarray:
-        if self._kind == "warp":
-            return oversampling.warp(signal, change)
-        if self._kind != "shifted":
-            return self._synthetic[0][change - 1]
-        beside = self.dataset.read(np.array(epoch + np.sign(change)))
-        if change > 0:
-            return np.concatenate([signal[change:], beside[:change]])
-        return np.concatenate([beside[change:], signal[:change]])
+    def _shifted(self, signal: np.ndarray, epoch: int, shift: int) -> np.ndarray:
+        beside = self.dataset.read(np.array(epoch + np.sign(shift)))
+        if shift > 0:
+            return np.concatenate([signal[shift:], beside[:shift]])
+        return np.concatenate([beside[shift:], signal[:shift]])
 
     def _make_trip(self, number: int) -> np.ndarray:
         rng = np.random.default_rng([*self._seed, number])
-        return np.resize(rng.permutation(self._draw(rng)), (self.size, 3))
+        drawn = self._draw(rng)
+        return np.resize(drawn[rng.permutation(len(drawn))], self.size)
 
     def _draw(self, rng: np.random.Generator) -> np.ndarray:
         match self._kind:
@@ -93,15 +106,15 @@ class Sampler:
                 anchors = np.concatenate(
                     [rng.choice(found, each) for found in self._by_stage.values()]
                 )
-                return _rows(anchors, rng.integers(self._sequence, size=len(anchors)))
+                return _examples(anchors, lead=rng.integers(self._sequence, size=len(anchors)))
             case "n1":
                 # As many others as there is N1, equally from each stage.
                 each = max(1, len(self._by_stage.get(Stage.N1, self._pool)) // (len(STAGES) - 1))
                 parts = [
                     f if s == Stage.N1 else rng.choice(f, each) for s, f in self._by_stage.items()
                 ]
-                return _rows(np.concatenate(parts))
-        return np.concatenate([_rows(self._pool), *self._extra_rows(rng)])
+                return _examples(np.concatenate(parts))
+        return np.concatenate([_examples(self._pool), *self._extra_examples(rng)])
 
     def _tiles(self, rng: np.random.Generator) -> np.ndarray:
         """Windows that cover each recording once, from a random first epoch."""
@@ -111,23 +124,26 @@ class Sampler:
             self._pool - self.dataset.bounds[recording] + phases, self._sequence
         )
         first = (np.diff(window, prepend=-1) != 0) | (np.diff(recording, prepend=-1) != 0)
-        return _rows(self._pool[first], lead[first])
+        return _examples(self._pool[first], lead=lead[first])
 
-    def _extra_rows(self, rng: np.random.Generator) -> list[np.ndarray]:
+    def _extra_examples(self, rng: np.random.Generator) -> list[np.ndarray]:
         if self._kind == "shifted":
-            return self._shifted_rows(rng)
+            return self._shifted_examples(rng)
         if self._kind == "warp":
             largest = max(map(len, self._by_stage.values()))
             extra = [rng.choice(found, largest - len(found)) for found in self._by_stage.values()]
-            return [_rows(anchors, 0, rng.integers(1, 2**31, len(anchors))) for anchors in extra]
+            return [
+                _examples(anchors, warp_seed=rng.integers(1, 2**31, len(anchors)))
+                for anchors in extra
+            ]
         stages = self._synthetic[1]
         # A synthetic epoch takes its label from a real one of its stage.
         anchors = np.array([self._by_stage[stage][0] for stage in stages], np.int64)
-        return [_rows(anchors, 0, 1 + np.arange(len(stages)))]
+        return [_examples(anchors, synthetic=1 + np.arange(len(stages)))]
 
-    def _shifted_rows(self, rng: np.random.Generator) -> list[np.ndarray]:
+    def _shifted_examples(self, rng: np.random.Generator) -> list[np.ndarray]:
         """In each recording, adds to every stage as many shifted epochs as the largest has."""
-        reach, rows = self.dataset.shape[0] // 10, []
+        reach, added = self.dataset.shape[0] // 10, []
         for recording in np.unique(self.dataset.recording_of[self._pool]):
             span = self.dataset.span(recording)
             allowed = self._allowed[span]
@@ -136,10 +152,12 @@ class Sampler:
             largest = max(np.sum(stages == stage) for stage in Stage)
             for stage in Stage:
                 if len(found := span.start + np.flatnonzero(inner & (stages == stage))):
-                    rows.append(
-                        _rows(rng.choice(found, largest), 0, rng.integers(-reach, reach, largest))
+                    added.append(
+                        _examples(
+                            rng.choice(found, largest), shift=rng.integers(-reach, reach, largest)
+                        )
                     )
-        return rows
+        return added
 
     @functools.cached_property
     def _synthetic(self) -> tuple[np.ndarray, np.ndarray]:

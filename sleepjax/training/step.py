@@ -1,157 +1,152 @@
-"""One training step: `jax.jit` over the `data` mesh, with a donated state."""
+"""One training step: a pure function, compiled over the `data` mesh with a donated state."""
 
+import dataclasses
 import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
-from ml_collections import ConfigDict
+from flax import struct
+from jaxtyping import Array, Bool, Float
 
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.settings import Phase
 from sleepjax.models.network import Network
+from sleepjax.models.variables import Tree, Variables, is_encoder
+from sleepjax.runtime.devices import Devices
 from sleepjax.training import objectives, optimizers
 from sleepjax.training.augment import augment
-from sleepjax.training.devices import Devices
 from sleepjax.training.optimizers import UNCERTAINTY
 
-Tree = dict[str, Any]
-COLLECTIONS = ("params", "batch_stats")
 
+class TrainState(struct.PyTreeNode):
+    """`params` also holds any learned loss weights. `average` is empty if none is kept."""
 
-def _is_encoder(module: str) -> bool:
-    return module.startswith("encoder_")
+    params: Tree
+    batch_stats: Tree
+    optimizer: Any
+    average: Variables
 
+    @property
+    def current(self) -> Variables:
+        params = {name: tree for name, tree in self.params.items() if name != UNCERTAINTY}
+        return {"params": params, "batch_stats": self.batch_stats}
 
-def _initialise(
-    network: Network, shape: tuple[int, int], branch: str, seed: Array
-) -> tuple[Tree, Tree]:
-    x, valid = jnp.zeros((1, 1, *shape)), jnp.ones((1, 1), bool)
-    key = jax.random.key(seed, impl="rbg")  # It compiles several times faster than the default.
-    outputs, variables = network.init_with_output(key, x, valid, branch=branch)
-    return {name: dict(variables.get(name, {})) for name in COLLECTIONS}, outputs
-
-
-def blueprint(network: Network, shape: tuple[int, int], branch: str = "") -> tuple[Tree, Tree]:
-    """The shapes of the variables and of the outputs."""
-    try:
-        return jax.eval_shape(functools.partial(_initialise, network, shape, branch), np.uint32(0))
-    except (TypeError, ValueError, ZeroDivisionError, IndexError) as error:
-        raise SleepjaxError(
-            f"The sizes under config.model do not fit each other, or epochs of {shape[0]} samples: "
-            f"{str(error).splitlines()[0][:200]}\nChange the sizes or signal.rate_hz."
-        ) from error
-
-
-def fresh_variables(network: Network, shape: tuple[int, int], seed: int, branch: str = "") -> Tree:
-    initialise = jax.jit(lambda seed: _initialise(network, shape, branch, seed)[0])
-    return jax.device_get(initialise(np.uint32(seed)))
-
-
-def count_parameters(variables: Tree) -> int:
-    return sum(int(np.prod(leaf.shape)) for leaf in jax.tree.leaves(variables["params"]))
-
-
-class Step:
-    """A phase's update of the state {"params", "batch_stats", "optimizer", "average"}."""
-
-    def __init__(
-        self,
-        network: Network,
-        phase: ConfigDict,
-        objective: Mapping[str, float],
-        precision: str,
-        devices: Devices,
-    ) -> None:
-        self._network, self._phase, self._objective = network, phase, objective
-        self._dtype, self._devices = jnp.dtype(precision), devices
-        self._optimizer = optimizers.direction(phase)
-        whole = devices.replicated
-        self.update = jax.jit(
-            self._update,
-            in_shardings=(whole, devices.split, whole),
-            out_shardings=whole,
-            donate_argnums=0,
-        )
-
-    def start(self, variables: Tree) -> Tree:
-        params = dict(variables["params"])
-        if self._phase.uncertainty:
-            params[UNCERTAINTY] = dict.fromkeys(self._objective, np.float32(0))
-        shapes = jax.eval_shape(self._optimizer.init, self._trainable(params))
-        optimizer = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
-        state = {"params": params, "batch_stats": variables["batch_stats"], "optimizer": optimizer}
-        return self._devices.replicate(
-            state | {"average": variables if self._phase.average else {}}
-        )
-
-    def variables(self, state: Tree) -> Tree:
+    @property
+    def variables(self) -> Variables:
         """The network's variables as they are evaluated and kept."""
-        return state["average"] or self._current(state)
+        return self.average or self.current
 
-    def settings(self, seed: int, step: int, part: int, rate: float) -> Tree:
-        """What changes from step to step. Only a batch's last part moves the average."""
+
+class Batch(NamedTuple):
+    """Labels and weights are by head. A head's weights are zero where it has no label."""
+
+    signals: Float[Array, "batch sequence samples channels"]
+    valid: Bool[Array, "batch sequence"]
+    labels: dict[str, Array]
+    weights: dict[str, Float[Array, "batch sequence"]]
+
+
+class StepInputs(NamedTuple):
+    """What changes from step to step, besides the batch."""
+
+    key: np.ndarray
+    rate: np.float32
+    average_decay: np.float32
+
+
+@dataclasses.dataclass(frozen=True)
+class Learner:
+    """What stays the same from step to step. `objective` has the weight of each head's loss."""
+
+    network: Network
+    phase: Phase
+    objective: Mapping[str, float]
+    precision: str = "float32"
+
+    @property
+    def sequence(self) -> int:
+        return 1 if self.phase.branch else self.network.sequence
+
+    def trainable(self, params: Tree) -> Tree:
+        frozen = self.phase.freeze_encoder
+        return {name: tree for name, tree in params.items() if not (frozen and is_encoder(name))}
+
+    def start(self, variables: Variables) -> TrainState:
+        params = dict(variables["params"])
+        if self.phase.uncertainty:
+            params[UNCERTAINTY] = dict.fromkeys(self.objective, np.float32(0))
+        shapes = jax.eval_shape(optimizers.direction(self.phase).init, self.trainable(params))
+        optimizer = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        average = variables if self.phase.average else {}
+        return TrainState(params, variables["batch_stats"], optimizer, average)
+
+    def inputs(self, seed: int, step: int, part: int, rate: float) -> StepInputs:
+        key = np.random.default_rng([seed, step, part]).integers(2**32, size=2, dtype=np.uint32)
         # The average starts short, so that it soon forgets the random weights.
-        decay = min(self._phase.average, (1 + step) / (10 + step))
-        return {
-            "key": np.random.default_rng([seed, step, part]).integers(
-                2**32, size=2, dtype=np.uint32
-            ),
-            "rate": np.float32(rate),
-            "decay": np.float32(decay if part + 1 == self._phase.accumulate else 1),
-        }
+        decay = min(self.phase.average, (1 + step) / (10 + step))
+        if part + 1 < self.phase.accumulate:
+            decay = 1  # Only a batch's last part moves it.
+        return StepInputs(key, np.float32(rate), np.float32(decay))
 
-    def _current(self, state: Tree) -> Tree:
-        params = {name: tree for name, tree in state["params"].items() if name != UNCERTAINTY}
-        return {"params": params, "batch_stats": state["batch_stats"]}
 
-    def _trainable(self, params: Tree) -> Tree:
-        frozen = self._phase.freeze_encoder
-        return {name: tree for name, tree in params.items() if not (frozen and _is_encoder(name))}
+def loss_of(
+    learner: Learner, trainable: Tree, state: TrainState, batch: Batch, key: Array
+) -> tuple[Array, Tree]:
+    """The loss, and the new batch statistics."""
+    phase, params = learner.phase, state.params | trainable
+    log_variances = params.pop(UNCERTAINTY, {})
+    params = jax.tree.map(lambda weights: weights.astype(learner.precision), params)
+    outputs, changed = learner.network.apply(
+        {"params": params, "batch_stats": state.batch_stats},
+        augment(batch.signals, key, phase.augment),
+        batch.valid,
+        train=True,
+        branch=phase.branch,
+        frozen=phase.freeze_encoder,
+        rngs={"dropout": key},
+        mutable=["batch_stats", "penalties"],
+    )
+    smoothing = phase.label_smoothing
+    losses = {
+        head: objectives.head_loss(head, outputs[head], labels, batch.weights[head], smoothing)
+        for head, labels in batch.labels.items()
+    }
+    penalty = sum(jax.tree.leaves(changed.get("penalties", {})))
+    loss = objectives.total_loss(losses, learner.objective, log_variances) + penalty
+    return loss, changed.get("batch_stats", {})
 
-    def _loss(self, trainable: Tree, state: Tree, batch: Tree, key: Array) -> tuple[Array, Tree]:
-        phase, params = self._phase, state["params"] | trainable
-        log_variances = params.pop(UNCERTAINTY, {})
-        params = jax.tree.map(lambda weights: weights.astype(self._dtype), params)
-        outputs, changed = self._network.apply(
-            {"params": params, "batch_stats": state["batch_stats"]},
-            augment(batch["signals"], key, phase.augment),
-            batch["valid"],
-            train=True,
-            branch=phase.branch,
-            frozen=phase.freeze_encoder,
-            rngs={"dropout": key},
-            mutable=["batch_stats", "penalties"],
+
+def train_step(
+    learner: Learner, state: TrainState, batch: Batch, inputs: StepInputs
+) -> tuple[TrainState, Array]:
+    phase, params = learner.phase, learner.trainable(state.params)
+    gradient = jax.value_and_grad(functools.partial(loss_of, learner), has_aux=True)
+    key = jax.random.wrap_key_data(jnp.asarray(inputs.key))
+    (loss, batch_stats), gradients = gradient(params, state, batch, key)
+    directions, optimizer = optimizers.direction(phase).update(gradients, state.optimizer, params)
+    for name, direction in directions.items():
+        rate = inputs.rate * phase.encoder_rate if is_encoder(name) else inputs.rate
+        params[name] = jax.tree.map(lambda w, d, rate=rate: w - rate * d, params[name], direction)
+    state = state.replace(
+        params=state.params | params, batch_stats=batch_stats, optimizer=optimizer
+    )
+    if state.average:
+        share = 1 - inputs.average_decay
+        average = jax.tree.map(
+            lambda old, new: old + share * (new - old), state.average, state.current
         )
-        losses = {
-            head: objectives.head_loss(
-                outputs[head], labels, batch["weights"][head], phase.label_smoothing
-            )
-            for head, labels in batch["labels"].items()
-        }
-        penalty = sum(jax.tree.leaves(changed.get("penalties", {})))
-        loss = objectives.total_loss(losses, self._objective, log_variances) + penalty
-        return loss, changed.get("batch_stats", {})
+        state = state.replace(average=average)
+    return state, loss
 
-    def _update(self, state: Tree, batch: Tree, settings: Tree) -> tuple[Tree, Array]:
-        params, key = self._trainable(state["params"]), jax.random.wrap_key_data(settings["key"])
-        (loss, stats), gradients = jax.value_and_grad(self._loss, has_aux=True)(
-            params, state, batch, key
-        )
-        directions, optimizer = self._optimizer.update(gradients, state["optimizer"], params)
-        for name, tree in directions.items():
-            rate = settings["rate"] * (self._phase.encoder_rate if _is_encoder(name) else 1)
-            params[name] = jax.tree.map(lambda w, d, rate=rate: w - rate * d, params[name], tree)
-        state = state | {
-            "params": state["params"] | params,
-            "batch_stats": stats,
-            "optimizer": optimizer,
-        }
-        if state["average"]:
-            share = 1 - settings["decay"]
-            state["average"] = jax.tree.map(
-                lambda old, new: old + share * (new - old), state["average"], self._current(state)
-            )
-        return state, loss
+
+def sharded_step(learner: Learner, devices: Devices) -> Any:
+    """`train_step` for (state, batch, inputs), with the batch split among the devices."""
+    whole = devices.replicated
+    return jax.jit(
+        functools.partial(train_step, learner),
+        in_shardings=(whole, devices.split, whole),
+        out_shardings=whole,
+        donate_argnums=0,
+    )

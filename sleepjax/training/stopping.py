@@ -5,6 +5,13 @@ import signal
 import threading
 from collections.abc import Iterator
 
+import jax
+
+from sleepjax.runtime.hosts import on_any_host
+
+# Hosts must agree to stop, which makes them wait for each other; so they ask only this often.
+_STEPS_BETWEEN_VOTES = 10
+
 
 class Stopped(KeyboardInterrupt):
     """Training was asked to stop, and has saved a checkpoint."""
@@ -14,22 +21,32 @@ class Stopped(KeyboardInterrupt):
         self.exit_code = 128 + number
 
 
+class StopRequests:
+    def __init__(self) -> None:
+        self.signals: list[int] = []
+
+    def requested(self, step: int) -> bool:
+        """Every host gets the same answer."""
+        votes = jax.process_count() == 1 or (step + 1) % _STEPS_BETWEEN_VOTES == 0
+        return votes and on_any_host(bool(self.signals))
+
+    def note(self, number: int, _: object) -> None:
+        if number == signal.SIGINT and number in self.signals:
+            raise KeyboardInterrupt  # A second Ctrl-C does not wait.
+        self.signals.append(number)
+
+
 @contextlib.contextmanager
-def stop_requests() -> Iterator[list[int]]:
-    """The signals that have come so far. A second Ctrl-C does not wait."""
-    received: list[int] = []
-    if threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-
-    def note(number: int, _: object) -> None:
-        if number == signal.SIGINT and number in received:
-            raise KeyboardInterrupt
-        received.append(number)
-
-    before = {number: signal.signal(number, note) for number in (signal.SIGTERM, signal.SIGINT)}
+def stop_requests() -> Iterator[StopRequests]:
+    """The block must end on a checkpoint. If a signal has come by then, `Stopped` is raised."""
+    requests, before = StopRequests(), {}
+    if threading.current_thread() is threading.main_thread():
+        for number in (signal.SIGTERM, signal.SIGINT):
+            before[number] = signal.signal(number, requests.note)
     try:
-        yield received
+        yield requests
+        if on_any_host(bool(requests.signals)):
+            raise Stopped(requests.signals[0] if requests.signals else signal.SIGTERM)
     finally:
         for number, handler in before.items():
             signal.signal(number, handler or signal.SIG_DFL)

@@ -1,8 +1,8 @@
 import pytest
 
+from sleepjax.core.config import settings_of
 from sleepjax.core.defaults import base_config
 from sleepjax.datasets.prepare import prepare
-from sleepjax.signal.preprocess import Recipe
 
 
 @pytest.fixture
@@ -15,6 +15,7 @@ def build(tmp_path, monkeypatch):
         config = base_config("")
         config.data.update(name=name, source=str(source), **fields)
         config.signal.update(signal or {})
-        return prepare(config.data, Recipe.of(config.signal.to_dict()))
+        settings = settings_of(config)
+        return prepare(settings.data, settings.signal)
 
     return run

@@ -37,31 +37,10 @@ def strength(dataset):
     return round(float(dataset.read(np.arange(3)).std()) / 9.5)
 
 
-@pytest.fixture
-def sleep_edf(tmp_path):
-    folder = tmp_path / "physionet"
-    for i, night in enumerate(["SC4001", "SC4002", "SC4011", "SC4012", "SC4201", "ST7011"]):
-        study = folder / ("sleep-cassette" if night < "ST" else "sleep-telemetry")
-        files.write_edf(
-            study / f"{night}E0-PSG.edf", files.noise(["EEG Fpz-Cz", "EEG Pz-Oz"], 80, seed=i)
-        )
-        spans = [
-            (0, 2100, "Sleep stage W"),
-            (2100, 90, "Sleep stage 4"),
-            (2190, 30, "Movement time"),
-        ]
-        files.write_annotations(
-            study / f"{night}EC-Hypnogram.edf",
-            [*spans, (2220, 180, "Sleep stage R"), (2400, 900, "Sleep stage ?")],
-        )
-    server.write_checksums(folder)
-    return folder
-
-
 def test_sleep_edf_downloads_with_retries_once_and_trains(build, train, sleep_edf):
     flaky = "/sleep-cassette/SC4002E0-PSG.edf"
     with server.serving(sleep_edf, {flaky: 2}) as served:
-        assert build("sleep_edf_20", mirror=served.url).about["counts"] == {
+        assert build("sleep_edf_20", mirror=served.url).info.counts == {
             "W": 240,
             "N1": 0,
             "N2": 0,
@@ -90,9 +69,9 @@ def test_a_failed_download_leaves_nothing_and_a_second_try_works(build, sleep_ed
     with server.serving(sleep_edf) as served:
         with pytest.raises(SleepjaxError, match="checksum"):
             build("sleep_edf_20", mirror=served.url)
-        assert len(list((tmp_path / "cache").glob("downloads/**/sleep-cassette/*"))) == 4
+        assert not list((tmp_path / "cache").glob(f"downloads/**/{file.name}*"))
         file.write_bytes(content)
-        assert build("sleep_edf_20", mirror=served.url).about["recordings"] == 4
+        assert build("sleep_edf_20", mirror=served.url).info.recordings == 4
     with pytest.raises(SleepjaxError, match="Check the network"):
         build("sleep_edf_78", mirror=served.url)
 
@@ -133,14 +112,14 @@ def test_mesa_counts_unsure_as_hypopnea_and_leaves_out_damaged_scoring(build, tr
             files.nsrr_xml(CODES, events)
         )
     dataset = build("mesa", root, channels="ppg,airflow,chest,abdomen,eeg")
-    assert [given["derivation"] for given in dataset.about["inputs"]] == [
+    assert [given.derivation for given in dataset.info.inputs] == [
         "Pleth",
         "Flow",
         "Thor",
         "Abdo",
         "C4-M1",
     ]
-    assert dataset.about["apnea_counts"] == {
+    assert dataset.info.apnea_counts == {
         "none": 16,
         "hypopnea": 2,
         "obstructive": 0,
@@ -168,7 +147,7 @@ def test_isruc_in_every_channel_layout(real, build, train, tmp_path):
         write_isruc(tmp_path / "isruc", number, layout.split(", "))
     dataset = build("isruc", tmp_path / "isruc", channels="eeg,eog")
     assert len(layouts) >= 9
-    assert [[i["derivation"] for i in r["inputs"]] for r in dataset.recordings] == [
+    assert [[i.derivation for i in r.inputs] for r in dataset.recordings] == [
         ["C4-M1", "E1-M2"]
     ] * len(layouts)
     assert dataset.labels["stage"][:5].tolist() == [0, 1, 2, 3, 4]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
-from sleepjax.datasets import prepare, staging
+from sleepjax.datasets import cache_key, epoching
 from tests.support import files
 
 
@@ -26,7 +26,7 @@ def test_each_recording_gets_its_own_scoring(add, build):
     lab = add("sub-x/ses-1/sub-x_ses-1_eeg.edf", "sub-x/ses-1/sub-x_ses-1_events.tsv", (3, 3, 3))
     files.write_table(lab / "n1.stages.csv", (4, 4, 4))
     dataset = build("folder", lab)
-    found = {r["subject"]: dataset.labels["stage"][3 * i] for i, r in enumerate(dataset.recordings)}
+    found = {r.subject: dataset.labels["stage"][3 * i] for i, r in enumerate(dataset.recordings)}
     assert found == {"n1": 0, "n10": 1, "n1_b": 2, "sub-x": 3}
 
 
@@ -39,7 +39,7 @@ def test_two_nights_of_one_person_are_noticed_and_can_be_joined(add, build):
         "Recording;Subject\nann_night1.edf;Zoë\nANN_night2;Zoë\n", "utf-16"
     )
     dataset = build("folder", lab)
-    assert (dataset.subjects, dataset.about["subjects_from"]) == (["Zoë"], "subjects.csv")
+    assert (dataset.subjects, dataset.info.subjects_from) == (["Zoë"], "subjects.csv")
 
 
 def test_all_unreadable_files_are_listed_together_and_can_be_skipped(add, build):
@@ -51,7 +51,7 @@ def test_all_unreadable_files_are_listed_together_and_can_be_skipped(add, build)
         SleepjaxError, match=r"(?s)broken.*heart.*no channel.*lonely.*no scoring.*skip_unreadable"
     ):
         build("folder", lab)
-    assert sorted(build("folder", lab, skip_unreadable=True).about["skipped"]) == [
+    assert sorted(build("folder", lab, skip_unreadable=True).info.skipped) == [
         "broken",
         "heart",
         "lonely",
@@ -75,7 +75,7 @@ def test_epochs_follow_the_scorings_own_grid(add, build):
     )
 
 
-def test_the_cache_is_rebuilt_only_when_a_file_the_recipe_or_a_reader_changes(
+def test_the_cache_is_rebuilt_only_when_a_file_the_preprocessing_or_a_reader_changes(
     add, build, capsys, monkeypatch
 ):
     def rebuilds(**options):
@@ -86,13 +86,13 @@ def test_the_cache_is_rebuilt_only_when_a_file_the_recipe_or_a_reader_changes(
     assert [rebuilds(), rebuilds(), rebuilds(signal={"rate_hz": 50})] == [True, False, True]
     files.write_table(lab / "a.tsv", (0, 1, 3))
     assert rebuilds()
-    monkeypatch.setattr(prepare, "READER_VERSION", -1)
+    monkeypatch.setattr(cache_key, "READER_VERSION", -1)
     assert rebuilds()
 
 
 def test_an_interrupted_build_continues(add, build, monkeypatch):
     add("a.edf", "a.tsv")
-    lab, stage, calls = add("b.edf", "b.tsv"), staging._stage, []
+    lab, stage, calls = add("b.edf", "b.tsv"), epoching._cut, []
 
     def interrupted_once(night, *rest):
         calls.append(night.name)
@@ -100,7 +100,7 @@ def test_an_interrupted_build_continues(add, build, monkeypatch):
             raise KeyboardInterrupt
         stage(night, *rest)
 
-    monkeypatch.setattr(staging, "_stage", interrupted_once)
+    monkeypatch.setattr(epoching, "_cut", interrupted_once)
     with pytest.raises(KeyboardInterrupt):
         build("folder", lab)
     assert len(build("folder", lab)) == 6

@@ -8,7 +8,7 @@ from sleepjax import read_hypnogram
 from sleepjax.core.labels import stage_counts
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.cohorts import COHORTS
-from sleepjax.datasets.staging import kept_span
+from sleepjax.datasets.epoching import kept_span
 
 
 def totals(nights):

@@ -24,7 +24,7 @@ def test_band_powers_learn_it_but_not_too_well(build):
     )
     print("Band powers: κ", kappa := cohen_kappa_score(stages, predicted))
     assert 0.5 < kappa <= 0.85
-    assert dataset.about["simulated"]
+    assert dataset.info.simulated
 
 
 def test_effort_stops_in_central_apneas_and_goes_on_in_obstructive_ones():

@@ -1,15 +1,20 @@
 import json
 import shutil
 
+import edfio
+import mne
 import numpy as np
+import pandas
 import pytest
 
-from sleepjax import Stager, cross_validate, load_config
+from sleepjax import Stager, cross_validate, load_config, read_hypnogram, score_recordings
 from sleepjax.core.config import to_plain
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
+from sleepjax.datasets.dataset import DatasetInfo
 from sleepjax.experiment.results import paper_scores
 from sleepjax.inference.saved_model import load_models
 from sleepjax.training import checkpoints
+from sleepjax.training.schedule import Schedule
 from tests.support import files, runs
 
 
@@ -56,6 +61,7 @@ def test_folds_add_up_and_finished_ones_are_left_alone(train, tmp_path):
         ("--config.model.context=lstm", '"bilstm"'),
         ("--config.model.width=0", "1 or more"),
         ("--config.train.accumulate=3", "batch_size=9"),
+        ("--config.train.objective.apnea=1", "the model has no such head"),
         ("--folds=2", "0 to 1"),
     ],
 )
@@ -70,18 +76,10 @@ def test_a_mistake_gives_exit_code_2_and_leaves_no_claim_on_the_workdir(
 def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(
     train, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr(
-        "sleepjax.training.loop.learning_rate", lambda _, step, *rest: 1e-3 if step < 3 else np.inf
-    )
+    monkeypatch.setattr(Schedule, "learning_rate", lambda _, step, __: 1e-3 if step < 3 else np.inf)
     code, _, error = train(**{"train.passes": 2})
     assert code == 2 and "not finite" in error
     assert [path.name for path in tmp_path.glob("run/fold_00/checkpoints/train/*")] == ["3"]
-
-
-def test_running_out_of_memory_names_the_setting(train, monkeypatch):
-    monkeypatch.setattr("sleepjax.training.loop._memory_bytes", lambda: 1000)
-    code, _, error = train()
-    assert code == 2 and "train.accumulate" in error
 
 
 def test_accumulating_gives_the_weights_of_the_whole_batch(lab, tmp_path):
@@ -106,9 +104,9 @@ def test_a_run_resumes_inside_any_phase(lab, tmp_path, monkeypatch, capsys):
     cross_validate(config, tmp_path / "whole", [0])
     save = checkpoints.Checkpoints.save
 
-    def save_and_die(self, arrays, progress):
-        save(self, arrays, progress)
-        if progress.step == 2:
+    def save_and_die(self, snapshot):
+        save(self, snapshot)
+        if snapshot.history.step == 2:
             raise KeyboardInterrupt
 
     monkeypatch.setattr(checkpoints.Checkpoints, "save", save_and_die)
@@ -158,14 +156,22 @@ def test_a_split_by_epoch_is_marked_leaky_in_every_output(train, lab, tmp_path):
     assert json.loads((tmp_path / "run/results.json").read_text())["leaky"]
     assert "LEAKY" in " ".join(Stager(tmp_path / "run").score(lab / "p0.edf").notes)
 
+    night = shutil.copy(lab / "p0.edf", tmp_path / "simulated-1-000.edf")
+    score_recordings(night, tmp_path / "run", tmp_path / "out")
+    table, edf = (tmp_path / f"out/simulated-1-000.stages.{kind}" for kind in ("csv", "edf"))
+    assert set(pandas.read_csv(table)["caveat"]) == {"SIMULATED_night+LEAKY"}
+    assert edfio.read_edf(edf).recording.additional == ("SIMULATED_night", "LEAKY")
+    assert all(text.startswith("Sleep stage") for text in mne.read_annotations(edf).description)
+    np.testing.assert_array_equal(read_hypnogram(table).stages, read_hypnogram(edf).stages)
+
 
 def test_a_head_without_labels_is_masked_and_no_labels_at_all_are_refused(lab, tmp_path):
     folder = shutil.copytree(lab, tmp_path / "lab")
     for table in folder.glob("*.tsv"):
         files.write_table(table, [0, 2] * 10)
-    assert list(
-        cross_validate(runs.quick("vit", runs.on_folder(folder)), tmp_path / "run", [0])["pooled"]
-    ) == ["stage"]
+    with pytest.warns(SleepjaxWarning, match="no labels for apnea"):
+        results = cross_validate(runs.quick("vit", runs.on_folder(folder)), tmp_path / "run", [0])
+    assert list(results["pooled"]) == ["stage"]
     for table in folder.glob("*.tsv"):
         files.write_table(table, [-1] * 20)
     with pytest.raises(SleepjaxError, match="no label"):
@@ -185,6 +191,6 @@ def test_the_papers_figure_stands_only_beside_its_cohort_and_recipe(
     spec, fields, recordings, shown
 ):
     found = paper_scores(
-        to_plain(load_config(spec, fields)), {"name": "sleep_edf_20", "recordings": recordings}
+        to_plain(load_config(spec, fields)), DatasetInfo("sleep_edf_20", recordings=recordings)
     )
     assert bool(found) == shown

@@ -1,6 +1,8 @@
 """What must hold for each config: no leak, scoring as in testing, explanations and accelerators."""
 
+import functools
 import json
+import re
 import shutil
 
 import jax
@@ -8,17 +10,22 @@ import numpy as np
 import pytest
 
 from sleepjax import Stager, cross_validate, read_recording
-from sleepjax.core.config import to_plain
+from sleepjax.core.config import settings_of
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.models import Task, build_network
-from sleepjax.training.devices import Devices
-from sleepjax.training.step import Step, blueprint
+from sleepjax.models.variables import blueprint
+from sleepjax.runtime.devices import Devices
+from sleepjax.runtime.predict import Predictor
+from sleepjax.training.step import Batch, Learner, sharded_step
 from tests.support import files, runs
 
 
 def config_for(name, folder):
-    pretraining = {"phases": "simulated,train", "pretrain.simulated.simulation.subjects": 2}
-    return runs.quick(name, runs.on_folder(folder) | (pretraining if name == "nightjar" else {}))
+    # With several passes and a choice among them, validation has a say in the weights.
+    fields = {"train.passes": 3, "train.steps_per_pass": 2, "train.keep": "loss"}
+    if name == "nightjar":
+        fields |= {"phases": "simulated,train", "pretrain.simulated.simulation.subjects": 2}
+    return runs.quick(name, runs.on_folder(folder) | fields)
 
 
 @pytest.fixture(scope="module", params=runs.MODELS)
@@ -38,6 +45,8 @@ def test_other_test_subjects_leave_the_weights_identical(run, lab, tmp_path):
         files.write_night(folder, subject, 50 + i, hours=0.5)
     other = cross_validate(config_for(name, folder), tmp_path / "run", [0])["folds"][0]
     assert other["metrics"] != fold["metrics"] and other["temperatures"] == fold["temperatures"]
+    for ours, theirs in zip(other["phases"], fold["phases"], strict=True):
+        assert ours["history"] == theirs["history"] and "val_loss" in ours["history"][0]
     np.testing.assert_array_equal(runs.weights(tmp_path / "run"), runs.weights(workdir))
 
 
@@ -71,6 +80,18 @@ def test_a_dead_half_hour_is_flagged_and_moves_no_distant_stage(run, lab, value)
     assert np.isfinite(found.confidence[distant]).all()
     if stager._ensemble.network.sequence == 1:
         np.testing.assert_array_equal(found.stages[distant], clean.stages[distant])
+        return
+    # These models scale by the whole recording, so the dead stretch is compared after scaling.
+    ensemble = stager._ensemble
+    signals = ensemble.score(recording)[1].signals
+    alive = np.ones(84, bool)
+    whole = ensemble.predict(signals.__getitem__, alive)["stage"]
+    alive[10:70], signals[10:70] = False, value
+    masked = ensemble.predict(signals.__getitem__, alive)["stage"]
+    reach = ensemble.network.sequence - 1
+    beyond = np.r_[0 : 10 - reach, 70 + reach : 84]
+    np.testing.assert_allclose(masked[beyond], whole[beyond], atol=1e-6)
+    assert np.isfinite(masked[alive]).all() and not np.allclose(masked[9], whole[9], atol=1e-6)
 
 
 def test_integrated_gradients_sum_to_the_logits_difference(run, lab, cli, tmp_path):
@@ -86,24 +107,28 @@ def test_integrated_gradients_sum_to_the_logits_difference(run, lab, cli, tmp_pa
 
 
 @pytest.mark.parametrize("name", runs.MODELS)
-def test_the_published_step_lowers_for_gpus_and_tpus_in_bfloat16(name, monkeypatch):
+def test_the_published_step_lowers_for_gpus_and_tpus_in_bfloat16_and_scoring_in_full(
+    name, monkeypatch
+):
     from sleepjax import load_config
 
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    config = load_config(name)
-    network = build_network(to_plain(config)["model"], Task(config.signal.rate_hz))
-    shape, rows = (
-        (30 * config.signal.rate_hz, len(config.data.channels.split(","))),
+    settings = settings_of(load_config(name))
+    network = build_network(settings.model, Task(settings.signal.rate_hz))
+    shape = (settings.signal.samples, len(settings.data.channels.split(",")))
+    rows, learner = (
         (2, network.sequence),
+        Learner(network, settings.train, {"stage": 1.0}, "bfloat16"),
     )
-    step = Step(network, config.train, {"stage": 1.0}, "bfloat16", Devices())
-    state = step.start(
-        jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), blueprint(network, shape)[0])
-    )
-    batch = {"signals": np.zeros(rows + shape, "f4"), "valid": np.ones(rows, bool)}
-    batch |= {"labels": {"stage": np.zeros(rows, "i4")}, "weights": {"stage": np.ones(rows, "f4")}}
-    exported = jax.export.export(step.update, platforms=["cuda", "tpu"])(
-        state, batch, step.settings(0, 0, 0, 0.1)
-    )
-    assert "bf16" in exported.mlir_module()
-    assert {str(value.dtype) for value in exported.out_avals} <= {"float32", "int32"}
+    shapes = blueprint(network, shape)[0]
+    state = learner.start(jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes))
+    labels, weights = {"stage": np.zeros(rows, "i4")}, {"stage": np.ones(rows, "f4")}
+    batch = Batch(np.zeros(rows + shape, "f4"), np.ones(rows, bool), labels, weights)
+    export = functools.partial(jax.export.export, platforms=["cuda", "tpu"])
+    step = export(sharded_step(learner, Devices()))(state, batch, learner.inputs(0, 0, 0, 0.1))
+    assert "bf16" in step.mlir_module()
+    assert {str(value.dtype) for value in step.out_avals} <= {"float32", "int32"}
+
+    encode = export(Predictor(network, Devices())._encode)(shapes, batch.signals[:, 0])
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", encode.mlir_module())
+    assert products and all("HIGHEST" in product for product in products)

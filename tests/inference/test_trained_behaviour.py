@@ -10,7 +10,7 @@ from sleepjax import Stager, cross_validate
 from sleepjax.core.errors import SleepjaxWarning
 from sleepjax.datasets.simulator import brain, simulate_night
 from sleepjax.evaluation import calibration
-from sleepjax.inference.attribution import attribute
+from sleepjax.inference.attribution import attribute, integrate
 from sleepjax.inference.ensemble import Ensemble
 from tests.support import runs
 
@@ -84,16 +84,29 @@ def test_at_50_hz_there_is_a_warning_and_filling_the_band_helps(learned, monkeyp
     assert filled > agreement() + 0.1
 
 
-def test_a_planted_spindle_draws_more_attribution_than_its_surroundings(learned):
+def test_a_planted_spindle_draws_the_attribution_to_its_place_and_its_band(learned):
     ensemble, (recording, hypnogram) = Ensemble(learned[0]), simulate_night(99, 1)
     epochs, index = ensemble.score(recording)[1], np.flatnonzero(hypnogram.stages == 4)[2]
-    signals = epochs.signals.copy()
-    signals[index, 1300:1700, 0] += 1.5 * brain.spindles(np.random.default_rng(0), 1, 13)[0]
-    weight = np.abs(
-        attribute(ensemble, dataclasses.replace(epochs, signals=signals), index, "stage", 2).values
-    )
-    print(
-        "Spindle over surroundings:",
-        ratio := weight[1460:1540].mean() / np.delete(weight, np.s_[1400:1600]).mean(),
-    )
-    assert ratio > 1
+    plain = attribute(ensemble, epochs, index, "stage", 2)
+    for middle in (700, 2200):
+        signals = epochs.signals.copy()
+        spindle = 1.5 * brain.spindles(np.random.default_rng(0), 1, 13)[0]
+        signals[index, middle - 200 : middle + 200, 0] += spindle
+        found = attribute(ensemble, dataclasses.replace(epochs, signals=signals), index, "stage", 2)
+        change = np.abs(found.values - plain.values).reshape(30, -1).sum(axis=1)
+        assert abs(change.argmax() + 0.5 - middle / 100) < 1
+        assert change.max() > 3 * np.median(change)
+        gains = {band: found.by_band[band] - plain.by_band[band] for band in found.by_band}
+        del gains["beta"], gains["gamma"]  # The baseline's noise grows with the epoch's deviation.
+        assert max(gains, key=gains.get) == "sigma" and found.difference > plain.difference
+
+
+def test_integrated_gradients_equal_their_closed_form():
+    # For Σ w·x³ along a straight path, sample i gets w·(x³ - baseline³).
+    weights, epoch, baseline = np.random.default_rng(0).normal(size=(3, 300, 2)).astype("f4")
+
+    def logits(batch):
+        return (weights * batch**3).sum((1, 2)), 3 * weights * batch**2
+
+    found = integrate(logits, epoch, baseline, 10)
+    np.testing.assert_allclose(found.values, weights * (epoch**3 - baseline**3), atol=0.05)

@@ -7,6 +7,8 @@ import pytest
 
 from sleepjax.layers import flash_attention, noise, window_attention
 
+BOTH_GRADIENTS = pytest.mark.parametrize("fast", [False, True])
+
 
 def dense(q, k, v, window):
     time = jnp.arange(q.shape[1])
@@ -28,24 +30,34 @@ def assert_equal_to_dense(attend, length, window):
 
 
 @pytest.mark.parametrize(("length", "block"), [(20, 5), (23, 5), (7, 16)])
-def test_flash_attention_equals_dense(length, block):
-    assert_equal_to_dense(functools.partial(flash_attention, block=block), length, length)
+@BOTH_GRADIENTS
+def test_flash_attention_equals_dense(length, block, fast):
+    attend = functools.partial(flash_attention, block=block, fast_gradient=fast)
+    assert_equal_to_dense(attend, length, length)
 
 
 @pytest.mark.parametrize(
     ("length", "window", "block"), [(50, 8, 8), (45, 5, 4), (9, 64, 32), (33, 3, 16)]
 )
-def test_window_attention_equals_masked_dense(length, window, block):
+@BOTH_GRADIENTS
+def test_window_attention_equals_masked_dense(length, window, block, fast):
     assert_equal_to_dense(
-        functools.partial(window_attention, window=window, block=block), length, window
+        functools.partial(window_attention, window=window, block=block, fast_gradient=fast),
+        length,
+        window,
     )
 
 
-def test_window_attentions_dropout_is_the_same_forward_and_backward():
+@BOTH_GRADIENTS
+def test_window_attentions_dropout_is_the_same_forward_and_backward(fast):
     from jax.test_util import check_grads
 
     qkv = jnp.asarray(np.random.default_rng(0).standard_normal((3, 1, 12, 4), np.float32))
-    thin = jax.jit(lambda x: window_attention(*x, 3, block=4, dropout=0.3, key=jax.random.key(0)))
+    thin = jax.jit(
+        lambda x: window_attention(
+            *x, 3, block=4, dropout=0.3, key=jax.random.key(0), fast_gradient=fast
+        )
+    )
     assert not np.allclose(thin(qkv), window_attention(*qkv, 3), atol=0.01)
     check_grads(thin, (qkv,), 1, ["rev"], eps=1e-2)
 
@@ -77,9 +89,10 @@ def growth(attend):
     return np.divide(costs[1], costs[0])
 
 
-def test_ten_times_the_length_costs_at_most_twelve_times_as_much():
-    assert growth(flash_attention)[0] <= 12
-    assert (growth(functools.partial(window_attention, window=64)) <= 12).all()
+@BOTH_GRADIENTS
+def test_ten_times_the_length_costs_at_most_twelve_times_as_much(fast):
+    assert growth(functools.partial(flash_attention, fast_gradient=fast))[0] <= 12
+    assert (growth(functools.partial(window_attention, window=64, fast_gradient=fast)) <= 12).all()
     assert (growth(functools.partial(dense, window=64)) > 50).all()
 
 

@@ -3,7 +3,7 @@ import jax
 import numpy as np
 import pytest
 
-from sleepjax.layers.basic import max_pool
+from sleepjax.layers.basic import BatchNorm, max_pool
 from sleepjax.layers.convolution import three_by_three
 
 
@@ -30,4 +30,25 @@ def test_pooling_equals_flaxs():
     x = np.random.default_rng(0).standard_normal((2, 5, 7, 3), np.float32)
     assert_same_value_and_gradients(
         lambda x: max_pool(x, 2, 3), lambda x: nn.max_pool(x, (2, 3), (2, 3)), x
+    )
+
+
+@pytest.mark.parametrize("train", [True, False])
+def test_batch_normalisation_and_its_running_statistics_equal_flaxs(train):
+    rng = np.random.default_rng(0)
+    x = 2 + 3 * rng.standard_normal((4, 5, 3), np.float32)
+    scale, bias, mean, variance = rng.uniform(0.5, 2, (4, 3)).astype(np.float32)
+    params, stats = {"scale": scale, "bias": bias}, {"mean": mean, "var": variance}
+
+    def ours(params, x):
+        variables = {"params": params, "batch_stats": stats}
+        return BatchNorm(0.8, 1e-3).apply(variables, x, train, mutable="batch_stats")
+
+    def theirs(params, x):
+        layer = nn.BatchNorm(use_running_average=not train, momentum=0.8, epsilon=1e-3)
+        return layer.apply({"params": params, "batch_stats": stats}, x, mutable="batch_stats")
+
+    assert_same_value_and_gradients(lambda *a: ours(*a)[0], lambda *a: theirs(*a)[0], params, x)
+    jax.tree.map(
+        lambda a, b: np.testing.assert_allclose(a, b, atol=1e-5), ours(params, x), theirs(params, x)
     )

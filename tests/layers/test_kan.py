@@ -28,7 +28,9 @@ def tanhs(p, x):
 
 
 @pytest.mark.parametrize(("layer", "equation"), [(KAN(3), splines), (TanhKAN(3), tanhs)])
-def test_tiles_and_the_written_gradient_equal_the_equation(monkeypatch, layer, equation):
+@pytest.mark.parametrize("fast", [False, True])
+def test_tiles_and_the_written_gradient_equal_the_equation(monkeypatch, layer, equation, fast):
+    layer = layer.clone(fast_gradient=fast)
     monkeypatch.setattr(kan, "_TILE_ELEMENTS", 200)
     rng = np.random.default_rng(0)
     x = rng.standard_normal((2, 12, 4), np.float32)

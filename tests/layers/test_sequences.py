@@ -1,3 +1,4 @@
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,6 +7,7 @@ import pytest
 from sleepjax.layers import LTC, TCN, BiLSTM
 from sleepjax.layers.context import CONTEXTS
 from sleepjax.layers.liquid import auto_ncp
+from sleepjax.layers.recurrent import GRU
 
 KEY = jax.random.key(0, impl="rbg")
 
@@ -14,8 +16,9 @@ def normal(*shape):
     return np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
-def test_the_lstm_and_its_written_gradient_equal_a_plain_loop():
-    x, layer = normal(2, 4, 3), BiLSTM(5)
+@pytest.mark.parametrize("fast", [False, True])
+def test_the_lstm_and_its_written_gradient_equal_a_plain_loop(fast):
+    x, layer = normal(2, 4, 3), BiLSTM(5, fast_gradient=fast)
 
     def plain(p, x):
         both = []
@@ -91,3 +94,23 @@ def test_the_ltc_equals_a_dense_loop():
             capacity + p["leak"] + g.sum(1) + 1e-8
         )
     np.testing.assert_allclose(jax.jit(layer.apply)(variables, x), v[:, motor], atol=1e-5)
+
+
+def test_the_gru_equals_flaxs():
+    x, rng, layer = normal(2, 6, 3), np.random.default_rng(1), GRU(4)
+    shapes = jax.eval_shape(layer.init, KEY, x)["params"]
+    ours = jax.tree.map(lambda leaf: rng.standard_normal(leaf.shape, np.float32), shapes)
+    kernel, bias, recurrent, second_bias = (
+        dict(zip("zrn", np.split(weights, 3, axis=-1), strict=True))
+        for weights in (
+            *(ours["Dense_0"][k] for k in ("kernel", "bias")),
+            ours["recurrent"],
+            ours["recurrent_bias"],
+        )
+    )
+    cell = {f"i{g}": {"kernel": kernel[g], "bias": bias[g] + second_bias[g]} for g in "zr"}
+    cell |= {f"h{g}": {"kernel": recurrent[g]} for g in "zr"}
+    cell["in"] = {"kernel": kernel["n"], "bias": bias["n"]}
+    cell["hn"] = {"kernel": recurrent["n"], "bias": second_bias["n"]}
+    theirs = nn.RNN(nn.GRUCell(4)).apply({"params": {"cell": cell}}, x)[:, -1]
+    np.testing.assert_allclose(layer.apply({"params": ours}, x), theirs, atol=1e-5)

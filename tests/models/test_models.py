@@ -1,11 +1,15 @@
+import functools
+
 import jax
 import numpy as np
 import pytest
 
 from sleepjax import load_config
-from sleepjax.core.config import to_plain
+from sleepjax.core.config import flatten, settings_of
 from sleepjax.models import Task, build_network
-from sleepjax.training.step import blueprint, count_parameters
+from sleepjax.models.variables import blueprint, count_parameters, fresh_variables
+from sleepjax.training.step import Batch, Learner, loss_of
+from tests.support import runs
 
 RELEASED_FFTCN = {
     "model.raw_kernel": 8,
@@ -17,7 +21,7 @@ RELEASED_ECG = {"model.recurrent": "gru", "model.transform": "stft", "model.head
 
 def shapes(spec, fields=None):
     config = load_config(spec, fields)
-    network = build_network(to_plain(config)["model"], Task(config.signal.rate_hz))
+    network = build_network(settings_of(config).model, Task(config.signal.rate_hz))
     return blueprint(network, (30 * config.signal.rate_hz, len(config.data.channels.split(","))))
 
 
@@ -69,3 +73,28 @@ def test_nightjar_is_small():
 def test_any_encoder_takes_any_context_and_any_number_of_channels(name, context):
     outputs = shapes(f"{name}:small", {"model.context": context, "data.channels": "a,b,c,d,e"})[1]
     assert outputs["stage"].shape == (1, 1, 5)
+
+
+@pytest.mark.parametrize("name", runs.MODELS)
+def test_every_parameter_gets_a_gradient_in_every_phase(name):
+    config = runs.quick(name, {"model.raw": True} if name == "nightjar" else {})
+    settings, rng = settings_of(config), np.random.default_rng(0)
+    network = build_network(settings.model, Task(settings.signal.rate_hz))
+    shape = (settings.signal.samples, len(settings.data.channels.split(",")))
+    for phase in settings.phases_to_run().values():
+        objective = {head: weight for head, weight in phase.objective.items() if weight}
+        learner = Learner(network, phase, objective)
+        state, rows = (
+            learner.start(fresh_variables(network, shape, 0, phase.branch)),
+            (8, learner.sequence),
+        )
+        labels = {
+            head: rng.random((*rows, 2), "f4") if head == "moments" else rng.integers(2, size=rows)
+            for head in objective
+        }
+        weights = dict.fromkeys(objective, np.full(rows, 1 / np.prod(rows), "f4"))
+        batch = Batch(rng.standard_normal(rows + shape, "f4"), np.ones(rows, bool), labels, weights)
+        gradient = jax.jit(jax.grad(functools.partial(loss_of, learner), has_aux=True))
+        found = flatten(gradient(state.params, state, batch, jax.random.key(0))[0])
+        assert all(np.isfinite(values).all() for values in found.values())
+        assert not [key for key, values in found.items() if not np.any(values)]

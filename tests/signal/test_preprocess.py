@@ -6,13 +6,14 @@ import pytest
 
 from sleepjax.core.errors import SleepjaxWarning
 from sleepjax.core.recording import Channel, Recording
+from sleepjax.core.settings import Preprocessing
 from sleepjax.datasets.simulator import simulate_night
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.filters import band_pass
-from sleepjax.signal.preprocess import Recipe, preprocess
+from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
 
-PLAIN = Recipe(100, "none", (0.5, 40), "none", 0, 0, 0, False)
+PLAIN = Preprocessing.unchanged(100)
 NOISE = np.random.default_rng(0).normal(0, 20, 3000 * 40)
 
 

@@ -14,12 +14,13 @@ from pathlib import Path
 import numpy as np
 
 import sleepjax
-from sleepjax import layers
+from sleepjax import layers, models
 from sleepjax.cli.arguments import build_parser
 from sleepjax.core.config import flatten
+from sleepjax.core.files import FORMAT
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.inference.saved_model import FORMAT
+from sleepjax.datasets.loading import EpochDataset
 from sleepjax.inference.scored import ScoredNight
 from tests.support import runs
 
@@ -31,7 +32,8 @@ _MEMBERS = {
     Hypnogram: "stages onsets_s counts events",
     Event: "onset_s duration_s name",
     ScoredNight: "onsets_s stages confidence probabilities classes flags statistics channels notes "
-    "to_pandas to_annotations",
+    "to_pandas to_annotations to_yasa plot",
+    EpochDataset: "split summary",
 }
 _NARROW = {
     "kaleep": {"model.lstm_width": 4, "model.context": "bilstm"},
@@ -44,19 +46,28 @@ _NARROW = {
 
 
 def _arguments(name, function):
+    yield name
+    if inspect.isclass(function) and issubclass(function, Exception):
+        return
     for place, argument in enumerate(inspect.signature(function).parameters.values()):
         if argument.name not in ("parent", "name"):  # Flax adds these to every module.
             how = "by keyword" if argument.kind == argument.KEYWORD_ONLY else f"in place {place}"
-            default = "" if argument.default is argument.empty else f"={argument.default!r}"
+            shown = (
+                argument.default.__name__
+                if inspect.isclass(argument.default)
+                else repr(argument.default)
+            )
+            default = "" if argument.default is argument.empty else f"={shown}"
             yield f"{name}({argument.name}{default}) {how}"
 
 
 def interface():
     """One line for each public name, argument, flag and config field."""
-    for module in (sleepjax, layers):
+    for module in (sleepjax, layers, models):
         for name in module.__all__:
             yield from _arguments(f"{module.__name__}.{name}", getattr(module, name))
     yield from _arguments("sleepjax.Stager.score", sleepjax.Stager.score)
+    yield from _arguments("sleepjax.Stager.embed", sleepjax.Stager.embed)
     for kind, names in _MEMBERS.items():
         fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
         present = {*dir(kind), *(field.name for field in fields)}

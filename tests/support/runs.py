@@ -1,11 +1,16 @@
 """Configs that train in seconds."""
 
+import shutil
+import socket
+import subprocess
 import sys
+import time
 from pathlib import Path
 
 import numpy as np
 
 from sleepjax import load_config
+from sleepjax.core import config
 from sleepjax.core.config import flatten
 from sleepjax.inference.saved_model import load_models
 
@@ -67,3 +72,42 @@ def weights(folder):
     """A saved model's variables as one vector."""
     flat = flatten(load_models(folder)[0].variables)
     return np.concatenate([flat[name].ravel() for name in sorted(flat)])
+
+
+def change_shipped_config(monkeypatch, folder, name, line):
+    """As a later release might."""
+    shipped = config.shipped_configs()
+    text = shipped[name].read_text().replace("    return config", f"    {line}\n    return config")
+    (changed := folder / f"{name}.py").write_text(text)
+    monkeypatch.setattr(config, "shipped_configs", lambda: shipped | {name: changed})
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+def wait_for(condition, seconds, pause_s=0.05):
+    """The deadline only keeps a broken test from hanging."""
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "It never happened."
+        time.sleep(pause_s)
+
+
+def real_nights(real):
+    """The flags that test each of the two real nights after training on the other."""
+    fields = on_folder(real / "ucddb/nights") | {"cv.folds": 2, "cv.val_fraction": 0}
+    return [f"--config.{key}={value}" for key, value in fields.items()]
+
+
+def copy_of_the_package(folder):
+    """What a user would clone, with this checkout's uncommitted changes."""
+    for name in ("sleepjax", "configs"):
+        shutil.copytree(ROOT / name, folder / name, ignore=shutil.ignore_patterns("__pycache__"))
+    for name in ("setup.cfg", "pyproject.toml", "README.md", "LICENSE"):
+        shutil.copy(ROOT / name, folder)
+    author = ["-c", "user.name=Test", "-c", "user.email=test@example.org"]
+    for words in (["init"], ["add", "."], [*author, "commit", "--message=A copy"]):
+        subprocess.run(["git", *words], cwd=folder, check=True, capture_output=True)
+    return folder

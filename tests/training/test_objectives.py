@@ -4,11 +4,11 @@ import jax
 import numpy as np
 import pytest
 
-from sleepjax.core.defaults import phase
+from sleepjax.core.settings import Augmentation, Phase
 from sleepjax.training import objectives
 from sleepjax.training.augment import augment
-from sleepjax.training.optimizers import learning_rate
-from sleepjax.training.progress import Progress
+from sleepjax.training.history import History
+from sleepjax.training.schedule import Schedule
 
 
 def test_the_uncertainty_loss_equals_a_value_worked_out_by_hand():
@@ -35,14 +35,14 @@ def test_class_weights_for_sleep_edfs_counts(scheme, weights):
 
 def test_a_plateau_halves_the_rate_and_a_long_one_stops_the_phase():
     fields, progress, rates, kept = (
-        phase(schedule="plateau", keep="loss", stop_after=6, learning_rate=1.0),
-        Progress(),
+        Phase(schedule="plateau", keep="loss", stop_after=6, learning_rate=1.0),
+        History(),
         [],
         [],
     )
     while not progress.done:
         kept.append(progress.end_pass(fields, 1, 0, {"loss": 1.0 if kept else 2.0}))
-        rates.append(learning_rate(fields, 0, 1, progress.plateaus))
+        rates.append(Schedule(fields, 1).learning_rate(0, progress.plateaus))
     assert rates == [1, 1, 1, 1, 1, 0.5, 0.5, 0.5]
     assert (kept, progress.best_pass) == ([True, True] + [False] * 6, 2)
 
@@ -51,9 +51,7 @@ X = np.random.default_rng(0).standard_normal((200, 2, 300, 2), np.float32)
 
 
 def changed(**amounts):
-    return np.asarray(
-        jax.jit(lambda x: augment(x, jax.random.key(0), phase().augment.to_dict() | amounts))(X)
-    )
+    return np.asarray(jax.jit(lambda x: augment(x, jax.random.key(0), Augmentation(**amounts)))(X))
 
 
 def test_each_augmentation_does_what_it_says():

@@ -4,7 +4,6 @@ import json
 import os
 import re
 import signal
-import socket
 import subprocess
 import time
 
@@ -63,11 +62,6 @@ def await_checkpoint(workdir, process):
         time.sleep(0.005)
 
 
-def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return probe.getsockname()[1]
-
-
 def stored(workdir):
     results = json.loads((workdir / "results.json").read_text())
     losses = [entry["loss"] for entry in results["folds"][0]["phases"][0]["history"]]
@@ -115,7 +109,7 @@ def test_sigterm_saves_and_the_run_resumes_on_four_devices(lab, tmp_path, undist
 
 
 def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path, undisturbed):
-    flags = [f"--coordinator=127.0.0.1:{free_port()}", "--num-processes=2", "--timeout=20"]
+    flags = [f"--coordinator=127.0.0.1:{runs.free_port()}", "--num-processes=2", "--timeout=20"]
     hosts = [
         start(command(lab, tmp_path, *flags, f"--process-id={i}"), tmp_path / f"log{i}")
         for i in range(2)
@@ -139,7 +133,7 @@ def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path
 
 def test_a_coordinator_that_never_answers_ends_the_run(lab, tmp_path):
     flags = [
-        f"--coordinator=127.0.0.1:{free_port()}",
+        f"--coordinator=127.0.0.1:{runs.free_port()}",
         "--num-processes=2",
         "--process-id=1",
         "--timeout=2",
@@ -148,3 +142,47 @@ def test_a_coordinator_that_never_answers_ends_the_run(lab, tmp_path):
         command(lab, tmp_path, *flags), capture_output=True, text=True, timeout=120, cwd=runs.ROOT
     )
     assert done.returncode == 2 and "Check --coordinator" in done.stderr
+
+
+def two_hosts(lab, tmp_path, *more):
+    """Each has a cache of its own."""
+    flags = [f"--coordinator=127.0.0.1:{runs.free_port()}", "--num-processes=2", *more]
+    hosts = []
+    for i in range(2):
+        words = command(lab, tmp_path / "run", *flags, f"--process-id={i}")
+        with (tmp_path / f"log{i}").open("w") as log:
+            own = os.environ | {"TFDS_DATA_DIR": str(tmp_path / f"disk{i}")}
+            hosts.append(subprocess.Popen(words, stdout=log, stderr=log, env=own, cwd=tmp_path))
+    return hosts
+
+
+def test_hosts_with_a_disk_each_train_together(lab, tmp_path, undisturbed):
+    assert [host.wait(300) for host in two_hosts(lab, tmp_path)] == [0, 0]
+    assert all("Building" in (tmp_path / f"log{i}").read_text() for i in range(2))
+    assert_equal_to_rounding(tmp_path / "run", undisturbed)
+
+
+def test_an_error_on_the_first_host_ends_the_other_at_once(lab, tmp_path):
+    hosts = two_hosts(lab, tmp_path, "--config.data.channels=BP", "--timeout=600")
+    assert [host.wait(300) for host in hosts] == [2, 2]
+    assert "process 0 failed" in (tmp_path / "log1").read_text()
+
+
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+def test_a_signal_ends_several_processes_before_training_starts(lab, tmp_path, number):
+    slow = (
+        "import time, sleepjax.experiment.run as run\nrun.count_folds = lambda *_: time.sleep(600)"
+    )
+    (tmp_path / "slow.py").write_text(slow)
+    # A test run in the background ignores Ctrl-C, and its children would too.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    hosts = two_hosts(lab, tmp_path, "--import=slow", "--timeout=600")
+    signal.signal(signal.SIGINT, before)
+    try:
+        runs.wait_for(lambda: "Building" in (tmp_path / "log0").read_text(), 120)
+        for host in hosts:
+            host.send_signal(number)
+        assert all(host.wait(60) for host in hosts)
+    finally:
+        for host in hosts:
+            host.kill()

@@ -4,15 +4,16 @@ import functools
 from pathlib import Path
 
 import numpy as np
-from ml_collections import ConfigDict
 
-from sleepjax.core.errors import SleepjaxError, blame, warn
+from sleepjax.core.errors import SleepjaxError, reading_as, warn
 from sleepjax.core.files import read_arrays
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Breathing
 from sleepjax.core.recording import Channel, Recording
+from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.cohort import Cohort, Night, by_name, source_files
 from sleepjax.datasets.cohorts.folder import warn_of_repeated_people
+from sleepjax.datasets.dataset import NO_IDENTITY
 
 _PIECE = 2000  # Epochs of an .npy file that a worker holds at a time.
 
@@ -51,7 +52,7 @@ def _read_npz(file: Path, channels: str) -> tuple[Recording, Hypnogram]:
     return recording, Hypnogram(str(file), _classes(file, arrays["y"], len(arrays["x"]), 5))
 
 
-def _find_npz(data: ConfigDict) -> list[Night]:
+def _find_npz(data: DataSettings) -> list[Night]:
     nights = [
         Night(f.stem, f.stem, (f,), functools.partial(_read_npz, f, data.channels), "file names")
         for f in source_files(data.source)
@@ -62,7 +63,7 @@ def _find_npz(data: ConfigDict) -> list[Night]:
 
 
 def _mapped(file: Path) -> np.ndarray:
-    with blame(file, "a NumPy array"):
+    with reading_as(file, "a NumPy array"):
         return np.atleast_1d(np.load(file, mmap_mode="r", allow_pickle=False))
 
 
@@ -79,7 +80,7 @@ def _read_npy(files: tuple[Path, ...], first: int, channels: str) -> tuple[Recor
     return _recording(files[0], x[piece], channels), Hypnogram(str(files[1]), stages, 0, events)
 
 
-def _find_npy(data: ConfigDict) -> list[Night]:
+def _find_npy(data: DataSettings) -> list[Night]:
     present, nights = by_name(source_files(data.source)), []
     for part in ("train", "test"):
         names = [f"{part}_{kind}.npy" for kind in ("data", "label", "apnea_label")]
@@ -88,7 +89,7 @@ def _find_npy(data: ConfigDict) -> list[Night]:
         files = tuple(present[name] for name in names)
         for first in range(0, len(_mapped(files[0])), _PIECE):
             read = functools.partial(_read_npy, files, first, data.channels)
-            nights.append(Night(f"{part}-{first}", part, files, read, "no subject identity", part))
+            nights.append(Night(f"{part}-{first}", part, files, read, NO_IDENTITY, part))
     return nights
 
 

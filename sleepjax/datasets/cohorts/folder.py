@@ -7,11 +7,11 @@ import re
 from pathlib import Path
 
 import numpy as np
-from ml_collections import ConfigDict
 
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Recording
+from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.cohort import Cohort, Night, source_files
 from sleepjax.io.recordings import is_recording, read_recording, signal_files
 from sleepjax.io.scoring import SCORING_SUFFIXES, read_hypnogram
@@ -145,7 +145,7 @@ def warn_of_repeated_people(nights: list[Night]) -> None:
         )
 
 
-def _find(data: ConfigDict) -> list[Night]:
+def _find(data: DataSettings) -> list[Night]:
     files, root = source_files(data.source), Path(data.source).expanduser().absolute()
     recordings = [file for file in files if is_recording(file)]
     others = [
@@ -166,4 +166,4 @@ def _find(data: ConfigDict) -> list[Night]:
     return nights
 
 
-FOLDER = Cohort(_find)
+FOLDER = Cohort(_find, reads=("source", "stage_column", "stage_codes"))

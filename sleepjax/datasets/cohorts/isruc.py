@@ -1,20 +1,23 @@
 """ISRUC-Sleep, subgroup I."""
 
+import functools
 import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
-from ml_collections import ConfigDict
-from tqdm.auto import tqdm
-
 from sleepjax.core.errors import SleepjaxError, check_choice
-from sleepjax.core.files import locked
-from sleepjax.datasets.cohort import Cohort, Night, paired, source_files
-from sleepjax.datasets.download import download_dir, fetch
+from sleepjax.core.settings import DataSettings
+from sleepjax.datasets.cohort import Cohort, Extent, Night, paired, source_files
+from sleepjax.datasets.download import Download, download_dir
 
 SUBJECTS = range(1, 101)
 _URL = "http://dataset.isr.uc.pt/ISRUC_Sleep/subgroupI"
+_ADVICE = (
+    "ISRUC's own server is reported retired. Its page, sleeptight.isr.uc.pt, links to a manual "
+    "download laid out as N/N.rec and N/N_1.txt: name that folder with --config.data.source=DIR, "
+    "or a server that has the archives N.rar with --config.data.mirror=URL."
+)
 
 
 def _unpack(archive: Path, target: Path) -> None:
@@ -24,29 +27,35 @@ def _unpack(archive: Path, target: Path) -> None:
         archive.unlink()
         found = list(Path(draft).rglob(f"{target.name}.rec"))
         if done.returncode or not found:
-            raise SleepjaxError(
-                f"{archive} could not be unpacked. Run the command again, or download ISRUC "
-                "yourself and set data.source."
-            )
+            raise SleepjaxError(f"{archive} could not be unpacked.\n{_ADVICE}")
+        shutil.rmtree(target, ignore_errors=True)
         shutil.move(found[0].parent, target)
         Path(draft).mkdir(exist_ok=True)
 
 
-def _download(base: str) -> Path:
+def _downloads(data: DataSettings) -> list[Download]:
     """ISRUC publishes no checksums, but an archive carries its own."""
-    folder = download_dir("isruc")
-    with locked(folder / "download.lock", "downloading this cohort"):
-        missing = [n for n in SUBJECTS if not (folder / str(n)).is_dir()]
-        if missing and not (shutil.which("bsdtar") or shutil.which("unrar")):
-            raise SleepjaxError("ISRUC comes as RAR archives. Install bsdtar or unrar.")
-        for n in tqdm(missing, "Downloading ISRUC", unit="subject", disable=not missing):
-            _unpack(fetch(f"{base}/{n}.rar", folder / f"{n}.rar"), folder / str(n))
-    return folder
+    base, root, downloads = (data.mirror or _URL).rstrip("/"), download_dir("isruc"), []
+    for number in SUBJECTS:
+        archive, folder = root / f"{number}.rar", root / str(number)
+        downloads.append(
+            Download(
+                urls=(f"{base}/{archive.name}",),
+                target=archive,
+                provides=(folder / f"{number}.rec", folder / f"{number}_{data.scorer}.txt"),
+                unpack=functools.partial(_unpack, archive, folder),
+                advice=_ADVICE,
+            )
+        )
+    can_unpack = shutil.which("bsdtar") or shutil.which("unrar")
+    if not can_unpack and not all(download.done for download in downloads):
+        raise SleepjaxError(f"ISRUC's archives need bsdtar or unrar. Install one.\n{_ADVICE}")
+    return downloads
 
 
-def _find(data: ConfigDict) -> list[Night]:
+def _find(data: DataSettings) -> list[Night]:
     check_choice("data.scorer", str(data.scorer), ("1", "2"))
-    files = source_files(data.source or str(_download((data.mirror or _URL).rstrip("/"))))
+    files = source_files(data.source) if data.source else [d.provides[0] for d in _downloads(data)]
     recordings = [f for f in files if f.suffix.lower() in (".rec", ".edf") and f.stem.isdecimal()]
     return [
         paired(f.stem, f.stem, f, f.with_name(f"{f.stem}_{data.scorer}.txt"), "rem5")
@@ -54,4 +63,10 @@ def _find(data: ConfigDict) -> list[Night]:
     ]
 
 
-ISRUC = Cohort(_find, credit="ISRUC-Sleep (Khalighi et al., 2016)")
+ISRUC = Cohort(
+    _find,
+    credit="ISRUC-Sleep (Khalighi et al., 2016)",
+    downloads=_downloads,
+    extent=Extent(nights=100, subjects=100, epochs=90_000, gigabytes=14),
+    reads=("source", "scorer"),
+)

@@ -1,15 +1,14 @@
 """The sleep study of the Multi-Ethnic Study of Atherosclerosis."""
 
-from ml_collections import ConfigDict
-
 from sleepjax.core.errors import warn
+from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.cohort import Cohort, Night
 from sleepjax.datasets.cohorts import nsrr
 
 _DAMAGED = ("mesa-sleep-1738", "mesa-sleep-6476")
 
 
-def _find(data: ConfigDict) -> list[Night]:
+def _find(data: DataSettings) -> list[Night]:
     nights = nsrr.find_nights(data.source, "mesa", r"mesa-sleep-\d+")
     for night in nights:
         if night.name in _DAMAGED:

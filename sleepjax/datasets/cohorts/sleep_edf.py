@@ -1,17 +1,14 @@
 """Sleep-EDF Expanded: the first 20 cassette subjects, all 78, or those and the telemetry nights."""
 
 import functools
-import re
 
-from ml_collections import ConfigDict
-
-from sleepjax.datasets.cohort import Cohort, Night, paired
-from sleepjax.datasets.download import physionet_files
+from sleepjax.core.settings import DataSettings
+from sleepjax.datasets.cohort import Cohort, Extent, Night, paired
+from sleepjax.datasets.physionet import PhysioNet
 
 
-def _find(subjects: str, data: ConfigDict) -> list[Night]:
-    names = re.compile(rf"({subjects})[12]\w\w-(PSG|Hypnogram)\.edf", re.I)
-    files = physionet_files(data, "sleep-edfx", names.fullmatch)
+def _find(project: PhysioNet, data: DataSettings) -> list[Night]:
+    files = project.files(data)
     # SC4001E0-PSG goes with SC4001EC-Hypnogram: only the first six characters agree.
     scorings = {f.name[:6].upper(): f for f in files if "hypnogram" in f.name.lower()}
     recordings = {f.name[:6].upper(): f for f in files if "psg" in f.name.lower()}
@@ -23,11 +20,21 @@ def _find(subjects: str, data: ConfigDict) -> list[Night]:
     ]
 
 
-def _cohort(subjects: str) -> Cohort:
-    credit = "Sleep-EDF Expanded (Kemp et al., 2000), from PhysioNet"
-    return Cohort(functools.partial(_find, subjects), credit, trim_wake_min=30, prefer=("Fpz-Cz",))
+def _cohort(subjects: str, extent: Extent) -> Cohort:
+    names = rf"({subjects})[12]\w\w-(PSG|Hypnogram)\.edf"
+    project = PhysioNet("sleep-edfx", names, in_open_bucket=True)
+    return Cohort(
+        functools.partial(_find, project),
+        credit="Sleep-EDF Expanded (Kemp et al., 2000), from PhysioNet",
+        trim_wake_min=30,
+        prefer=("Fpz-Cz",),
+        downloads=project.downloads,
+        extent=extent,
+    )
 
 
-SLEEP_EDF_20 = _cohort(r"SC4[01]\d")
-SLEEP_EDF_78 = _cohort(r"SC4\d\d")
-SLEEP_EDF_197 = _cohort(r"SC4\d\d|ST7\d\d")
+SLEEP_EDF_20 = _cohort(r"SC4[01]\d", Extent(nights=39, subjects=20, epochs=42_308, gigabytes=2))
+SLEEP_EDF_78 = _cohort(r"SC4\d\d", Extent(nights=153, subjects=78, epochs=195_479, gigabytes=7))
+SLEEP_EDF_197 = _cohort(
+    r"SC4\d\d|ST7\d\d", Extent(nights=197, subjects=100, epochs=238_000, gigabytes=8)
+)

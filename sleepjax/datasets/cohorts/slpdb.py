@@ -1,16 +1,16 @@
 """The MIT-BIH Polysomnographic Database."""
 
 import dataclasses
-import re
 
-from ml_collections import ConfigDict
+from sleepjax.core.settings import DataSettings
+from sleepjax.datasets.cohort import Cohort, Extent, Night, paired
+from sleepjax.datasets.physionet import PhysioNet
 
-from sleepjax.datasets.cohort import Cohort, Night, paired
-from sleepjax.datasets.download import physionet_files
+_PROJECT = PhysioNet("slpdb", r"slp\d\d[abx]?\.(hea|dat|st)")
 
 
-def _find(data: ConfigDict) -> list[Night]:
-    files = physionet_files(data, "slpdb", re.compile(r"slp\d\d[abx]?\.(hea|dat|st)").fullmatch)
+def _find(data: DataSettings) -> list[Night]:
+    files = _PROJECT.files(data)
     # slp01a and slp01b are one man, and so are slp02a and slp02b.
     nights = (
         paired(f.stem, f.stem[:5], f, f.with_suffix(".st")) for f in files if f.suffix == ".hea"
@@ -22,5 +22,8 @@ def _find(data: ConfigDict) -> list[Night]:
 
 
 SLPDB = Cohort(
-    _find, credit="MIT-BIH Polysomnographic Database (Ichimaru and Moody, 1999), from PhysioNet"
+    _find,
+    credit="MIT-BIH Polysomnographic Database (Ichimaru and Moody, 1999), from PhysioNet",
+    downloads=_PROJECT.downloads,
+    extent=Extent(nights=18, subjects=16, epochs=10_181, gigabytes=0.6),
 )

@@ -2,17 +2,18 @@
 
 import dataclasses
 import functools
-import re
 from pathlib import Path
-
-from ml_collections import ConfigDict
 
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Recording
-from sleepjax.datasets.cohort import Cohort, Night
-from sleepjax.datasets.download import physionet_files
+from sleepjax.core.settings import DataSettings
+from sleepjax.datasets.cohort import Cohort, Extent, Night
+from sleepjax.datasets.physionet import PhysioNet
 from sleepjax.io.recordings import read_recording
 from sleepjax.io.scoring import read_hypnogram
+
+# The Holter files (_lifecard.edf) are not aligned with the scoring.
+_PROJECT = PhysioNet("ucddb", r"ucddb\d{3}(\.rec|_stage\.txt|_respevt\.txt)")
 
 
 def _read(signals: Path, stages: Path, events: Path) -> tuple[Recording, Hypnogram]:
@@ -23,11 +24,9 @@ def _read(signals: Path, stages: Path, events: Path) -> tuple[Recording, Hypnogr
     return recording, hypnogram
 
 
-def _find(data: ConfigDict) -> list[Night]:
-    # The Holter files (_lifecard.edf) are not aligned with the scoring.
-    names = re.compile(r"ucddb\d{3}(\.rec|_stage\.txt|_respevt\.txt)")
+def _find(data: DataSettings) -> list[Night]:
     nights = []
-    for file in physionet_files(data, "ucddb", names.fullmatch):
+    for file in _PROJECT.files(data):
         if file.suffix == ".rec":
             files = (file, *(file.with_name(f"{file.stem}_{k}.txt") for k in ("stage", "respevt")))
             nights.append(Night(file.stem, file.stem, files, functools.partial(_read, *files)))
@@ -38,4 +37,6 @@ UCDDB = Cohort(
     _find,
     credit="UCDDB (St. Vincent's University Hospital and University College Dublin), "
     "from PhysioNet",
+    downloads=_PROJECT.downloads,
+    extent=Extent(nights=25, subjects=25, epochs=20_774, gigabytes=1),
 )

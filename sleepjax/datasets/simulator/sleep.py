@@ -24,7 +24,9 @@ def draw_stages(rng: np.random.Generator, epochs: int) -> np.ndarray:
             if left and stage != W:
                 awake = int(rng.lognormal(0.2, 1.2)) if rng.random() < 0.7 else 0
                 stages.extend([W] * min(awake, 60) + [N1] * (rng.geometric(0.45) - (awake > 0)))
-                stages.extend([N2] * int(rng.integers(2, 8)) * (stage == N3))
+                descent = int(rng.integers(2, 8))
+                if stage == N3:
+                    stages.extend([N2] * descent)
 
     def waver(lighter: Stage, deeper: Stage) -> None:
         for _ in range(rng.poisson(1.0)):

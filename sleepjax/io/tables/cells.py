@@ -10,7 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import NamedTuple
 
-from sleepjax.core.errors import SleepjaxError, blame
+from sleepjax.core.errors import SleepjaxError, reading_as
 from sleepjax.io.vocabulary import breathing_of, stage_of
 
 MAX_BYTES = 64_000_000
@@ -61,7 +61,7 @@ def read_rows(path: Path) -> list[Row]:
     if text.count("\n") > 2 * MAX_ROWS or sum(map(text.count, "\t;,|")) > MAX_CELLS:
         raise _too_long(path)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
-    with blame(path, "a table"):
+    with reading_as(path, "a table"):
         sample = [line[:2000] for _, line in lines[:: max(1, len(lines) // 300)]]
         separator = max("\t;,| ", key=lambda separator: _fit(sample, separator))
         return _keep_filled(path, ((n, _split(line, separator)) for n, line in lines))
@@ -117,7 +117,7 @@ def _workbook_rows(path: Path) -> list[list[str]]:
     """The rows of the sheet that names the most stages."""
     import openpyxl
 
-    with blame(path, "an Excel workbook"):
+    with reading_as(path, "an Excel workbook"):
         with zipfile.ZipFile(path) as archive:
             if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
                 raise SleepjaxError(f"{path} unpacks to more than the limit of 64 MB. Split it.")

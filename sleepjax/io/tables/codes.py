@@ -4,7 +4,7 @@ import json
 import re
 from pathlib import Path
 
-from sleepjax.core.errors import SleepjaxError, blame, listing, warn
+from sleepjax.core.errors import SleepjaxError, listing, reading_as, warn
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, Stage
 from sleepjax.io.tables.cells import read_text
 from sleepjax.io.tables.times import parse_number
@@ -38,7 +38,7 @@ def seconds_per_label(path: Path) -> float:
 
 def _sidecar_coding(path: Path, column: str) -> dict[int, int]:
     for file in sidecars(path):
-        with blame(file, "a sidecar"):
+        with reading_as(file, "a sidecar"):
             if file.suffix == ".txt":
                 levels = {int(n): name for name, n in _description(file).items() if name != "time"}
             else:

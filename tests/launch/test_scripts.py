@@ -12,8 +12,8 @@ AWKWARD = "--workdir=my runs/it's $(here)"
 
 
 def test_the_shell_scripts_pass_shellcheck():
-    scripts = [*ROOT.glob("launch/*.sh"), *ROOT.glob(".ci/*")]
-    subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts], check=True)
+    scripts = [*ROOT.glob("launch/*.sh"), *ROOT.glob(".ci/*"), *ROOT.glob("tests/support/bin/*")]
+    subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts], check=True, cwd=ROOT)
 
 
 @pytest.mark.parametrize(
@@ -31,8 +31,7 @@ def test_the_shell_scripts_pass_shellcheck():
 )
 def test_a_dry_run_prints_a_command_in_which_text_stays_text(script, words, expected):
     command = [ROOT / "launch" / script, "--dry-run", *words, "--config=kaleep", AWKWARD]
-    printed = shlex.split(
-        subprocess.check_output(command, text=True, env=os.environ | {"PYTHON": sys.executable})
-    )
+    environment = os.environ | {"PYTHON": sys.executable}
+    printed = shlex.split(subprocess.check_output(command, text=True, env=environment))
     assert expected in printed
     assert AWKWARD in (printed if script == "local.sh" else shlex.split(printed[-1]))

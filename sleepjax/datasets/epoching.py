@@ -11,16 +11,17 @@ from typing import Any
 
 import numpy as np
 from etils import epath
-from tqdm.auto import tqdm
 
+from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
 from sleepjax.core.files import write_arrays
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
 from sleepjax.core.recording import Recording
+from sleepjax.core.settings import Preprocessing
 from sleepjax.datasets.cohort import Night
 from sleepjax.signal.channels import Pick, find_channels
-from sleepjax.signal.preprocess import Recipe, preprocess
+from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
 
 
@@ -28,12 +29,17 @@ from sleepjax.signal.quality import Flag
 class Plan:
     """Everything but the files that decides what a night's epochs are."""
 
-    recipe: Recipe
+    preprocessing: Preprocessing
     channels: tuple[str, ...]
     prefer: tuple[str, ...]
     labels: Mapping[str, str]
     unit: str
     trim_wake_min: float | None
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of one epoch."""
+        return self.preprocessing.samples, len(self.channels)
 
 
 def kept_span(stages: np.ndarray, trim_wake_min: float | None) -> slice:
@@ -47,24 +53,24 @@ def kept_span(stages: np.ndarray, trim_wake_min: float | None) -> slice:
     return slice(int(kept[0]), int(kept[-1]) + 1)
 
 
-def _open(night: Night, plan: Plan) -> tuple[Recording, Hypnogram, list[Pick]]:
+def open_night(night: Night, plan: Plan) -> tuple[Recording, Hypnogram, list[Pick]]:
     recording, hypnogram = night.read()
     true = {label.casefold(): derivation for label, derivation in plan.labels.items()}
     asked = {name.casefold() for name in plan.channels} - {"eeg"}
-    channels = tuple(
-        c
-        if (key := c.label.casefold()) in asked
-        else dataclasses.replace(c, label=true.get(key, c.label))
-        for c in recording.channels
-    )
-    recording = dataclasses.replace(recording, channels=channels)
+    channels = []
+    for channel in recording.channels:
+        key = channel.label.casefold()
+        # A channel that is asked for by its label keeps that label.
+        renamed = key in true and key not in asked
+        channels.append(dataclasses.replace(channel, label=true[key]) if renamed else channel)
+    recording = dataclasses.replace(recording, channels=tuple(channels))
     return recording, hypnogram, find_channels(recording, plan.channels, plan.prefer)
 
 
-def _stage(night: Night, plan: Plan, target: str) -> None:
+def _cut(night: Night, plan: Plan, target: str) -> None:
     with collect_warnings() as warnings:
-        recording, hypnogram, picks = _open(night, plan)
-        epochs = preprocess(recording, picks, plan.recipe, hypnogram.offset_s, plan.unit)
+        recording, hypnogram, picks = open_night(night, plan)
+        epochs = preprocess(recording, picks, plan.preprocessing, hypnogram.offset_s, plan.unit)
         count, absent = len(epochs.flags), (epochs.flags & Flag.MISSING) > 0
         if (beyond := int(np.sum(hypnogram.stages[count:] != UNSCORED))) > 1:
             warn(f"{hypnogram.name} scores {beyond} epochs past the end of the signal.")
@@ -78,22 +84,22 @@ def _stage(night: Night, plan: Plan, target: str) -> None:
         "stage": stages[span],
         "breathing": breathing[span],
     }
-    about = {
+    entry = {
         "inputs": [{"role": pick.role, "derivation": pick.derivation} for pick in picks],
         "checksum": [zlib.crc32(arrays[name].data) for name in ("stage", "breathing", "onset_s")],
         "warnings": warnings,
     }
-    write_arrays(target, {**arrays, "about": np.array(json.dumps(about))})
+    write_arrays(target, {**arrays, "entry": np.array(json.dumps(entry))})
 
 
 def _attempt(night: Night, plan: Plan, target: str | None) -> str | None:
-    """Stages a night, or with no target only opens it. Returns what is wrong with it."""
+    """Cuts a night into epochs, or with no target only opens it. Returns what is wrong with it."""
     try:
         if target is None:
             with collect_warnings():
-                _open(night, plan)
+                open_night(night, plan)
         else:
-            _stage(night, plan, target)
+            _cut(night, plan, target)
     except SleepjaxError as error:
         return str(error)
     except OSError as error:
@@ -112,7 +118,7 @@ def _end_with_parent(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
-def stage_nights(
+def cut_nights(
     nights: list[Night], targets: list[epath.Path], plan: Plan, skip_unreadable: bool
 ) -> dict[str, str]:
     """Writes each night that has no file yet. Returns the skipped nights with the reasons."""
@@ -128,7 +134,7 @@ def stage_nights(
                 (n, plan, t if writing else None) for n, t in todo.values() if n.name not in faults
             ]
             results = mapper(_attempt, *zip(*jobs, strict=True)) if jobs else []
-            shown = tqdm(results, action, len(jobs), unit="night", delay=2, mininterval=2)
+            shown = progress.bar(results, action, "nights", total=len(jobs))
             faults.update({job[0].name: bad for job, bad in zip(jobs, shown, strict=True) if bad})
             if faults and (not skip_unreadable or len(faults) == len(nights)):
                 raise SleepjaxError(_all_faults(faults, len(nights)))
@@ -149,7 +155,7 @@ def _all_faults(faults: dict[str, str], nights: int) -> str:
     messages = "\n".join(
         f"- {text}".replace("\n", "\n  ") for text in dict.fromkeys(faults.values())
     )
-    fix = "\nMend them, or leave them out with --config.data.skip_unreadable=true."
-    return f"{len(faults)} of {nights} recordings cannot be used:\n{messages}" + fix * (
-        len(faults) < nights
-    )
+    text = f"{len(faults)} of {nights} recordings cannot be used:\n{messages}"
+    if len(faults) < nights:
+        text += "\nMend them, or leave them out with --config.data.skip_unreadable=true."
+    return text

@@ -3,9 +3,9 @@
 import dataclasses
 
 import numpy as np
-from ml_collections import ConfigDict
 
-from sleepjax.core.errors import SleepjaxError, check_choice, warn
+from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.settings import CrossValidation
 from sleepjax.datasets.dataset import Dataset
 
 
@@ -17,23 +17,22 @@ class Split:
     val: np.ndarray
     test: np.ndarray
 
+    def parts(self) -> dict[str, np.ndarray]:
+        return {"train": self.train, "val": self.val, "test": self.test}
+
     def subjects(self, dataset: Dataset) -> dict[str, list[str]]:
-        return {
-            part: sorted(
-                {dataset.recordings[r]["subject"] for r in np.unique(dataset.recording_of[mask])}
-            )
-            for part, mask in (("train", self.train), ("val", self.val), ("test", self.test))
-        }
+        def of(mask: np.ndarray) -> list[str]:
+            recordings = np.unique(dataset.recording_of[mask])
+            return sorted({dataset.recordings[number].subject for number in recordings})
+
+        return {part: of(mask) for part, mask in self.parts().items()}
 
 
 def is_presplit(dataset: Dataset) -> bool:
-    return any(recording["part"] for recording in dataset.recordings)
+    return any(recording.part for recording in dataset.recordings)
 
 
-def count_folds(dataset: Dataset, cv: ConfigDict) -> int:
-    check_choice("cv.split", cv.split, ("subject", "epoch"))
-    if cv.folds < 1 or not 0 <= cv.val_fraction < 1:
-        raise SleepjaxError("cv.folds must be 1 or more, and cv.val_fraction from 0 to below 1.")
+def count_folds(dataset: Dataset, cv: CrossValidation) -> int:
     if is_presplit(dataset):
         return 1
     if cv.split == "subject" and cv.folds > len(dataset.subjects):
@@ -44,7 +43,7 @@ def count_folds(dataset: Dataset, cv: ConfigDict) -> int:
     return cv.folds
 
 
-def split_fold(dataset: Dataset, cv: ConfigDict, seed: int, fold: int) -> Split:
+def split_fold(dataset: Dataset, cv: CrossValidation, seed: int, fold: int) -> Split:
     """Depends on the subjects' names and the seed alone, never on signals or labels."""
     if is_presplit(dataset):
         return _presplit(dataset, cv.val_fraction)

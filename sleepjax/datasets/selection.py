@@ -1,0 +1,108 @@
+"""Which nights a config asks for, how they are to be cut, and what must be downloaded for them."""
+
+import collections
+import dataclasses
+import re
+from pathlib import Path
+
+from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
+from sleepjax.core.settings import DataSettings, Preprocessing
+from sleepjax.datasets.cache_key import cache_key
+from sleepjax.datasets.cohort import Cohort, Night
+from sleepjax.datasets.cohorts import COHORTS
+from sleepjax.datasets.download import Download, local_cache_dir
+from sleepjax.datasets.epoching import Plan
+from sleepjax.io.recordings import existing_file
+from sleepjax.io.tables.cells import read_text
+
+STORE_VERSION = "1.0.0"
+
+
+@dataclasses.dataclass(frozen=True)
+class Selection:
+    data: DataSettings
+    cohort: Cohort
+    plan: Plan
+    nights: list[Night]
+    downloads: list[Download]
+    key: str
+
+    @property
+    def place(self) -> str:
+        """Below the cache."""
+        return f"sleepjax_{self.data.name}/{self.key}"
+
+    @property
+    def folder(self) -> Path:
+        """The built dataset on this machine. TFDS gives it this name only when it is whole."""
+        return (local_cache_dir() / self.place / STORE_VERSION).absolute()
+
+
+def cohort_of(data: DataSettings) -> Cohort:
+    check_choice("data.name", data.name, COHORTS)
+    return COHORTS[data.name]
+
+
+def select(data: DataSettings, preprocessing: Preprocessing) -> Selection:
+    """Downloads nothing but a cohort's list of files."""
+    cohort = cohort_of(data)
+    _warn_of_unused_fields(cohort, data)
+    plan, nights = plan_of(data, preprocessing), _nights(cohort, data)
+    needed = {file for night in nights for file in night.files}
+    offered = cohort.downloads(data) if cohort.downloads and not data.source else []
+    downloads = [download for download in offered if needed.intersection(download.provides)]
+    key = cache_key(data, plan, nights, downloads)
+    return Selection(data, cohort, plan, nights, downloads, key)
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(name.strip() for name in text.split(",") if name.strip())
+
+
+def plan_of(data: DataSettings, preprocessing: Preprocessing) -> Plan:
+    cohort, unit = cohort_of(data), data.unit
+    if not _names(data.channels):
+        raise SleepjaxError("data.channels is empty. Name a role, such as eeg.")
+    if cohort.preprocessed:
+        preprocessing, unit = Preprocessing.unchanged(preprocessing.rate_hz), "a.u."
+    trim = cohort.trim_wake_min if data.trim_wake_min is None else data.trim_wake_min
+    trim = None if trim is None or trim < 0 else float(trim)
+    prefer = (*_names(data.prefer), *cohort.prefer)
+    return Plan(preprocessing, _names(data.channels), prefer, dict(cohort.labels), unit, trim)
+
+
+def _warn_of_unused_fields(cohort: Cohort, data: DataSettings) -> None:
+    used = set(cohort.reads)
+    if cohort.downloads and not data.source:
+        used.add("mirror")
+    for field in ("source", "mirror", "stage_column", "stage_codes", "scorer"):
+        if field not in used and getattr(data, field) != getattr(DataSettings(), field):
+            warn(f'data.{field} has no effect here, on the dataset "{data.name}".')
+
+
+def _nights(cohort: Cohort, data: DataSettings) -> list[Night]:
+    nights = cohort.find(data)
+    if not nights:
+        raise SleepjaxError(
+            f'{data.source} holds no recordings for the dataset "{data.name}". '
+            "Check data.source and data.name; docs/cohorts.md has the layouts."
+        )
+    counts = collections.Counter(night.name for night in nights)
+    if twice := [name for name, count in counts.items() if count > 1]:
+        raise SleepjaxError(
+            f"{data.source} holds {listing(twice)} more than once. Keep one of each."
+        )
+    return _listed(nights, data.ids) if data.ids else nights
+
+
+def _listed(nights: list[Night], file: str) -> list[Night]:
+    ids = set(re.findall(r"[^\s,;\"']+", read_text(existing_file(file)).casefold()))
+    ids = {name.removesuffix(".edf") for name in ids} - {"id", "ids", "nsrrid", "recording"}
+    spellings = [{n.name.casefold(), n.name.rpartition("-")[2]} for n in nights]
+    absent = sorted(ids.difference(*spellings))
+    chosen = [night for night, names in zip(nights, spellings, strict=True) if names & ids]
+    if not chosen:
+        raise SleepjaxError(f"{file} names none of the recordings, such as {nights[0].name}.")
+    if absent:
+        warn(f"{file} lists {len(absent)} recordings that are not there: {listing(absent, 4)}.")
+    return chosen

@@ -1,0 +1,159 @@
+"""What a run will cost on this machine, said before the cost is paid."""
+
+import contextlib
+import re
+import shlex
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+from ml_collections import ConfigDict
+
+from sleepjax.core import progress
+from sleepjax.core.config import flatten, is_shipped, to_plain
+from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
+from sleepjax.core.files import PathLike, check_bucket
+from sleepjax.core.ownership import raised_in_own_code
+from sleepjax.core.settings import DataSettings, Preprocessing, Settings
+from sleepjax.datasets import download, outline
+from sleepjax.datasets.prepare import is_cached
+from sleepjax.datasets.selection import cohort_of, select
+from sleepjax.experiment import resuming
+from sleepjax.experiment.run import Loader, Run, check_model
+from sleepjax.experiment.workdir import Workdir, open_workdir
+from sleepjax.runtime import devices, hosts
+from sleepjax.training import timing
+
+_TOO_LONG_ON_A_CPU_S = 2 * 3600
+
+
+def estimate_run(
+    config: ConfigDict, workdir: PathLike | None = None, folds: Sequence[int] | None = None
+) -> dict[str, Any]:
+    """Says what `cross_validate` would download and how long it would train, and does neither.
+
+    It takes the same arguments, and times a few steps on this machine's devices.
+
+    Returns:
+        `devices` in words, `download_bytes`, `step_s`, and `seconds` for the unfinished folds.
+
+    Example:
+        >>> sleepjax.estimate_run(config)["download_bytes"]
+        0
+    """
+    place, settings = begin(config, workdir)
+    say_devices()
+    load: Loader = outline.outline
+    try:
+        with hosts.first_host_first():
+            size = say_download(settings.data, settings.signal)
+    except SleepjaxError as error:
+        cohort = cohort_of(settings.data)
+        if settings.data.source or not cohort.extent:
+            raise
+        warn(f"{error}\nThis estimate goes by the cohort's published size.")
+        size, load = _say_size(settings.data, None), outline.outline_without_network
+    found = say_time_by_outline(place, settings, load, folds)
+    return {"devices": devices.describe_devices(), "download_bytes": size, **found}
+
+
+def begin(config: ConfigDict, workdir: PathLike | None) -> tuple[Workdir, Settings]:
+    """Refuses all that can be refused without the data."""
+    asked = to_plain(config)
+    Settings.of(asked)
+    if workdir:
+        check_bucket(workdir)
+    place = open_workdir(asked, workdir)
+    settings = Settings.of(place.config)
+    check_model(settings, place.begun)
+    return place, settings
+
+
+def say_devices() -> None:
+    hosts.say_once(f"Devices: {devices.describe_devices()}.")
+    devices.warn_of_idle_accelerator()
+
+
+def say_download(data: DataSettings, preprocessing: Preprocessing) -> int:
+    """The bytes that are still to be downloaded."""
+    if cohort_of(data).downloads and not data.source:
+        selection = select(data, preprocessing)
+        missing = [each for each in selection.downloads if not each.done]
+        if missing and not is_cached(selection):
+            check_bucket(download.cache_dir())
+            return _say_size(data, download.bytes_to_fetch(missing))
+    hosts.say_once("Download: none.")
+    return 0
+
+
+def _say_size(data: DataSettings, stated: int | None) -> int:
+    """`stated` is what the server says, if it does."""
+    extent = cohort_of(data).extent
+    size = round(1e9 * extent.gigabytes) if stated is None and extent else stated or 0
+    about = "about " if stated is None else ""
+    hosts.say_once(f"Download: {about}{progress.size(size)}, into {download.local_cache_dir()}.")
+    return size
+
+
+def say_time_by_outline(
+    place: Workdir, settings: Settings, load: Loader, folds: Sequence[int] | None
+) -> dict[str, float]:
+    with hosts.first_host_first(), collect_warnings():  # The real run will give them.
+        run = Run(settings, load, folds)
+    return say_time(place, run)
+
+
+def say_time(place: Workdir, run: Run) -> dict[str, float]:
+    left = [fold for fold in run.folds if not hosts.on_any_host(place.is_finished(fold))]
+    if not left:
+        return {"seconds": 0, "step_s": 0}
+    hosts.say_once("Compiling, and timing a few steps.")
+    with explaining_device_errors(), collect_warnings():
+        found = timing.estimate(run.trainer, run.split(left[0]), len(left))
+    folds = "1 fold" if len(left) == 1 else f"{len(left)} folds"
+    hosts.say_once(
+        f"Time: a step takes {found.step_s:.2g} s, so {folds} will take about "
+        f"{progress.duration(found.seconds)} here, unless training stops early."
+    )
+    if jax.default_backend() == "cpu" and found.seconds > _TOO_LONG_ON_A_CPU_S:
+        hosts.say_once(_advice(place.config))
+    return {"seconds": found.seconds, "step_s": found.step_s}
+
+
+def _advice(config: resuming.Plain) -> str:
+    name, fields = config["name"], flatten(config)
+    if ":" in name or not is_shipped(name):
+        return (
+            "That is long for a CPU. Lower train.passes, set train.steps_per_pass, or run fewer "
+            "--folds."
+        )
+    about_data = [k for k in resuming.own_fields(config) or () if k.startswith(("data.", "cv."))]
+    flags = [f"--config.{key}={fields[key]}" for key in about_data]
+    small = shlex.join(["sleepjax", "train", f"--config={name}:small", *flags])
+    return (
+        "That size is meant for a GPU or a TPU. These fit this machine:\n"
+        f"  {small}    # Narrower and shorter, on the same data\n"
+        f"  sleepjax train --config={name}:demo    # On simulated nights, in minutes"
+    )
+
+
+@contextlib.contextmanager
+def explaining_device_errors() -> Iterator[None]:
+    try:
+        yield
+    except (MemoryError, jax.errors.JaxRuntimeError, ValueError) as error:
+        cause = str(error).partition("\n")[0][:200]
+        if raised_in_own_code(error):
+            raise
+        if isinstance(error, MemoryError) or re.search("RESOURCE_EXHAUSTED|Out of memory", cause):
+            raise SleepjaxError(
+                f"Training ran out of memory ({cause}).\nRaise train.accumulate, which computes "
+                "the same batch in parts, and the run goes on in the same workdir. Or lower "
+                "train.batch_size, in a new one."
+            ) from error
+        if jax.process_count() > 1 and ("Gloo" in str(error) or not isinstance(error, ValueError)):
+            raise SleepjaxError(
+                f"Another host has stopped answering ({cause}).\nStart all processes again to "
+                "resume from the last checkpoint. If the host was only slow, raise --timeout."
+            ) from error
+        raise

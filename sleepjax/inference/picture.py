@@ -1,0 +1,118 @@
+"""The picture of a scored night, for its report and for a notebook."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import to_rgb
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from sleepjax.core.figures import COLOURS, RED, figure, png
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
+
+if TYPE_CHECKING:
+    from sleepjax.inference.scored import ScoredNight
+
+_LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # W above REM above N1; the last is for unscored.
+_COLUMNS = 1500  # A picture has no room for more epochs than this.
+
+
+def _hypnogram(axes: Axes, edges_h: np.ndarray, stages: np.ndarray, title: str) -> None:
+    levels = np.repeat(_LEVELS[stages], 2)
+    axes.plot(np.repeat(edges_h, 2)[1:-1], levels, color="0.15", linewidth=0.9)
+    axes.plot(
+        np.repeat(edges_h, 2)[1:-1], np.where(levels == 3, 3, np.nan), color=COLOURS[4], linewidth=3
+    )
+    axes.set_yticks(_LEVELS[:-1], STAGES)
+    axes.set(ylim=(-0.5, 4.8), ylabel=title)
+
+
+def _spectrogram(axes: Axes, span_h: tuple[float, float], epochs: np.ndarray, label: str) -> None:
+    """The mean periodogram of each epoch's six parts."""
+    parts = epochs.reshape(len(epochs), 6, -1)
+    parts = (parts - parts.mean(-1, keepdims=True)) * np.hanning(parts.shape[-1]).astype(np.float32)
+    power = np.mean(np.abs(np.fft.rfft(parts)[..., : 5 * 25]) ** 2, axis=1)
+    decibels = 10 * np.log10(np.where(power > 0, power, np.nan))
+    low, high = np.nanpercentile(decibels, [3, 99]) if np.isfinite(decibels).any() else (0, 1)
+    extent = (*span_h, 0, power.shape[1] / 5)
+    options: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    axes.imshow(decibels.T, extent=extent, cmap="cividis", vmin=low, vmax=high, **options)
+    axes.set_ylabel(f"{label[:16]} (Hz)")
+
+
+def _probabilities(
+    axes: Axes, span_h: tuple[float, float], values: np.ndarray, classes: list[str]
+) -> None:
+    """Stacked, as an image: much quicker to draw than thousands of polygons."""
+    heights = (np.arange(100)[:, None, None] + 0.5) / 100
+    which = np.where(np.isnan(values[:, 0]), -1, (heights > values.cumsum(-1)[:, :-1]).sum(-1))
+    palette = np.array([to_rgb(colour) for colour in (*COLOURS, "white")])
+    axes.imshow(
+        palette[which],
+        extent=(*span_h, 0, 1),
+        origin="lower",
+        aspect="auto",
+        interpolation="nearest",
+    )
+    keys = [Patch(color=colour, label=name) for colour, name in zip(COLOURS, classes, strict=False)]
+    axes.legend(
+        handles=keys[::-1], loc="center left", bbox_to_anchor=(1, 0.5), handlelength=1, fontsize=8
+    )
+    axes.set_ylabel("Probability")
+
+
+def _differences(axes: Axes, onsets_h: np.ndarray, ours: np.ndarray, truth: np.ndarray) -> None:
+    differ = (truth != ours) & (truth != UNSCORED) & (ours != UNSCORED)
+    above = np.full(differ.sum(), 4.55)
+    axes.plot(onsets_h[differ], above, "|", color=RED, markersize=5, label="Differs")
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1.05), handlelength=1, fontsize=8)
+
+
+def _draw(
+    drawn: Figure, night: "ScoredNight", signal: np.ndarray | None, truth: np.ndarray | None
+) -> None:
+    """One row for each thing that there is to show."""
+    edges_h = np.append(night.onsets_s, night.onsets_s[-1] + EPOCH_S) / 3600
+    span_h, some = (edges_h[0], edges_h[-1]), slice(None, None, -(-len(edges_h) // _COLUMNS))
+    heads = [head for head in night.classes if head != "transition"]
+    heights = {"Model": 1.2} if "stage" in night.classes else {}
+    if truth is not None:
+        heights["Reference"] = 1.2
+    if signal is not None:
+        heights["spectrogram"] = 1.4
+    heights |= dict.fromkeys(heads, 1.1) | {"flags": 0.25}
+    drawn.set_figheight(inches := sum(heights.values()) + 0.9)
+    margins = {"left": 0.07, "right": 0.89, "top": 1 - 0.25 / inches, "bottom": 0.45 / inches}
+    grid = {**margins, "hspace": 0.14, "height_ratios": list(heights.values())}
+    rows = dict(
+        zip(heights, drawn.subplots(len(heights), sharex=True, gridspec_kw=grid), strict=True)
+    )
+    if "Model" in rows:
+        _hypnogram(rows["Model"], edges_h, night.stages, "Model")
+    if truth is not None:
+        _hypnogram(rows["Reference"], edges_h, truth, "Reference")
+        _differences(rows["Reference"], edges_h[:-1], night.stages, truth)
+    if signal is not None:
+        _spectrogram(rows["spectrogram"], span_h, signal[some], night.channels[0])
+    for head in heads:
+        _probabilities(rows[head], span_h, night.probabilities[head][some], night.classes[head])
+    flagged = np.array([bool(flag) for flag in night.flags])
+    rows["flags"].vlines(edges_h[:-1][flagged] + EPOCH_S / 7200, 0, 1, color="0.3", linewidth=0.8)
+    rows["flags"].set(xlim=span_h, xlabel="Hours from the start of the recording")
+    rows["flags"].set_yticks([0.5], ["Flags"])
+
+
+def night_picture(night: "ScoredNight", signal: np.ndarray, truth: np.ndarray | None) -> bytes:
+    with figure(10, 1, layout=None) as drawn:
+        _draw(drawn, night, signal, truth)
+        return png(drawn)
+
+
+def show_night(night: "ScoredNight") -> Figure:
+    from matplotlib import pyplot
+
+    with figure(10, 1, layout=None, make=pyplot.figure) as drawn:
+        _draw(drawn, night, None, None)
+        drawn.axes[0].set_title(" ".join(night.notes), loc="left", fontsize=8)
+        return drawn

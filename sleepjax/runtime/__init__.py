@@ -1,0 +1,1 @@
+"""Devices, hosts and batched prediction: what training and inference share."""

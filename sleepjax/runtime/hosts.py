@@ -1,0 +1,217 @@
+"""The processes of a pod: joining them, and keeping them in step."""
+
+import contextlib
+import enum
+import os
+import re
+import signal
+import threading
+import time
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from sleepjax.core.errors import SleepjaxError, say
+from sleepjax.runtime import accelerators
+
+_POLL_S = 0.2
+
+
+def _in_slurm_step() -> bool:
+    # The step's count, unlike the job's, is set only for processes that srun started together.
+    return int(os.environ.get("SLURM_STEP_NUM_TASKS") or 1) > 1
+
+
+def _in_cluster() -> bool:
+    pod = "," in os.environ.get("TPU_WORKER_HOSTNAMES", "") or "SLEEPJAX_POD" in os.environ
+    return pod or _in_slurm_step()
+
+
+def _is_loopback(coordinator: str | None) -> bool:
+    return bool(coordinator and coordinator.startswith(("127.", "localhost:")))
+
+
+def local_devices(
+    coordinator: str | None, processes: int | None, process_id: int | None
+) -> list[int] | None:
+    """This process's GPUs. Left to itself, JAX takes one under Slurm, and all elsewhere."""
+    if os.environ.get("JAX_LOCAL_DEVICE_IDS") or os.environ.get("JAX_PLATFORMS") == "cpu":
+        return None
+    if _in_slurm_step():
+        tasks = _tasks_on_this_node()
+        bound = "SLURM_GPUS_PER_TASK" in os.environ or accelerators.count_gpus() == 1
+        if bound:  # Slurm shows each task its own GPUs alone.
+            return accelerators.share_of_gpus(0, 1)
+        return accelerators.share_of_gpus(int(os.environ["SLURM_LOCALID"]), tasks)
+    if _is_loopback(coordinator):
+        return accelerators.share_of_gpus(process_id or 0, processes or 1)
+    return None
+
+
+def _tasks_on_this_node() -> int:
+    """Slurm writes two tasks on each of three nodes, and one on a fourth, as "2(x3),1"."""
+    counts = []
+    listed = os.environ.get("SLURM_STEP_TASKS_PER_NODE", "")
+    for tasks, nodes in re.findall(r"(\d+)(?:\(x(\d+)\))?", listed):
+        counts += [int(tasks) for _ in range(int(nodes or 1))]
+    return counts[int(os.environ.get("SLURM_NODEID", 0))] if counts else 1
+
+
+def join_hosts(
+    coordinator: str | None = None,
+    num_processes: int | None = None,
+    process_id: int | None = None,
+    timeout_s: int = 120,
+) -> int:
+    """Joins the processes that train together, and returns their number.
+
+    Call it before JAX computes anything. Under `srun` and on a TPU pod it needs no arguments, and
+    in a lone process it does nothing.
+
+    Args:
+        coordinator: "HOST:PORT" of process 0.
+        num_processes: How many processes take part.
+        process_id: This one's number, from 0.
+        timeout_s: How long to wait for a silent host.
+
+    Example:
+        >>> sleepjax.join_hosts()
+        1
+    """
+    explicit = (coordinator, num_processes, process_id)
+    if explicit == (None, None, None) and not _in_cluster():
+        return 1
+    complete = ":" in (coordinator or "") and process_id in range(num_processes or 0)
+    if not (complete or _in_cluster()) or timeout_s < 1:
+        raise SleepjaxError(
+            "Give --coordinator=HOST:PORT, --num-processes=N and --process-id (0 to N-1) together, "
+            "and a --timeout above zero."
+        )
+    devices = local_devices(*explicit)
+    say(
+        f"Joining the other processes. If one falls silent for {timeout_s} s (--timeout), all stop."
+    )
+    try:
+        with _deadline(coordinator, timeout_s), _keeping_signals():
+            jax.distributed.initialize(
+                *explicit,
+                local_device_ids=devices,
+                initialization_timeout=timeout_s + 30,
+                heartbeat_timeout_seconds=timeout_s,
+                coordinator_bind_address=coordinator if _is_loopback(coordinator) else None,
+            )
+    except (RuntimeError, ValueError) as error:
+        raise SleepjaxError(
+            f"The processes could not be joined: {error}\nCheck --coordinator."
+        ) from error
+    return jax.process_count()
+
+
+@contextlib.contextmanager
+def _deadline(coordinator: str | None, timeout_s: int) -> Iterator[None]:
+    """At its own deadline JAX aborts the process, with a message that names no remedy."""
+
+    def give_up() -> None:
+        say(
+            f"Error: not every process reached {coordinator or 'the coordinator'} within "
+            f"{timeout_s} s.\nCheck --coordinator and --num-processes, or raise --timeout."
+        )
+        os._exit(2)
+
+    watchdog = threading.Timer(timeout_s, give_up)
+    watchdog.daemon = True
+    watchdog.start()
+    try:
+        yield
+    finally:
+        watchdog.cancel()
+
+
+@contextlib.contextmanager
+def _keeping_signals() -> Iterator[None]:
+    """JAX's preemption service takes SIGTERM for itself, and its waiting would hold Ctrl-C back."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler or signal.SIG_DFL)
+
+
+def is_first_host() -> bool:
+    return jax.process_index() == 0
+
+
+def say_once(message: str) -> None:
+    if is_first_host():
+        say(message)
+
+
+def on_any_host(flag: bool) -> bool:
+    """Every host must call this."""
+    if jax.process_count() == 1:
+        return flag
+    return bool(multihost_utils.process_allgather(np.array(flag)).any())
+
+
+class _Work(enum.IntEnum):
+    BUSY = 0
+    DONE = 1
+    FAILED = 2
+
+
+@contextlib.contextmanager
+def at_own_pace() -> Iterator[None]:
+    """No host leaves the block before all have finished it, however long that takes.
+
+    One collective would time out during a long build, so a thread asks again and again. The block
+    itself must hold no collective. If it fails on one host, it fails on all.
+    """
+    if jax.process_count() == 1:
+        yield
+        return
+    mine = _Work.BUSY
+    troubles: list[str] = []
+
+    def ask() -> None:
+        try:
+            while _Work.BUSY in (states := multihost_utils.process_allgather(np.int32(mine))):
+                time.sleep(_POLL_S)
+            troubles.extend(f"process {i} failed" for i in np.flatnonzero(states == _Work.FAILED))
+        except (RuntimeError, ValueError):
+            troubles.append("no answer")
+
+    asking = threading.Thread(target=ask, daemon=True)
+    asking.start()
+    try:
+        yield
+    except Exception:
+        mine = _Work.FAILED
+        asking.join(timeout=10)
+        raise
+    mine = _Work.DONE
+    asking.join()
+    if troubles:
+        raise SleepjaxError(
+            f"Another host has stopped ({troubles[0]}); its log says why.\n"
+            "Mend that, then start all processes again."
+        )
+
+
+@contextlib.contextmanager
+def first_host_first() -> Iterator[None]:
+    """The other hosts enter the block when the first has left it, and find its work done."""
+    if not is_first_host():
+        with at_own_pace():
+            pass
+    with at_own_pace():
+        yield
+    if is_first_host():
+        with at_own_pace():
+            pass

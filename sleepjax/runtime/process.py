@@ -1,0 +1,46 @@
+"""Settings of the whole process. No library call changes them but this one."""
+
+import ctypes
+import platform
+
+from sleepjax.core.files import local_cache, tune_buckets
+
+# The options of glibc's mallopt.
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4
+
+
+def tune_process() -> None:
+    """Makes this process as fast as the command line, which calls this itself.
+
+    - Compiled programs are kept in `~/.cache/sleepjax`, unless JAX's cache is set up already.
+    - On a CPU, glibc keeps freed memory. Training is then faster, and the process never shrinks.
+    - `gs://` paths go through gcsfs without a cache of listings, and never through TensorFlow.
+
+    With several hosts, call it after `join_hosts`.
+
+    Example:
+        >>> sleepjax.tune_process()
+    """
+    import jax
+
+    _use_compilation_cache()
+    if jax.default_backend() == "cpu" and platform.libc_ver()[0] == "glibc":
+        # XLA frees its buffers after every step, and glibc would hand them back to the kernel,
+        # which then has to zero them again page by page.
+        for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_TOP_PAD, 2**26), (_MMAP_MAX, 0)):
+            ctypes.CDLL(None).mallopt(option, value)
+    tune_buckets()
+
+
+def _use_compilation_cache() -> None:
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
+        return
+    folder = local_cache() / "compiled"
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError:
+        return
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)

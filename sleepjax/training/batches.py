@@ -1,0 +1,85 @@
+"""From a sampler's examples to batches on the devices, read ahead of the step that needs them."""
+
+import contextlib
+import dataclasses
+import math
+import time
+from collections.abc import Iterator, Sequence
+
+import grain
+import jax
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.settings import Phase, phase_prefix
+from sleepjax.runtime.devices import Devices
+from sleepjax.training.sampling import Sampler
+from sleepjax.training.step import Batch
+
+
+def examples_per_batch(name: str, phase: Phase, sequence: int, devices: int) -> int:
+    """An example is one sequence. Every device and part gets equally many."""
+    parts, field = devices * phase.accumulate, f"{phase_prefix(name)}.batch_size"
+    if phase.batch_unit == "epochs" and sequence > 1:
+        return parts * math.ceil(phase.batch_size / (sequence * parts))
+    if phase.batch_size % parts:
+        raise SleepjaxError(
+            f"{field} is {phase.batch_size}, which cannot be shared among {devices} devices with "
+            f"accumulate={phase.accumulate}.\n"
+            f"Set --config.{field}={parts * math.ceil(phase.batch_size / parts)}."
+        )
+    return phase.batch_size
+
+
+@dataclasses.dataclass
+class Batches:
+    """Each batch comes as a list of its parts. The share `replay_share` is drawn from `replay`."""
+
+    sampler: Sampler
+    size: int
+    parts: int
+    heads: Sequence[str]
+    stage_weights: np.ndarray
+    devices: Devices
+    replay: Sampler | None = None
+    replay_share: float = 0
+    waited_s: float = 0
+
+    @contextlib.contextmanager
+    def reading(self, steps: range) -> Iterator[Iterator[tuple[int, list[Batch]]]]:
+        """Gives (step, batch), while a thread reads the next ones."""
+        ahead = grain.ReadOptions(num_threads=1, prefetch_buffer_size=2)
+        loaded = grain.MapDataset.range(steps.start, steps.stop).map(self.load)
+        with contextlib.closing(iter(loaded.to_iter_dataset(ahead))) as batches:
+            yield self._timed(steps, batches)
+
+    def _timed(
+        self, steps: range, batches: Iterator[list[Batch]]
+    ) -> Iterator[tuple[int, list[Batch]]]:
+        for step in steps:
+            asked = time.monotonic()
+            batch = next(batches)
+            self.waited_s += time.monotonic() - asked
+            yield step, batch
+
+    def load(self, step: int) -> list[Batch]:
+        """This host reads only the signals of its own share."""
+        sampler = self._sampler_at(step)
+        examples = sampler.examples(step, self.size)
+        valid, labels, weights = sampler.epochs(examples) >= 0, {}, {}
+        for head in self.heads:
+            labels[head], known = sampler.labels(examples, head)
+            weight = known * (self.stage_weights[labels[head]] if head == "stage" else 1.0)
+            # The parts' gradients are averaged, so each part's weights sum to one on average.
+            weights[head] = (self.parts * weight / (weight.sum() or 1)).astype(np.float32)
+        parts = []
+        for part in np.split(np.arange(self.size), self.parts):
+            mine = part[self.devices.share(len(part))]
+            rest = jax.tree.map(lambda values, mine=mine: values[mine], (valid, labels, weights))
+            parts.append(Batch(*self.devices.shard((sampler.signals(examples[mine]), *rest))))
+        return parts
+
+    def _sampler_at(self, step: int) -> Sampler:
+        """Replayed steps are spread evenly among the others."""
+        replays = int((step + 1) * self.replay_share) > int(step * self.replay_share)
+        return self.replay if self.replay and replays else self.sampler

@@ -1,0 +1,97 @@
+"""A run goes on although its shipped config, or the way in which it is computed, has changed."""
+
+import json
+
+import numpy as np
+import pytest
+
+from sleepjax import cross_validate
+from sleepjax.training.checkpoints import Checkpoints
+from tests.support import runs
+
+EXACT = {"model.last_survival": 1, "train.augment.shift_s": 0, "train.passes": 2}
+
+
+@pytest.fixture
+def train(cli, lab, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    return lambda *flags, **fields: cli(
+        "train", *runs.quick_flags("vit", runs.on_folder(lab) | EXACT | fields), "--folds=0", *flags
+    )
+
+
+def stop_after_the_first_pass(monkeypatch):
+    save = Checkpoints.save
+
+    def save_and_die_once(self, snapshot):
+        save(self, snapshot)
+        monkeypatch.setattr(Checkpoints, "save", save)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(Checkpoints, "save", save_and_die_once)
+
+
+@pytest.fixture(scope="module")
+def undisturbed(lab, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("undisturbed")
+    cross_validate(runs.quick("vit", runs.on_folder(lab) | EXACT), workdir, [0])
+    return runs.weights(workdir)
+
+
+def test_the_same_command_resumes_after_the_shipped_config_has_changed(
+    train, undisturbed, tmp_path, monkeypatch
+):
+    stop_after_the_first_pass(monkeypatch)
+    assert train()[0] == 130
+    runs.change_shipped_config(monkeypatch, tmp_path, "vit", "config.model.width = 16")
+    code, _, said = train()
+    (workdir,) = tmp_path.glob("runs/*")
+    assert code == 0 and "model.width was 48, is 16" in said and "resuming from step 3" in said
+    np.testing.assert_array_equal(runs.weights(workdir), undisturbed)
+    code, _, said = train(f"--workdir={workdir}", **{"model.width": 24})
+    assert code == 2 and "model.width was 48, is 24" in said
+
+
+def test_a_flag_that_is_left_out_is_no_change_of_the_shipped_config(train, tmp_path):
+    assert train("--prepare-only", "--config.seed=7")[0] == 0
+    (workdir,) = tmp_path.glob("runs/*")
+    code, _, said = train(f"--workdir={workdir}")
+    assert code == 2 and "seed was 7, is 42" in said
+    assert train("--prepare-only")[0] == 0 and len(list(tmp_path.glob("runs/*"))) == 2
+
+
+def test_a_stored_config_that_lacks_a_field_is_found_and_resumed_by_its_workdir(
+    train, cli, undisturbed, tmp_path
+):
+    train("--prepare-only")
+    (workdir,) = tmp_path.glob("runs/*")
+    stored = json.loads((workdir / "config.json").read_text())
+    del stored["train"]["clip_value"]
+    (workdir / "config.json").write_text(json.dumps(stored))
+    workdir = workdir.rename(workdir.with_name("vit_demo_folder_000000"))
+    assert train("--prepare-only")[0] == 0 and list(tmp_path.glob("runs/*")) == [workdir]
+    assert cli("train", "--workdir", workdir, "--folds=0")[0] == 0
+    np.testing.assert_array_equal(runs.weights(workdir), undisturbed)
+    code, _, said = cli("train", "--workdir", tmp_path)
+    assert code == 2 and "holds no run" in said
+
+
+@pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])
+def test_accumulate_may_change_inside_a_phase_and_is_recorded(
+    train, undisturbed, tmp_path, monkeypatch, before, after
+):
+    stop_after_the_first_pass(monkeypatch)
+    train(**{"train.accumulate": before})
+    code, out, said = train(**{"train.accumulate": after})
+    (workdir,) = tmp_path.glob("runs/*")
+    assert code == 0 and "resuming from step 3" in said
+    assert f"train.accumulate was {before}, is {after}" in out
+    assert json.loads((workdir / "config.json").read_text())["train"]["accumulate"] == after
+    # Adam's moments have come along: without them, every weight would be off by a whole step.
+    assert np.quantile(np.abs(runs.weights(workdir) - undisturbed), 0.99) < 1e-5
+
+
+def test_running_out_of_memory_names_the_setting(train, monkeypatch):
+    monkeypatch.setattr("sleepjax.training.compiled._memory_bytes", lambda: 1000)
+    code, _, error = train()
+    assert code == 2 and "train.accumulate" in error
