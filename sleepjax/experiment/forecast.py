@@ -9,6 +9,7 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
+from sleepjax import models
 from sleepjax.core import progress
 from sleepjax.core.config import flatten, is_shipped, to_plain
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
@@ -65,6 +66,8 @@ def begin(config: ConfigDict, workdir: PathLike | None) -> tuple[Workdir, Settin
         check_bucket(workdir)
     place = open_workdir(asked, workdir)
     settings = Settings.of(place.config)
+    if place.begun:
+        models.check_known(settings.model.name, place.registered_by(), place.folder)
     check_model(settings, place.begun)
     return place, settings
 

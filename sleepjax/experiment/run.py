@@ -74,7 +74,9 @@ class Run:
     @property
     def identity(self) -> Identity:
         shapes = shapes_by_name(self._shapes)
-        return Identity(self.dataset.info.fingerprint, shapes, self.card.source)
+        return Identity(
+            self.dataset.info.fingerprint, shapes, self.card.source, self.card.registered_by
+        )
 
     def load_start(self) -> None:
         """Takes over the weights of `init_from`, if they fit the channels of the built dataset."""

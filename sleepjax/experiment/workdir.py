@@ -33,6 +33,7 @@ class Identity:
     fingerprint: str  # Of the dataset.
     shapes: dict[str, list[int]]  # Of the network's variables.
     source: str  # Of the code of a user's own model.
+    registered_by: str  # The module of that model. It is only ever shown.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,6 +53,9 @@ class Workdir:
     def adjustments(self) -> list[str]:
         """The changes that were made while the run went on."""
         return _record(self.folder).get("adjustments", [])
+
+    def registered_by(self) -> str:
+        return str(_record(self.folder).get("registered_by", ""))
 
     def claim(self, identity: Identity, will_train: bool) -> None:
         """Marks the folder as this run's, or refuses a run on other data or another network."""
@@ -74,7 +78,8 @@ class Workdir:
 
     def _write(self, identity: Identity, record: dict[str, Any]) -> None:
         """`config.json` comes last, and marks the run as begun."""
-        network = {"source": identity.source, "shapes": identity.shapes}
+        network = dataclasses.asdict(identity)
+        del network["fingerprint"]
         write_json(self.folder / "run.json", {"format": FORMAT, **record, **network})
         stored = {"format": FORMAT, **self.config, "fingerprint": identity.fingerprint}
         write_json(self.folder / "config.json", stored)
