@@ -38,6 +38,8 @@ def _isolated(tmp_path_factory):
 
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("TFDS_DATA_DIR", str(tmp_path_factory.mktemp("cache")))
+        patch.setenv("SLEEPJAX_WEIGHTS", str(tmp_path_factory.mktemp("weights")))
+        patch.setattr("sleepjax.inference.published.URL", f"http://127.0.0.1:{runs.free_port()}/w")
         patch.setenv("NO_PROXY", "127.0.0.1,localhost")
         patch.setattr(socket, "getaddrinfo", loopback_only)
         from sleepjax import tune_process

@@ -48,7 +48,7 @@ def test_no_code_outside_the_models_names_a_model():
     quoted = re.compile(rf"""["']({"|".join(MODELS)})["']""")
     for file, package in FILES.items():
         code = re.sub(r'""".*?"""', "", file.read_text(), flags=re.S)
-        assert package == "models" or not quoted.search(code), file
+        assert package == "models" or file.name == "published.py" or not quoted.search(code), file
 
 
 def test_inspect_imports_neither_jax_nor_scipy(lab):

@@ -28,7 +28,7 @@ def stored(lab, tmp_path_factory):
     """A folder with each model's run at its default place, and what the release scored with it."""
     folder = tmp_path_factory.mktemp("stored")
     checkout = first_release.check_out(tmp_path_factory.mktemp("release"))
-    commands = [(flags(name, lab), None) for name in runs.MODELS]
+    commands = [(flags(name, lab), None) for name in runs.FIRST_MODELS]
     commands.append(([*flags("tasa", lab, STOPPED), "--workdir=whole"], None))
     commands.append(([*flags("tasa", lab, STOPPED), "--workdir=stopped"], 4))
     first_release.run(checkout, commands, folder)
@@ -40,7 +40,7 @@ def stored(lab, tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("name", runs.MODELS)
+@pytest.mark.parametrize("name", runs.FIRST_MODELS)
 def test_a_stored_run_scores_as_the_release_scored(stored, lab, name):
     (workdir,) = stored.glob(f"runs/{name}_*")
     theirs = pandas.read_csv(stored / "scored" / workdir.name / "p0.stages.csv")
@@ -48,7 +48,7 @@ def test_a_stored_run_scores_as_the_release_scored(stored, lab, name):
     np.testing.assert_allclose(ours.filter(like="p_"), theirs.filter(like="p_"), atol=1e-3)
 
 
-@pytest.mark.parametrize("name", runs.MODELS)
+@pytest.mark.parametrize("name", runs.FIRST_MODELS)
 def test_the_same_command_finds_its_run_and_reads_its_checkpoints(
     stored, lab, name, cli, tmp_path, monkeypatch
 ):

@@ -20,7 +20,7 @@ def test_every_pinned_name_argument_flag_and_field_is_still_there():
     assert not offered - pinned, "Pin these with: python -m tests.support.release interface"
 
 
-@pytest.mark.parametrize("name", runs.MODELS)
+@pytest.mark.parametrize("name", runs.FIRST_MODELS)
 def test_a_model_of_format_1_scores_as_it_did(name):
     found = release.score_noise(FORMAT_1 / name)
     with np.load(FORMAT_1 / f"{name}.npz") as stored:

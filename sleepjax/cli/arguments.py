@@ -18,8 +18,8 @@ def _add_config(command: argparse.ArgumentParser, required: bool = True) -> None
         "--config",
         required=required,
         metavar="NAME[:VARIANT]",
-        help="kaleep, tasa, fftcn, vit, ecg_sleepnet, nightjar or a file; :small is for a laptop, "
-        ":demo runs on simulated nights",
+        help="kaleep, tasa, fftcn, vit, ecg_sleepnet, nightjar, robustsleepnet or a file; "
+        ":small is for a laptop, :demo runs on simulated nights",
     )
     command.epilog = "Change any field with --config.KEY=VALUE, such as --config.data.name=folder."
 
@@ -30,14 +30,17 @@ def _add_table_options(command: argparse.ArgumentParser) -> None:
     add("--stage-codes", default="", metavar="CODES", help="rem4, rem5, ucddb or 0=W,1=N1,...")
 
 
-def _add_model(command: argparse.ArgumentParser) -> None:
+def _add_model(command: argparse.ArgumentParser, several: bool = True) -> None:
     add = command.add_argument
-    add(
-        "--model",
-        required=True,
-        metavar="DIR",
-        help="a model/ folder, or a workdir for all its folds",
-    )
+    kinds = "a model/ folder, a workdir, nightjar, robustsleepnet or one of its published files"
+    if several:
+        add(
+            "--model",
+            action="append",
+            help=f"{kinds}; repeat it for their mean; by default those two",
+        )
+    else:
+        add("--model", required=True, help=kinds)
     add("--channels", default="", metavar="LIST", help="roles, labels or derivations, one an input")
     add("--unit", default="", help="the true unit of EEG, EOG and ECG: uV, mV, V or a.u.")
     _add_output(command)
@@ -102,10 +105,16 @@ def build_parser() -> argparse.ArgumentParser:
         "--hypnogram", metavar="FILE", help="a scoring to compare one recording with"
     )
     _add_table_options(score)
+    for state in ("off", "on"):
+        score.add_argument(
+            f"--lights-{state}",
+            metavar="TIME",
+            help="23:10, or seconds; by default the file's marker",
+        )
 
     explain = command("explain", "Show what in one epoch led to its prediction.")
     explain.add_argument("recording", help="the recording")
-    _add_model(explain)
+    _add_model(explain, several=False)
     explain.add_argument("--epoch", required=True, type=int, metavar="N", help="counted from 0")
     explain.add_argument(
         "--head", default="", help="stage, apnea or transition; by default the first"

@@ -55,7 +55,7 @@ def score(arguments: Namespace) -> None:
     elif any(table.values()):
         warn("--stage-column and --stage-codes have no effect without --hypnogram.")
     sleepjax.tune_process()
-    options = _options(arguments, "channels", "unit", "overwrite")
+    options = _options(arguments, "channels", "unit", "lights_off", "lights_on", "overwrite")
     scored, failed = sleepjax.score_recordings(
         arguments.recordings, arguments.model, arguments.out, reference=reference, **options
     )

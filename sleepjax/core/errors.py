@@ -70,12 +70,14 @@ def quiet_absl() -> Iterator[None]:
         logger.removeFilter(is_error)
 
 
-def check_choice(what: str, value: Any, choices: Collection[str]) -> None:
+def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
     """Refuses a value that is not among the choices, and suggests the nearest."""
     if value not in choices:
-        near = difflib.get_close_matches(str(value), list(choices), n=1)
+        near = difflib.get_close_matches(str(value), list(map(str, choices)), n=1)
         hint = f' Did you mean "{near[0]}"?' if near else ""
-        raise SleepjaxError(f'{what} cannot be "{value}".{hint} Choose from: {", ".join(choices)}.')
+        raise SleepjaxError(
+            f'{what} cannot be "{value}".{hint} Choose from: {listing(choices, 99)}.'
+        )
 
 
 def listing(names: Collection[Any], most: int = 12) -> str:

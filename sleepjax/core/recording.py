@@ -3,7 +3,8 @@
 import dataclasses
 import datetime
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,8 @@ class Recording:
     segments: tuple[tuple[float, float], ...]
     start: datetime.time | None = None
     date: datetime.date | None = None
+    # Its own annotations, as (onset_s, duration_s, text), read on demand.
+    markers: Callable[[], Sequence[tuple[Any, ...]]] = tuple
 
     def __post_init__(self) -> None:
         check_span(self.name, self.duration_s)

@@ -19,7 +19,7 @@ SAMPLERS = ("shuffle", "balanced", "shifted", "n1", "smote", "adasyn", "warp")
 
 
 def setting(
-    default: Any, meaning: str, choices: Collection[str] = (), least: float | None = None
+    default: Any, meaning: str, choices: Collection[Any] = (), least: float | None = None
 ) -> Any:
     about = {"meaning": meaning, "choices": choices, "least": least}
     if isinstance(default, dict):
@@ -32,6 +32,9 @@ class Simulation:
     subjects: int = setting(64, "How many people are simulated.", least=1)
     hours: float = setting(3.0, "The length of each night.")
     variety: float = setting(1.0, "How much people differ: 0.35 as in one lab, 1 as across many.")
+    edition: int = setting(
+        1, "2 adds excerpts, naps, frontal leads and more kinds of REM and wake.", (1, 2)
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,21 +69,28 @@ class Preprocessing:
     """The fields under `signal`. They key the dataset's cache, and are saved with a model."""
 
     rate_hz: int = setting(100, "The rate that every channel is resampled to.", least=1)
-    filter: str = setting("none", "A band-pass of zero phase.", ("none", "butterworth", "fir"))
+    filter: str = setting(
+        "none",
+        "A band-pass of zero phase. `gentle` is a Butterworth of order 2, before resampling.",
+        ("none", "butterworth", "fir", "gentle"),
+    )
     band_hz: tuple[float, float] = setting((0.5, 40.0), "The band that the filter passes.")
     scaling: str = setting(
         "none",
-        "`robust` goes by the recording, the others by the epoch.",
-        ("none", "zscore", "minmax", "robust"),
+        "`robust` and `quartiles` go by the recording, the others by the epoch.",
+        ("none", "zscore", "minmax", "robust", "quartiles"),
     )
     epsilon_uv: float = setting(0.0, "Added to the deviation in a z-score.")
     clip: float = setting(0.0, "Limits the scaled signal to ± this.")
     limit_uv: float = setting(0.0, "Epochs beyond ± this are not trained on.")
     upright_ecg: bool = setting(False, "Turns an inverted ECG over.")
+    skip_artefacts: bool = setting(False, "Leaves artefacts out of a scaling by the recording.")
 
     def __post_init__(self) -> None:
         band = self.band_hz
-        fits = len(band) == 2 and 0 < band[0] < band[1] < self.rate_hz / 2
+        fits = len(band) == 2 and 0 < band[0] < band[1] <= self.rate_hz / 2
+        if fits and self.filter != "gentle":
+            fits = band[1] < self.rate_hz / 2
         if self.filter != "none" and not fits:
             raise SleepjaxError(
                 f"signal.band_hz is {band}. Give two rising frequencies between 0 and half of "

@@ -37,6 +37,7 @@ class Download:
     provides: tuple[Path, ...]
     sha256: str | None = None
     unpack: Callable[[], None] | None = None
+    attempts: int = ATTEMPTS
     advice: str = (
         "Check the network and run the command again, or download the cohort yourself and set "
         "data.source."
@@ -133,7 +134,7 @@ def _fetch_one(download: Download, count: Callable[[int], Any], stop: threading.
                 continue
             failures += 1
             rounds, place = divmod(failures, len(urls))
-            if rounds == ATTEMPTS or failure.wait_s > _LONGEST_WAIT_S:
+            if rounds == download.attempts or failure.wait_s > _LONGEST_WAIT_S:
                 raise SleepjaxError(
                     f"{url} could not be downloaded: {failure}.\n{download.advice}"
                 ) from failure

@@ -11,7 +11,7 @@ from sleepjax.core.files import PathLike
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.experiment.outputs import check_free, write_all
 from sleepjax.inference import attribution
-from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.panel import Panel
 from sleepjax.io.export import columns_csv
 from sleepjax.io.recordings import read_recording
 from sleepjax.report.explanation import explanation_picture
@@ -33,7 +33,7 @@ def explain_epoch(
 
     Args:
         path: The recording.
-        model: What `Stager` takes.
+        model: One of those that `Stager` takes.
         epoch: Counted from 0.
         out: The folder for the picture, the values by sample and the sums.
         channels: As for `score_recordings`.
@@ -49,7 +49,8 @@ def explain_epoch(
         >>> sleepjax.explain_epoch(recording, workdir, 40, "why", target="N2")["target"]
         'N2'
     """
-    recording, ensemble = read_recording(path), Ensemble(model)
+    recording, panel = read_recording(path), Panel(model)
+    (ensemble,) = panel.members
     head = head or next(iter(ensemble.card.classes))
     check_choice("--head", head, ensemble.card.classes)
     classes = ensemble.card.classes[head]
@@ -57,7 +58,8 @@ def explain_epoch(
     stem = f"{Path(path).stem}.epoch{epoch}.{head}" + (f".{target}" if target else "")
     names = [f"{stem}.{suffix}" for suffix in ("png", "csv", "json")]
     check_free(out, names, overwrite)
-    night, epochs = ensemble.score(recording, channels, unit)
+    night = panel.score(recording, channels, unit)[0]
+    epochs = ensemble.preprocess(recording, ensemble.pick(recording, channels), unit)
     if not 0 <= epoch < len(epochs.flags):
         raise SleepjaxError(f"{path} has the epochs 0 to {len(epochs.flags) - 1}. Change --epoch.")
     if not epochs.usable[epoch]:
@@ -69,7 +71,7 @@ def explain_epoch(
     found = attribution.attribute(ensemble, epochs, epoch, head, index)
     attention, grid = attribution.attention_map(ensemble, signal), np.linspace(-3, 3, 61)
     curves = attribution.kan_curves(ensemble.models[0].variables, grid)
-    notes = list(night.notes)
+    notes = list(panel.notes)
     if is_simulated(Path(path).name):
         notes.append("The recording is SIMULATED.")
     if found.residual > 0.05:
@@ -98,7 +100,7 @@ def explain_epoch(
         table["attention"] = attention
     contents = (
         explanation_picture(summary, signal, found.values, attention),
-        columns_csv(table, ensemble.marks(Path(path).name)),
+        columns_csv(table, caveat=panel.marks(Path(path).name)),
         json.dumps(summary) + "\n",
     )
     write_all(out, dict(zip(names, contents, strict=True)))  # type: ignore[arg-type]

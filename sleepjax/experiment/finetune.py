@@ -4,7 +4,7 @@ import dataclasses
 
 from sleepjax.core.config import differences
 from sleepjax.core.errors import SleepjaxError, listing, say, warn
-from sleepjax.inference.saved_model import Card, SavedModel
+from sleepjax.inference.card import Card, SavedModel
 from sleepjax.models.variables import Variables, first_difference, is_encoder, shapes_by_name
 
 
@@ -28,7 +28,7 @@ def check_fit(path: str, saved: SavedModel, new: Card, shapes: Variables) -> Var
     if old.model.name != new.model.name:
         raise refuse(f"it is a {old.model.name} model, and this run trains {new.model.name}")
     theirs, ours = ([given.wanted for given in card.inputs] for card in (old, new))
-    if theirs != ours:
+    if theirs and theirs != ours:  # A model without inputs of its own reads any.
         raise refuse(f"its channels are {theirs}, and this run's are {ours}")
     if old.signal.rate_hz != new.signal.rate_hz:
         raise refuse(f"its signal.rate_hz is {old.signal.rate_hz}, not {new.signal.rate_hz}")
@@ -41,6 +41,7 @@ def check_fit(path: str, saved: SavedModel, new: Card, shapes: Variables) -> Var
             for key, (there, here) in differences(old.model.fields(), new.model.fields()).items()
         ]
         raise refuse(listing([*fields[:4], difference]))
-    if changed := differences(dataclasses.asdict(old.signal), dataclasses.asdict(new.signal)):
+    changed = differences(dataclasses.asdict(old.signal), dataclasses.asdict(new.signal))
+    if changed:
         warn(f"{path} was trained with other preprocessing: signal.{listing(changed)} differs.")
     return variables

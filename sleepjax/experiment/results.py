@@ -120,7 +120,7 @@ def gather(workdir: Workdir, info: DatasetInfo, count: int, write: bool) -> Resu
             "format": FORMAT,
             "name": config["name"],
             "simulated": info.simulated,
-            "leaky": leaky,
+            "leaky": leaky or bool(seen),
             "complete": not missing,
             "missing_folds": missing,
             "notes": notes,

@@ -18,7 +18,8 @@ from sleepjax.datasets.selection import plan_of
 from sleepjax.evaluation import calibration
 from sleepjax.experiment import finetune, predictions
 from sleepjax.experiment.workdir import Identity
-from sleepjax.inference.saved_model import Card, Lesson, SavedModel, load_one, save_model
+from sleepjax.inference.card import Card, Lesson, SavedModel
+from sleepjax.inference.saved_model import load_one, save_model
 from sleepjax.models.variables import Variables, blueprint, count_parameters, shapes_by_name
 from sleepjax.runtime import hosts
 from sleepjax.training.phase_data import load_phase_data

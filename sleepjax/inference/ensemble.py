@@ -9,16 +9,13 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import PathLike
 from sleepjax.core.recording import Recording
-from sleepjax.datasets.simulator import is_simulated
 from sleepjax.evaluation.calibration import temper
 from sleepjax.inference.saved_model import load_models
-from sleepjax.inference.scored import ScoredNight
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor, Reader
 from sleepjax.signal.channels import Pick, find_channel, find_channels
+from sleepjax.signal.montage import sleep_channels
 from sleepjax.signal.preprocess import Epochs, preprocess
-
-_SHORT_EPOCHS = 40
 
 
 class Ensemble:
@@ -26,6 +23,8 @@ class Ensemble:
 
     def __init__(self, path: PathLike) -> None:
         self.models = load_models(path)
+        self.is_pretrained = bool(self.models[0].title)
+        self.name = self.models[0].title or self.models[0].card.model.name
         self.card = card = self.models[0].card
         own: dict[str, Any] = {"temperatures": card.temperatures, "trained_on": card.trained_on}
         own["registered_by"] = card.registered_by
@@ -40,28 +39,28 @@ class Ensemble:
 
     @property
     def notes(self) -> list[str]:
-        notes = {
-            "The model was trained on SIMULATED nights only.": self.card.simulated,
-            "The model comes from a LEAKY split by epoch.": self.card.leaky,
-            "Probabilities are uncalibrated: the model had no validation subjects.": not all(
-                model.card.temperatures for model in self.models
-            ),
-        }
-        return [note for note, applies in notes.items() if applies]
+        notes = []
+        if self.card.simulated:
+            notes.append("The model was trained on SIMULATED nights only.")
+        if self.card.leaky:
+            notes.append("The model comes from a LEAKY split by epoch.")
+        if self.is_pretrained:
+            notes.append("Probabilities are not calibrated for your recordings.")
+        elif not self.is_calibrated:
+            notes.append("Probabilities are uncalibrated: the model had no validation subjects.")
+        return notes
 
-    def marks(self, recording: str) -> list[str]:
-        """The warnings among the notes, as words that fit a column or an EDF header."""
-        marks = {
-            "SIMULATED_model": self.card.simulated,
-            "SIMULATED_night": is_simulated(recording),
-            "LEAKY": self.card.leaky,
-        }
-        return [mark for mark, applies in marks.items() if applies]
+    @property
+    def is_calibrated(self) -> bool:
+        return all(model.card.temperatures for model in self.models)
 
     def pick(self, recording: Recording, channels: str = "") -> list[Pick]:
         """The named channels, or for each input the same derivation, or else the same role."""
         inputs = self.card.inputs
-        if names := [name.strip() for name in channels.split(",") if name.strip()]:
+        names = [name.strip() for name in channels.split(",") if name.strip()]
+        if not inputs:
+            return find_channels(recording, names) if names else sleep_channels(recording)
+        if names:
             if len(names) != len(inputs):
                 learned = listing([given.derivation for given in inputs])
                 raise SleepjaxError(
@@ -93,21 +92,12 @@ class Ensemble:
 
     def embed(self, recording: Recording, channels: str = "", unit: str = "") -> np.ndarray:
         """By the first model alone: the features of two folds have nothing in common."""
-        epochs = preprocess(recording, self.pick(recording, channels), self.card.signal, 0, unit)
+        epochs = self.preprocess(recording, self.pick(recording, channels), unit)
         read, usable = epochs.signals.__getitem__, epochs.usable
         features = self._predictor.features(self._variables[0], read, usable)
         return np.where(usable[:, None], features, np.float32(np.nan))
 
-    def score(
-        self, recording: Recording, channels: str = "", unit: str = "", offset_s: float = 0
-    ) -> tuple[ScoredNight, Epochs]:
-        picks = self.pick(recording, channels)
-        epochs = preprocess(recording, picks, self.card.signal, offset_s, unit)
-        if (count := len(epochs.flags)) < _SHORT_EPOCHS:
-            warn(f"{recording.name} is short ({count} epochs), so its scores are less sure.")
-        probabilities = self.predict(epochs.signals.__getitem__, epochs.usable)
-        labels, classes = [pick.label for pick in picks], self.card.classes
-        night = ScoredNight(
-            epochs.onsets_s, probabilities, classes, labels, self.notes, epochs.flags
-        )
-        return night, epochs
+    def preprocess(
+        self, recording: Recording, picks: list[Pick], unit: str = "", offset_s: float = 0
+    ) -> Epochs:
+        return preprocess(recording, picks, self.card.signal, offset_s, unit)

@@ -1,6 +1,7 @@
 """The picture of a scored night, for its report and for a notebook."""
 
-from typing import TYPE_CHECKING, Any
+import datetime
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -9,13 +10,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from sleepjax.core.figures import COLOURS, RED, figure, png
+from sleepjax.core.hypnogram import seconds_of_day, time_of_day
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
-
-if TYPE_CHECKING:
-    from sleepjax.inference.scored import ScoredNight
+from sleepjax.inference.scored import ScoredNight, thinned
 
 _LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # W above REM above N1; the last is for unscored.
-_COLUMNS = 1500  # A picture has no room for more epochs than this.
 
 
 def _hypnogram(axes: Axes, edges_h: np.ndarray, stages: np.ndarray, title: str) -> None:
@@ -69,12 +68,26 @@ def _differences(axes: Axes, onsets_h: np.ndarray, ours: np.ndarray, truth: np.n
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1.05), handlelength=1, fontsize=8)
 
 
+def _time_axis(axes: Axes, span_h: tuple[float, float], start: datetime.time | None) -> None:
+    """Anonymisers and simulators put midnight where they know no start."""
+    hours = span_h[1] - span_h[0]
+    if start is None or start == datetime.time() or hours > 48:
+        axes.set(xlim=span_h, xlabel="Hours from the start of the recording")
+        return
+    step_h = next(step for step in (1 / 60, 1 / 12, 0.25, 0.5, 1, 2, 6) if hours / step <= 12)
+    start_h = seconds_of_day(start) / 3600
+    clock_h = step_h * np.arange(np.ceil(start_h / step_h), (start_h + span_h[1]) / step_h)
+    labels = [f"{time_of_day(round(3600 * hour)):%H:%M}" for hour in clock_h]
+    axes.set_xticks(clock_h - start_h, labels)
+    axes.set(xlim=span_h, xlabel="Clock time")
+
+
 def _draw(
-    drawn: Figure, night: "ScoredNight", signal: np.ndarray | None, truth: np.ndarray | None
+    drawn: Figure, night: ScoredNight, signal: np.ndarray | None, truth: np.ndarray | None
 ) -> None:
     """One row for each thing that there is to show."""
     edges_h = np.append(night.onsets_s, night.onsets_s[-1] + EPOCH_S) / 3600
-    span_h, some = (edges_h[0], edges_h[-1]), slice(None, None, -(-len(edges_h) // _COLUMNS))
+    span_h = (edges_h[0], edges_h[-1])
     heads = [head for head in night.classes if head != "transition"]
     heights = {"Model": 1.2} if "stage" in night.classes else {}
     if truth is not None:
@@ -94,22 +107,26 @@ def _draw(
         _hypnogram(rows["Reference"], edges_h, truth, "Reference")
         _differences(rows["Reference"], edges_h[:-1], night.stages, truth)
     if signal is not None:
-        _spectrogram(rows["spectrogram"], span_h, signal[some], night.channels[0])
+        _spectrogram(rows["spectrogram"], span_h, signal, night.channels[0])
     for head in heads:
-        _probabilities(rows[head], span_h, night.probabilities[head][some], night.classes[head])
+        _probabilities(rows[head], span_h, thinned(night.probabilities[head]), night.classes[head])
     flagged = np.array([bool(flag) for flag in night.flags])
     rows["flags"].vlines(edges_h[:-1][flagged] + EPOCH_S / 7200, 0, 1, color="0.3", linewidth=0.8)
-    rows["flags"].set(xlim=span_h, xlabel="Hours from the start of the recording")
+    artefacts = np.array(["artefact" in flag for flag in night.flags])
+    rows["flags"].vlines(edges_h[:-1][artefacts] + EPOCH_S / 7200, 0, 1, color=RED, linewidth=0.8)
+    for moment_s in night._in_bed_s or ():
+        drawn.axes[0].axvline(moment_s / 3600, color="0.4", linestyle=":", linewidth=1)
+    _time_axis(rows["flags"], span_h, night._start)
     rows["flags"].set_yticks([0.5], ["Flags"])
 
 
-def night_picture(night: "ScoredNight", signal: np.ndarray, truth: np.ndarray | None) -> bytes:
+def night_picture(night: ScoredNight, signal: np.ndarray, truth: np.ndarray | None) -> bytes:
     with figure(10, 1, layout=None) as drawn:
         _draw(drawn, night, signal, truth)
         return png(drawn)
 
 
-def show_night(night: "ScoredNight") -> Figure:
+def show_night(night: ScoredNight) -> Figure:
     from matplotlib import pyplot
 
     with figure(10, 1, layout=None, make=pyplot.figure) as drawn:

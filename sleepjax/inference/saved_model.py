@@ -3,85 +3,33 @@
 import dataclasses
 import functools
 import hashlib
-from typing import Any
+import os
+from pathlib import Path
 
 import numpy as np
 from etils import epath
 from flax import traverse_util
 
 from sleepjax import __version__, models
-from sleepjax.core.errors import SleepjaxError, quiet_absl, warn
+from sleepjax.core.errors import SleepjaxError, listing, quiet_absl, warn
 from sleepjax.core.files import (
     FORMAT,
     PathLike,
     as_path,
     is_bucket,
+    read_arrays,
     read_json,
     using_bucket,
+    write_arrays,
     write_json,
 )
-from sleepjax.core.settings import ModelSettings, Preprocessing, parse
-from sleepjax.models.network import Network, Task
+from sleepjax.inference import published
+from sleepjax.inference.card import Card, SavedModel
+from sleepjax.models.network import Network
 from sleepjax.models.variables import Variables, blueprint, first_difference, shapes_by_name
 from sleepjax.runtime.hosts import is_first_host
-from sleepjax.signal.channels import Input
 
-
-@dataclasses.dataclass(frozen=True)
-class Lesson:
-    """A dataset that a model has learned from."""
-
-    data: str
-    subjects: list[str]
-
-
-@dataclasses.dataclass(frozen=True)
-class Card:
-    """Everything about a trained model but its weights."""
-
-    model: ModelSettings
-    signal: Preprocessing
-    inputs: tuple[Input, ...]
-    classes: dict[str, list[str]]  # Of each head that was trained.
-    apnea_outputs: int
-    temperatures: dict[str, float]  # Empty if there was no validation.
-    trained_on: tuple[Lesson, ...]  # The newest last.
-    simulated: bool  # No real recording took part.
-    leaky: bool
-    registered_by: str = ""  # For a user's own model, the module to import.
-    source: str = ""  # For a user's own model, the digest of its code.
-
-    @classmethod
-    def from_json(cls, stored: dict[str, Any]) -> "Card":
-        names = [field.name for field in dataclasses.fields(cls)]
-        fields = {name: stored[name] for name in names if name in stored}
-        fields["model"] = ModelSettings.of(stored["model"])
-        fields["signal"] = parse(Preprocessing, stored["signal"], "signal.")
-        fields["inputs"] = tuple(Input(**given) for given in stored["inputs"])
-        fields["trained_on"] = tuple(Lesson(**lesson) for lesson in stored["trained_on"])
-        return cls(**fields)
-
-    def to_json(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"model": self.model.fields()}
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        """Of one epoch."""
-        return self.signal.samples, len(self.inputs)
-
-    def network(self) -> Network:
-        return models.build_network(self.model, Task(self.signal.rate_hz, self.apnea_outputs))
-
-
-@dataclasses.dataclass(frozen=True)
-class SavedModel:
-    card: Card
-    variables: Variables
-
-    def knows(self, subjects: list[str]) -> list[str]:
-        """Those of the subjects that this model, or one that it started from, has learned from."""
-        seen = {name.casefold() for lesson in self.card.trained_on for name in lesson.subjects}
-        return [subject for subject in subjects if subject.casefold() in seen]
+PACKAGED = Path(__file__).parent / "weights"  # The models that ship, each in a folder of its name.
 
 
 def _checksum(flat: dict[str, np.ndarray]) -> str:
@@ -95,17 +43,28 @@ def save_model(folder: epath.Path, model: SavedModel) -> None:
     """Every host must call this. `model.json` comes last, and marks the model as whole."""
     import orbax.checkpoint as ocp
 
-    flat = {
-        k: np.asarray(v) for k, v in traverse_util.flatten_dict(model.variables, sep=".").items()
-    }
+    flat = _flat(model)
     handler = ocp.PyTreeCheckpointHandler(use_ocdbt=True, use_zarr3=False)
     with quiet_absl(), ocp.Checkpointer(handler) as writer:
         writer.save(folder / "arrays", flat, force=True)
     if is_first_host():
-        stored = {"format": FORMAT, "sleepjax": __version__, **model.card.to_json()}
-        write_json(
-            folder / "model.json", stored | {"arrays": sorted(flat), "sha256": _checksum(flat)}
-        )
+        _write_card(folder, model.card, flat)
+
+
+def save_packaged(folder: epath.Path, model: SavedModel) -> None:
+    """With the arrays in one file, as a wheel holds them."""
+    write_arrays(folder / "arrays.npz", _flat(model))
+    _write_card(folder, model.card, _flat(model))
+
+
+def _flat(model: SavedModel) -> dict[str, np.ndarray]:
+    flat = traverse_util.flatten_dict(model.variables, sep=".")
+    return {name: np.asarray(array) for name, array in flat.items()}
+
+
+def _write_card(folder: epath.Path, card: Card, flat: dict[str, np.ndarray]) -> None:
+    stored = {"format": FORMAT, "sleepjax": __version__, **card.to_json()}
+    write_json(folder / "model.json", stored | {"arrays": sorted(flat), "sha256": _checksum(flat)})
 
 
 def _read_arrays(folder: epath.Path, names: list[str]) -> dict[str, np.ndarray]:
@@ -130,7 +89,10 @@ def read_model(folder: epath.Path) -> SavedModel:
         )
     try:
         card = Card.from_json(stored)
-        flat = _read_arrays(folder / "arrays", stored["arrays"])
+        if (folder / "arrays.npz").exists():
+            flat = read_arrays(folder / "arrays.npz")
+        else:
+            flat = _read_arrays(folder / "arrays", stored["arrays"])
         if version != FORMAT or _checksum(flat) != stored["sha256"]:
             raise ValueError("checksum")
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -164,7 +126,8 @@ def _model_folders(path: PathLike) -> list[epath.Path]:
     files = sorted(folder.glob("fold_*/model/model.json")) if folder.is_dir() else []
     if not files:
         raise SleepjaxError(
-            f"{path} holds no saved model. Name a workdir, or a fold's model/ folder."
+            f"{path} holds no saved model. Name a workdir, a fold's model/ folder, or one of "
+            f"{listing(models.PRETRAINED)}."
         )
     results = folder / "results.json"
     if results.exists() and (missing := read_json(results).get("missing_folds")):
@@ -173,7 +136,17 @@ def _model_folders(path: PathLike) -> list[epath.Path]:
 
 
 def load_models(path: PathLike) -> list[SavedModel]:
-    """From a `model/` folder, a fold's folder, or a workdir for all its finished folds."""
+    """From a `model/` folder, a fold's folder, or a workdir for all its finished folds.
+
+    Or one of RobustSleepNet's files, or a pretrained model's name; a folder of that name wins.
+    """
+    name = os.fspath(path)
+    if name in models.PRETRAINED and not os.path.isdir(name):
+        if name == published.NAME:
+            return [published.read_published(published.default_file())]
+        return [dataclasses.replace(read_model(as_path(PACKAGED / name)), title=name)]
+    if not is_bucket(path) and as_path(path).is_file():
+        return [published.read_published(Path(as_path(path)))]
     with using_bucket(path):
         folders = _model_folders(path)
     saved = [read_model(folder) for folder in folders]
@@ -195,7 +168,7 @@ def load_model(path: PathLike) -> tuple[Network, Variables]:
     calibrated; `Stager` does both for you.
 
     Args:
-        path: A `model/` folder, or a workdir that holds just one.
+        path: A `model/` folder, a workdir that holds just one, or a pretrained model.
 
     Example:
         >>> network, variables = sleepjax.load_model(workdir / "fold_00/model")

@@ -1,18 +1,23 @@
 """A scored recording."""
 
 import dataclasses
+import datetime
+import functools
 from typing import Any
 
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Event
-from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, stage_counts, stage_names
-from sleepjax.evaluation.statistics import sleep_statistics
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, Stage, stage_counts, stage_names
+from sleepjax.evaluation import doubt
+from sleepjax.evaluation.statistics import in_bed_statistics, sleep_statistics
 from sleepjax.io.export import runs
 from sleepjax.signal.quality import Flag
 
 LOW_CONFIDENCE = 0.5
+_PICTURE_EPOCHS = 1500  # A picture has no room for more.
+_LONE_FOR_MIN = 10
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,6 +30,7 @@ class ScoredNight:
         classes: For each head, the names of its classes.
         channels: The channel that each input was taken from.
         notes: What must be said wherever the result is shown.
+        models: The models that scored it.
     """
 
     onsets_s: np.ndarray
@@ -33,6 +39,9 @@ class ScoredNight:
     channels: list[str]
     notes: list[str]
     _quality: np.ndarray = dataclasses.field(repr=False)
+    models: list[str] = dataclasses.field(default_factory=list)
+    _start: datetime.time | None = None
+    _in_bed_s: tuple[float, float] | None = None
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name} {n}" for name, n in stage_counts(self.stages).items())
@@ -52,7 +61,7 @@ class ScoredNight:
 
     @property
     def flags(self) -> list[str]:
-        """Any of missing, flat, clipped, partial and low_confidence, joined by "+"."""
+        """Any of missing, flat, clipped, partial, artefact and low_confidence, joined by "+"."""
         texts = []
         for bits, confidence in zip(self._quality, self.confidence, strict=True):
             names = [str(flag.name).lower() for flag in Flag(int(bits)) & ~Flag.LARGE]
@@ -64,7 +73,37 @@ class ScoredNight:
     @property
     def statistics(self) -> dict[str, float | None]:
         """Total sleep time, latencies and the like; None where the night does not define one."""
-        return sleep_statistics(self._predicted("stage"), self._predicted("apnea"))
+        stages = self._predicted("stage")
+        found = {} if stages is None else self._of_stages(stages)
+        return (
+            found
+            | sleep_statistics(None, self._predicted("apnea"))
+            | {
+                "artefact_min": float(self._artefacts.sum() * EPOCH_S / 60),
+                "artefact_share": float(self._artefacts.mean()),
+            }
+        )
+
+    @functools.cached_property
+    def ranges(self) -> dict[str, tuple[float | None, float | None]]:
+        """For each statistic of the stages, the 90 % range that the probabilities allow.
+
+        It shows the model's own doubt, not its distance from a human scorer. An upper end of None
+        means that the statistic may well be undefined.
+        """
+        if "stage" not in self.probabilities:
+            return {}
+        return doubt.ranges(self.probabilities["stage"], self.statistics, self._of_stages)
+
+    @property
+    def _artefacts(self) -> np.ndarray:
+        return (self._quality & Flag.ARTEFACT) > 0
+
+    def _of_stages(self, stages: np.ndarray) -> dict[str, float | None]:
+        found = sleep_statistics(stages, None, self._artefacts)
+        if self._in_bed_s:
+            found |= in_bed_statistics(stages, self._artefacts, self.onsets_s, self._in_bed_s)
+        return found
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` with the columns of `<stem>.stages.csv`."""
@@ -108,6 +147,31 @@ class ScoredNight:
         if (values := self.probabilities.get(head)) is None:
             return None
         return np.where(np.isnan(values[:, 0]), UNSCORED, values.argmax(-1))
+
+
+def thinned(by_epoch: np.ndarray) -> np.ndarray:
+    """Evenly spread epochs, as many as a picture can show."""
+    return by_epoch[:: -(-len(by_epoch) // _PICTURE_EPOCHS)]
+
+
+def doubts(night: ScoredNight) -> list[str]:
+    """What a reader of the statistics must know about this night."""
+    notes, statistics = [], night.statistics
+    if night._artefacts.mean() >= 0.05:
+        notes.append(
+            f"{night._artefacts.mean():.0%} of the epochs hold noise, hum or drift in place of an "
+            "EEG. They are flagged as artefact, and their stages mean little."
+        )
+    rem = np.flatnonzero((night.stages == Stage.REM) & ~night._artefacts)
+    waits_min = (rem[1:2] - rem[:1]) * EPOCH_S / 60
+    if len(rem) and not np.any(waits_min <= _LONE_FOR_MIN):
+        latency_min = statistics["rem_latency_min"] or 0
+        without = f"{latency_min + waits_min[0]:g} min" if len(waits_min) else "undefined"
+        notes.append(
+            f"The REM latency of {latency_min:g} min rests on one lone epoch; without it, it is "
+            f"{without}."
+        )
+    return notes
 
 
 def _apnea_names(night: ScoredNight) -> list[str]:

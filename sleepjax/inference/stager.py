@@ -8,7 +8,8 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, check_choice, warn
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.lights import Moment, time_in_bed
+from sleepjax.inference.panel import Models, Panel
 from sleepjax.inference.scored import ScoredNight
 from sleepjax.io.mne_files import from_raw
 from sleepjax.io.recordings import read_recording
@@ -20,26 +21,27 @@ def _joined(channels: str | Sequence[str]) -> str:
 
 
 class Stager:
-    """A saved model, or the ensemble of a workdir's folds, with the preprocessing saved in it.
+    """Scores recordings with one model or the mean of several, each with its own preprocessing.
 
     Args:
-        model: A `model/` folder, or a workdir.
+        model: A `model/` folder; a workdir, for the ensemble of its folds; "nightjar" or
+            "robustsleepnet"; one of RobustSleepNet's published files; or a list of these. By
+            default the two pretrained models together.
 
     Example:
-        >>> stager = sleepjax.Stager(workdir)
+        >>> stager = sleepjax.Stager("nightjar")
         >>> stager.score(recording).probabilities["stage"].shape
         (84, 5)
         >>> len(stager.embed(recording))
         84
     """
 
-    def __init__(self, model: str | os.PathLike[str]) -> None:
-        self._ensemble = Ensemble(model)
+    def __init__(self, model: Models = None) -> None:
+        self._panel = Panel(model)
+        self._ensemble = self._panel.members[0]
 
     def __repr__(self) -> str:
-        card, count = self._ensemble.card, len(self._ensemble.models)
-        inputs = ", ".join(given.derivation for given in card.inputs)
-        return f"<Stager {card.model.name}: {count} model(s), reading {inputs}>"
+        return f"<Stager: {' and '.join(self._panel.names)}>"
 
     def score(
         self,
@@ -48,6 +50,8 @@ class Stager:
         channels: str | Sequence[str] = "",
         rate_hz: float | None = None,
         unit: str = "",
+        lights_off: Moment | None = None,
+        lights_on: Moment | None = None,
     ) -> ScoredNight:
         """Scores every 30 s of a recording.
 
@@ -57,9 +61,13 @@ class Stager:
             channels: Roles, labels or derivations, one for each input. By default the model's own.
             rate_hz: An array's sampling rate.
             unit: "uV", "mV", "V" or "a.u.". An array needs it; for a file it overrides the header.
+            lights_off: A clock time such as "23:10", or seconds from the start. By default the
+                recording's own marker. With it, there are statistics for the time in bed.
+            lights_on: Likewise.
         """
         opened = self._open(recording, rate_hz, unit)
-        return self._ensemble.score(opened, _joined(channels), unit)[0]
+        in_bed_s = time_in_bed(opened, lights_off, lights_on)
+        return self._panel.score(opened, _joined(channels), unit, in_bed_s=in_bed_s)[0]
 
     def embed(
         self,
@@ -72,10 +80,12 @@ class Stager:
         """The encoder's vector for every 30 s, as [epochs, features]; NaN where unscorable.
 
         It takes the arguments of `score`. The vectors come before any context and, for a
-        workdir, from its first fold.
+        workdir, from its first fold. Of several models, the first gives them.
         """
         opened = self._open(recording, rate_hz, unit)
-        return self._ensemble.embed(opened, _joined(channels), unit)
+        return self._ensemble.embed(
+            opened, self._panel.channels_for(self._ensemble, _joined(channels)), unit
+        )
 
     def _open(self, recording: Any, rate_hz: float | None, unit: str) -> Recording:
         if isinstance(recording, str | os.PathLike):
@@ -95,8 +105,12 @@ class Stager:
             )
         if microvolts_per(unit) is None:
             check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
-        labels = [given.derivation for given in self._ensemble.card.inputs]
+        inputs = [member.card.inputs for member in self._panel.members]
+        labels = [given.derivation for given in max(inputs, key=len)]
         rows = np.atleast_2d(array)
+        if not all(inputs):  # One model reads any number of channels.
+            labels = labels or ["EEG"]
+            labels += [f"EEG {number + 1}" for number in range(len(labels), min(rows.shape))]
         rows = rows.T if rows.ndim == 2 and rows.shape[1] == len(labels) else rows
         if rows.ndim != 2 or len(rows) != len(labels) or rows.dtype.kind not in "fiu":
             raise SleepjaxError(

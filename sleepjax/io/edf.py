@@ -83,10 +83,12 @@ class EdfFile:
             for s in self._signals
             if not s.is_annotations
         )
-        return Recording(str(self.path), channels, self._segments(), self._start, self._date())
+        return Recording(
+            str(self.path), channels, self._segments(), self._start, self._date(), self.annotations
+        )
 
-    def hypnogram(self) -> Hypnogram:
-        spans = [
+    def annotations(self) -> list[Event]:
+        return [
             Event(float(onset) - self._first_onset_s, float(duration or 0), _text(text))
             for signal in self._signals
             if signal.is_annotations
@@ -95,9 +97,11 @@ class EdfFile:
             for text in texts.split(b"\x14")
             if text.strip()
         ]
+
+    def hypnogram(self) -> Hypnogram:
         # Writers that do not know the start time put midnight.
         start = None if self._start == datetime.time() else self._start
-        return to_hypnogram(str(self.path), spans, start)
+        return to_hypnogram(str(self.path), self.annotations(), start)
 
     def _damaged(self, cause: str) -> SleepjaxError:
         return SleepjaxError(

@@ -4,12 +4,15 @@ import csv
 import datetime
 import io
 import itertools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
+
+_FREE_CHARACTERS = 72  # In the patient field of an EDF header.
 
 
 def runs(onsets_s: Iterable[float], names: Iterable[str]) -> list[Event]:
@@ -24,13 +27,18 @@ def edf_annotations(
     start: datetime.time | None,
     date: datetime.date | None,
     marks: list[str],
+    models: list[str],
 ) -> bytes:
-    """The marks go into the header, where no reader takes them for an annotation."""
+    """Marks and models go into the header, where no reader takes them for an annotation."""
     import edfio
 
+    scorers = "scored_by_" + "+".join(
+        re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_") for name in models
+    )
     storable = date if date and 1985 <= date.year <= 2084 else None
     edf = edfio.Edf(
         [],
+        patient=edfio.Patient(additional=[scorers[:_FREE_CHARACTERS]]),
         recording=edfio.Recording(
             startdate=storable, equipment_code="sleepjax", additional=marks or ["model_scored"]
         ),
@@ -51,12 +59,11 @@ def edf_signals(recording: Recording) -> bytes:
     return edfio.Edf(signals).to_bytes()
 
 
-def columns_csv(columns: Mapping[str, Any], marks: list[str]) -> str:
-    """Any marks fill a last column, "caveat": a comment line would break most readers."""
-    rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    if marks:
-        rows = [[*rows[0], "caveat"], *([*row, "+".join(marks)] for row in rows[1:])]
-    return csv_text(rows)
+def columns_csv(columns: Mapping[str, Any], **constants: list[str]) -> str:
+    """`constants` that are not empty fill last columns: a comment line would break readers."""
+    texts = {name: "+".join(words) for name, words in constants.items() if words}
+    rows = ([*row, *texts.values()] for row in zip(*columns.values(), strict=True))
+    return csv_text([[*columns, *texts], *rows])
 
 
 def csv_text(rows: Iterable[Sequence[Any]]) -> str:

@@ -51,11 +51,12 @@ def from_raw(raw: Any, name: str) -> Recording:
         )
         for index, channel in enumerate(raw.info["chs"])
     )
+    markers = functools.partial(_annotations, raw)
     segments = ((0.0, raw.n_times / rate_hz),)
     if raw.info["meas_date"] is None:
-        return Recording(name, channels, segments)
+        return Recording(name, channels, segments, markers=markers)
     start = raw.info["meas_date"] + np.timedelta64(round(raw.first_time * 1e6), "us").item()
-    return Recording(name, channels, segments, start.time(), start.date())
+    return Recording(name, channels, segments, start.time(), start.date(), markers)
 
 
 def read_markers(path: Path) -> Hypnogram:

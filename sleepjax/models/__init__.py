@@ -7,7 +7,7 @@ from pathlib import Path
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.settings import ModelSettings
 from sleepjax.layers.context import CONTEXTS
-from sleepjax.models import ecg_sleepnet, fftcn, kaleep, nightjar, tasa, vit
+from sleepjax.models import ecg_sleepnet, fftcn, kaleep, nightjar, robustsleepnet, tasa, vit
 from sleepjax.models.network import Network, StageHead, Task
 from sleepjax.models.source import source_digest
 
@@ -20,8 +20,10 @@ MODELS: dict[str, Callable[..., Network]] = {
     "vit": vit.build,
     "ecg_sleepnet": ecg_sleepnet.build,
     "nightjar": nightjar.build,
+    "robustsleepnet": robustsleepnet.build,
 }
 SHIPPED = frozenset(MODELS)
+PRETRAINED = ("nightjar", "robustsleepnet")  # Together they are the default.
 REGISTERED_BY: dict[str, str] = {}  # For each of a user's models, the module to import.
 
 

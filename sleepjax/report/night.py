@@ -19,9 +19,8 @@ def night_report(
     signal: np.ndarray,
     summary: dict[str, Any],
     truth: np.ndarray | None,
-    model: str,
 ) -> str:
-    """`signal` is the first input, as [epochs, samples]."""
+    """`signal` is some epochs of the first input, as [epochs, samples]."""
     disputes = []
     if truth is not None:
         pairs = zip(stage_names(truth), stage_names(night.stages), strict=True)
@@ -32,10 +31,11 @@ def night_report(
         "night.html",
         title=summary["recording"],
         notes=summary["notes"],
-        model=model,
+        models=night.models,
         channels=night.channels,
         picture=night_picture(night, signal, truth),
         statistics=[(name, value, *DEFINITIONS[name]) for name, value in night.statistics.items()],
+        ranges=night.ranges,
         flags=collections.Counter(part for flag in night.flags for part in flag.split("+") if part),
         agreement=agreement,
         confusion=agreement and confusion_chart(agreement["confusion"], list(STAGES)),

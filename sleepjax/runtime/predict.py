@@ -52,19 +52,20 @@ class Predictor:
         """The encoder's [epochs, features], zero where not usable."""
         # Even a recording without a usable epoch needs one call, to learn the width.
         wanted = np.flatnonzero(usable) if usable.any() else np.zeros(1, int)
-        encode = functools.partial(self._encode, variables)
-        vectors = np.concatenate([found for _, found in self._chunks(encode, read, wanted)])
-        features = np.zeros((len(usable), vectors.shape[-1]), np.float32)
-        features[wanted] = vectors
-        return features * usable[:, None]
+        features = np.zeros(0)
+        for epochs, found in self._chunks(functools.partial(self._encode, variables), read, wanted):
+            if not features.size:
+                features = np.zeros((len(usable), found.shape[-1]), np.float32)
+            features[epochs] = found
+        features[~usable] = 0
+        return features
 
     def recording(
         self, variables: Variables, read: Reader, usable: np.ndarray
     ) -> dict[str, np.ndarray]:
         """Each head's [epochs, classes], NaN where not usable. At least one epoch must be."""
-        margin = (0, self._sequence)  # The last window may reach past the end.
-        features = np.pad(self.features(variables, read, usable), [margin, (0, 0)])
-        valid = np.pad(usable, margin)
+        valid = np.pad(usable, (0, self._sequence))  # The last window may reach past the end.
+        features = self.features(variables, read, valid)
         starts = window_starts(len(usable), self._sequence, self._overlap)
         windows = starts[:, None] + np.arange(self._sequence)
         windows = windows[valid[windows].any(axis=1)]

@@ -23,8 +23,11 @@ def tune_process() -> None:
     """
     import jax
 
-    _use_compilation_cache()
-    if jax.default_backend() == "cpu" and platform.libc_ver()[0] == "glibc":
+    on_cpu = jax.default_backend() == "cpu"
+    # On CPUs, in JAX 0.12, hosts that take a program from the cache deadlock in its collectives.
+    if not (on_cpu and jax.process_count() > 1):
+        _use_compilation_cache()
+    if on_cpu and platform.libc_ver()[0] == "glibc":
         # XLA frees its buffers after every step, and glibc would hand them back to the kernel,
         # which then has to zero them again page by page.
         for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_TOP_PAD, 2**26), (_MMAP_MAX, 0)):

@@ -62,8 +62,8 @@ class Pick:
     @property
     def derivation(self) -> str:
         """The name under which another recording would have the same signal."""
-        sites = _sites(self.channel.label) + (
-            _sites(self.reference.label) if self.reference else ()
+        sites = sites_of(self.channel.label) + (
+            sites_of(self.reference.label) if self.reference else ()
         )
         return "-".join(sites).upper() if len(sites) == 2 else self.label
 
@@ -79,7 +79,7 @@ def _typed(label: str) -> tuple[str, str]:
     return (match[1].replace("ekg", "ecg"), match[2]) if match else ("", text)
 
 
-def _sites(label: str) -> tuple[str, ...]:
+def sites_of(label: str) -> tuple[str, ...]:
     """The one or two electrodes that a label names, if that is all that it names."""
     match = _PAIR.fullmatch(_typed(label)[1])
     found = (
@@ -90,7 +90,7 @@ def _sites(label: str) -> tuple[str, ...]:
 
 def _names(label: str) -> set[str]:
     """The spellings under which a label is looked up."""
-    if sites := _sites(label):
+    if sites := sites_of(label):
         return {"-".join(sites)}
     return {re.sub(r"[\W_]", "", text) for text in (label.casefold(), _typed(label)[1])}
 
@@ -99,7 +99,7 @@ def role_of(channel: Channel) -> str | None:
     kind, rest = _typed(channel.label)
     if "ohm" in channel.unit.casefold() or re.search(r"imp|off|qual|rate", rest):
         return None
-    if sites := _sites(channel.label):
+    if sites := sites_of(channel.label):
         return {"e": "eog", "m": None}.get(sites[0][0], "eog" if kind == "eog" else "eeg")
     if kind in ROLES:
         return kind
@@ -115,7 +115,7 @@ def _named(channels: Sequence[Channel], names: set[str]) -> list[Pick]:
         return direct
     picks = []
     for sites in (name.split("-") for name in names if "-" in name):
-        ends = [[c for c in channels if _sites(c.label) == (site,)] for site in sites]
+        ends = [[c for c in channels if sites_of(c.label) == (site,)] for site in sites]
         picks += [Pick(a, b) for a, b in itertools.product(*ends) if a.rate_hz == b.rate_hz]
     return picks
 
@@ -128,7 +128,7 @@ def _by_name(channels: Sequence[Channel], name: str) -> list[Pick]:
             return exact
     if label and number.isdecimal():
         return _by_name(channels, label)[int(number) - 1 : int(number)]
-    if found := _named(channels, _names(name) if _sites(name) else {max(_names(name), key=len)}):
+    if found := _named(channels, _names(name) if sites_of(name) else {max(_names(name), key=len)}):
         return found
     pairs = itertools.permutations(
         [c for c in channels if c.label.casefold() in name.casefold()], 2
@@ -139,7 +139,7 @@ def _by_name(channels: Sequence[Channel], name: str) -> list[Pick]:
 
 def _by_role(channels: Sequence[Channel], role: str, taken: Sequence[Pick]) -> list[Pick]:
     of_kind = [channel for channel in channels if role_of(channel) == role]
-    mastoids = [channel for channel in channels if _sites(channel.label) in (("m1",), ("m2",))]
+    mastoids = [channel for channel in channels if sites_of(channel.label) in (("m1",), ("m2",))]
     for names in _RANKS[role].split():
         found = _named(of_kind + mastoids, set(names.split("|")))
         if found := [pick for pick in found if pick not in taken]:

@@ -4,26 +4,31 @@ from fractions import Fraction
 
 import numpy as np
 
+_SAMPLES_AT_ONCE = 1 << 22
 
-def bridge(samples: np.ndarray, bad: np.ndarray) -> np.ndarray:
+
+def bridge(samples: np.ndarray, bad: np.ndarray) -> None:
     """Draws a straight line through each bad stretch, so that no filter rings at its edges."""
-    if not bad.any():
-        return samples
     if bad.all():
-        return np.zeros_like(samples)
-    edges = np.flatnonzero(~bad & (np.roll(bad, 1) | np.roll(bad, -1)))
-    holes = np.flatnonzero(bad)
-    bridged = samples.copy()
-    bridged[holes] = np.interp(holes, edges, samples[edges])
-    return bridged
+        samples[:] = 0
+    elif bad.any():
+        changes = np.flatnonzero(bad[1:] != bad[:-1])
+        edges = np.unique(np.where(bad[changes], changes + 1, changes))
+        for first in range(0, len(samples), _SAMPLES_AT_ONCE):
+            holes = first + np.flatnonzero(bad[first : first + _SAMPLES_AT_ONCE])
+            samples[holes] = np.interp(holes, edges, samples[edges])
+
+
+def _ratio(from_hz: float, to_hz: float) -> Fraction:
+    """A coarser fraction would let an odd rate drift by seconds over a night."""
+    return Fraction(to_hz / from_hz).limit_denominator(100_000)
 
 
 def resample(samples: np.ndarray, from_hz: float, to_hz: float) -> np.ndarray:
     """Polyphase resampling with an anti-aliasing filter."""
     from scipy import signal
 
-    # A coarser fraction would let an odd rate drift by seconds over a night.
-    ratio = Fraction(to_hz / from_hz).limit_denominator(100_000)
+    ratio = _ratio(from_hz, to_hz)
     if ratio == 1:
         return samples
     # The phases of the filter pass a constant unequally, which would turn an offset into a tone.
@@ -62,3 +67,16 @@ def band_pass(
     taps = mne.filter.create_filter(None, rate_hz, *band_hz, verbose="error")
     padded = np.pad(samples - samples.mean(), len(taps) // 2, "reflect", reflect_type="odd")
     return signal.oaconvolve(padded, taps, "valid").astype(np.float32)
+
+
+def gentle(
+    samples: np.ndarray, from_hz: float, to_hz: float, band_hz: tuple[float, float]
+) -> np.ndarray:
+    """As RobustSleepNet's training data was made: order 2 at the own rate, and then resampled."""
+    from scipy import signal
+
+    if from_hz <= 2 * band_hz[1]:  # The filter does not fit this rate.
+        samples, from_hz = resample(samples, from_hz, 100), 100
+    sections = signal.butter(2, band_hz, "bandpass", fs=from_hz, output="sos")
+    filtered = signal.sosfiltfilt(sections, samples.astype(np.float64))
+    return signal.resample_poly(filtered, *_ratio(from_hz, to_hz).as_integer_ratio())

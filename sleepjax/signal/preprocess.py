@@ -10,10 +10,14 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
 from sleepjax.core.settings import Preprocessing
 from sleepjax.signal import filters, quality
+from sleepjax.signal.artefacts import find_artefacts
 from sleepjax.signal.channels import Pick, microvolts_per
 from sleepjax.signal.quality import UNUSABLE, Flag
+from sleepjax.signal.scaling import scale, some_of
 
 _VOLTAGES = ("eeg", "eog", "ecg")
+_WHOLE_EPOCHS, _BLOCK_EPOCHS = 2880, 720
+_MARGIN_EPOCHS = 10  # A filter has long forgotten what lies further away.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,7 +52,7 @@ def preprocess(
     signals = np.empty((count, settings.samples, len(picks)), np.float32)
     flags = np.empty((len(picks), count), np.uint8)
     for i, pick in enumerate(picks):
-        signals[..., i], flags[i] = _channel(recording, pick, settings, offset_s, count, unit)
+        flags[i] = _channel(recording, pick, settings, offset_s, unit, signals[..., i])
     return Epochs(signals, quality.combine(flags), offset_s + EPOCH_S * np.arange(count))
 
 
@@ -57,51 +61,86 @@ def _channel(
     pick: Pick,
     settings: Preprocessing,
     offset_s: float,
-    count: int,
     unit: str,
-) -> tuple[np.ndarray, np.ndarray]:
+    epochs: np.ndarray,
+) -> np.ndarray:
+    """Fills `epochs`, shaped [epochs, samples], and gives their flags."""
     where, rate_hz = f"{recording.name}: {pick.label}", pick.channel.rate_hz
     samples, in_microvolts = _load(recording, pick, unit)
     samples = samples[round(offset_s * rate_hz) :]
     if not len(samples) or rate_hz < 1 / EPOCH_S:
         raise SleepjaxError(f"{where} has less than one sample an epoch. Name another channel.")
-    flags, bad = quality.assess(samples, rate_hz, count)
-    good = (flags & UNUSABLE) == 0
+    flags, bad = quality.assess(samples, rate_hz, len(epochs))
+    good = telling = (flags & UNUSABLE) == 0
     if not good.any():
         warn(f"{where} is flat or missing throughout.")
-        return np.zeros((count, settings.samples), np.float32), flags
+        epochs[:] = 0
+        return flags
     _warn_of_faults(where, recording, pick, settings, flags)
-
-    samples = filters.resample(filters.bridge(samples, bad), rate_hz, settings.rate_hz)
-    samples = np.pad(samples, (0, max(0, count * settings.samples - len(samples))), "edge")
-    if settings.filter != "none":
-        if pick.role == "eeg" and 25 <= rate_hz / 2 < settings.band_hz[1]:
-            # Just below half the rate, the recorder's own filter has thinned the signal already.
-            samples = filters.extend_band(samples, settings.rate_hz, 0.45 * rate_hz)
-        samples = filters.band_pass(samples, settings.rate_hz, settings.band_hz, settings.filter)
-    epochs = samples[: count * settings.samples].reshape(count, settings.samples)
+    filters.bridge(samples, bad)
+    del bad
+    _filter_into(epochs, samples, pick, settings)
 
     if pick.role in ("eeg", "eog"):
-        in_microvolts = _check_amplitude(where, epochs[good], in_microvolts, settings)
-    if settings.upright_ecg and pick.role == "ecg" and _points_down(epochs[good]):
+        artefacts = find_artefacts(samples, rate_hz, good)
+        flags[artefacts] |= np.uint8(Flag.ARTEFACT)
+        if settings.skip_artefacts and (good & ~artefacts).any():
+            telling = good & ~artefacts
+        in_microvolts = _check_amplitude(where, some_of(epochs, telling), in_microvolts, settings)
+    if settings.upright_ecg and pick.role == "ecg" and _points_down(some_of(epochs, good)):
         warn(f"{where} looks inverted, and is turned upright.")
-        epochs = -epochs
+        epochs *= -1
     if settings.limit_uv and in_microvolts:
-        flags |= np.uint8(Flag.LARGE) * (good & (np.abs(epochs).max(axis=1) > settings.limit_uv))
-    scaled = scale(epochs, good, settings.scaling, settings.epsilon_uv * in_microvolts)
+        peaks = np.maximum(epochs.max(axis=1), -epochs.min(axis=1))
+        flags[good & (peaks > settings.limit_uv)] |= np.uint8(Flag.LARGE)
+    scale(epochs, telling, settings.scaling, settings.epsilon_uv if in_microvolts else 0)
     if settings.clip:
-        scaled = np.clip(scaled, -settings.clip, settings.clip)
-    return scaled * good[:, None], flags
+        np.clip(epochs, -settings.clip, settings.clip, out=epochs)
+    epochs[~good] = 0
+    return flags
+
+
+def _filter_into(
+    epochs: np.ndarray, samples: np.ndarray, pick: Pick, settings: Preprocessing
+) -> None:
+    """A recording of up to a day is filtered whole, and a longer one in overlapping blocks."""
+    rate_hz, count = pick.channel.rate_hz, len(epochs)
+    block = count if count <= _WHOLE_EPOCHS else _BLOCK_EPOCHS
+    for first in range(0, count, block):
+        target, lead = epochs[first : first + block], min(first, _MARGIN_EPOCHS)
+        begin = round((first - lead) * EPOCH_S * rate_hz)
+        end = round((first + block + _MARGIN_EPOCHS) * EPOCH_S * rate_hz)
+        length = (lead + len(target)) * settings.samples
+        filtered = _filtered(samples[begin:end], pick, settings, length)
+        target[:] = filtered[lead * settings.samples : length].reshape(target.shape)
+
+
+def _filtered(samples: np.ndarray, pick: Pick, settings: Preprocessing, length: int) -> np.ndarray:
+    """At the new rate, and at least so many samples long."""
+    rate_hz = pick.channel.rate_hz
+    if settings.filter == "gentle":
+        samples = filters.gentle(samples, rate_hz, settings.rate_hz, settings.band_hz)
+    else:
+        samples = filters.resample(samples, rate_hz, settings.rate_hz)
+    samples = np.pad(samples, (0, max(0, length - len(samples))), "edge")
+    if settings.filter in ("none", "gentle"):
+        return samples
+    if pick.role == "eeg" and 25 <= rate_hz / 2 < settings.band_hz[1]:
+        # Just below half the rate, the recorder's own filter has thinned the signal already.
+        samples = filters.extend_band(samples, settings.rate_hz, 0.45 * rate_hz)
+    return filters.band_pass(samples, settings.rate_hz, settings.band_hz, settings.filter)
 
 
 def _load(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool]:
-    """The samples, in µV if they are a voltage of known unit, and whether they are."""
+    """A copy of the samples, in µV if they are a voltage of known unit, and whether they are."""
     channels = [channel for channel in (pick.channel, pick.reference) if channel is not None]
     is_voltage = pick.role in (*_VOLTAGES, None)
     factors = [microvolts_per(unit or c.unit) if is_voltage else None for c in channels]
     with np.errstate(all="ignore"):
-        signals = [recording.samples(c) * (f or 1) for c, f in zip(channels, factors, strict=True)]
-        return signals[0] - signals[1] if pick.reference else signals[0], all(factors)
+        samples = recording.samples(pick.channel) * (factors[0] or 1)
+        if pick.reference:
+            samples -= recording.samples(pick.reference) * (factors[1] or 1)
+    return samples, all(factors)
 
 
 def _warn_of_faults(
@@ -140,20 +179,3 @@ def _points_down(epochs: np.ndarray) -> bool:
     some = epochs[:: max(1, len(epochs) // 200)].astype(np.float64)
     peaks = some[:, 5:-5] - (some[:, :-10] + some[:, 10:]) / 2
     return bool(np.median(np.mean(peaks**3, axis=1)) < 0)
-
-
-def scale(epochs: np.ndarray, good: np.ndarray, method: str, epsilon: float = 0) -> np.ndarray:
-    """Scales [epochs, samples] by each epoch's own values or, if "robust", by the recording's."""
-    if method == "none":
-        return epochs
-    if method == "robust":
-        # The median over epochs, unlike the range of all samples, ignores how wild artefacts are.
-        some = epochs[good][:: max(1, int(good.sum()) // 2000)]
-        low, middle, high = np.percentile(some, [25, 50, 75], axis=1)
-        centre, spread = np.median(middle), np.median(high - low)
-    elif method == "zscore":
-        centre = epochs.mean(axis=1, keepdims=True)
-        spread = epochs.std(axis=1, keepdims=True) + epsilon
-    else:
-        centre, spread = epochs.min(axis=1, keepdims=True), np.ptp(epochs, axis=1, keepdims=True)
-    return ((epochs - centre) / np.where(spread > 0, spread, 1)).astype(np.float32)

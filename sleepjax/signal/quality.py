@@ -13,15 +13,17 @@ class Flag(enum.IntFlag):
     CLIPPED = 4  # 2 % or more of the samples lie at the channel's extremes.
     PARTIAL = 8  # Some samples are missing, or one of several channels is dead.
     LARGE = 16  # Beyond signal.limit_uv.
+    ARTEFACT = 32  # Noise, hum or drift in place of an EEG.
 
 
 UNUSABLE = Flag.MISSING | Flag.FLAT
+_WINDOWS_AT_ONCE = 1 << 16
 
 
 def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray, np.ndarray]:
     """Each epoch's flags, and the samples that a filter must not see."""
     bad = ~np.isfinite(samples)
-    finite = np.where(bad, np.nan, samples) if bad.any() else samples
+    finite = np.where(bad, np.nan, samples) if np.isinf(samples).any() else samples
     # Slow signals repeat their values, so they are judged over whole epochs.
     per_epoch = EPOCH_S if rate_hz >= 32 else 1
     edges = np.round(np.arange(epochs * per_epoch + 1) * (rate_hz * EPOCH_S / per_epoch))
@@ -30,8 +32,15 @@ def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray
     end = max(edges[-1], starts[-1] + 1)
 
     def share(marked: np.ndarray) -> np.ndarray:
-        counts = np.add.reduceat(marked[:end], starts, dtype=np.int32)
-        return (counts / np.maximum(sizes, 1)).reshape(epochs, per_epoch).mean(axis=1)
+        # A block at a time, since `reduceat` would first widen the whole array.
+        counts, stops = [], np.append(starts[1:], end)
+        for i in range(0, len(starts), _WINDOWS_AT_ONCE):
+            some = starts[i : i + _WINDOWS_AT_ONCE]
+            block = marked[some[0] : max(stops[i + len(some) - 1], some[-1] + 1)]
+            counts.append(np.add.reduceat(block, some - some[0], dtype=np.int32))
+        return (
+            (np.concatenate(counts) / np.maximum(sizes, 1)).reshape(epochs, per_epoch).mean(axis=1)
+        )
 
     highs, lows = np.fmax.reduceat(finite[:end], starts), np.fmin.reduceat(finite[:end], starts)
     swing = highs - lows
@@ -53,9 +62,14 @@ def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray
 
 
 def combine(flags: np.ndarray) -> np.ndarray:
-    """From [channels, epochs] to [epochs]. An epoch is unusable only if every channel is."""
+    """From [channels, epochs] to [epochs]. An epoch is unusable only if every channel is.
+
+    It is an artefact if half of its live channels are.
+    """
     dead = (flags & UNUSABLE) > 0
     together = np.bitwise_or.reduce(flags, axis=0)
     partly = together & (Flag.CLIPPED | Flag.PARTIAL | Flag.LARGE)
     partly |= np.where(dead.any(axis=0), Flag.PARTIAL, 0)
+    spoilt = np.sum((flags & Flag.ARTEFACT) > 0, axis=0)
+    partly |= np.where(2 * spoilt >= np.sum(~dead, axis=0), Flag.ARTEFACT, 0)
     return np.where(dead.all(axis=0), together, partly).astype(np.uint8)

@@ -1,3 +1,5 @@
+import hashlib
+
 import numpy as np
 import pytest
 from scipy import signal, stats
@@ -54,3 +56,18 @@ def test_the_shapes_moments_equal_scipys():
     for number in range(12):
         x = shapes.shape(number, 3000)
         assert shapes.moments(x) == pytest.approx((stats.skew(x), stats.kurtosis(x)), abs=1e-4)
+
+
+def test_the_first_edition_of_the_simulator_is_unchanged():
+    """These values are the first release's."""
+    recording, hypnogram = simulate_night(3, 1.5, 1000, 1.0)
+    assert hashlib.sha256(hypnogram.stages.tobytes()).hexdigest()[:12] == "8e694b71ce51"
+    np.testing.assert_allclose(
+        recording.channels[0].load()[50_000::200_000], [-0.532, 31.383, 17.867], atol=0.01
+    )
+
+
+def test_the_second_edition_has_excerpts_that_lack_whole_stages():
+    present = [set(simulate_night(p, 0.75, 0, 1.0, 2)[1].stages.tolist()) for p in range(100)]
+    assert 10 < sum(3 not in stages for stages in present) < 90
+    assert 10 < sum(4 not in stages for stages in present) < 90

@@ -83,7 +83,7 @@ def test_a_dead_half_hour_is_flagged_and_moves_no_distant_stage(run, lab, value)
         return
     # These models scale by the whole recording, so the dead stretch is compared after scaling.
     ensemble = stager._ensemble
-    signals = ensemble.score(recording)[1].signals
+    signals = ensemble.preprocess(recording, ensemble.pick(recording)).signals
     alive = np.ones(84, bool)
     whole = ensemble.predict(signals.__getitem__, alive)["stage"]
     alive[10:70], signals[10:70] = False, value

@@ -1,4 +1,5 @@
 import csv
+import datetime
 import json
 import shutil
 
@@ -45,7 +46,47 @@ def test_one_bad_file_stops_no_other_and_equal_stems_are_kept_apart(score, tmp_p
     code, out, error = score(tmp_path / "in")
     assert code == 2 and "Scored 2 of 3" in out
     assert all(text in error for text in ("It holds: ECG", "is short", "from C3-M2"))
-    assert [len(rows(file)) for file in sorted(tmp_path.glob("out/*.csv"))] == [10, 1]
+    assert [len(rows(file)) for file in sorted(tmp_path.glob("out/*.stages.csv"))] == [10, 1]
+
+    study = rows(tmp_path / "out/study.csv")
+    assert [(row["stem"], row["recording_min"]) for row in study] == [
+        ("a_night", "5"),
+        ("b_night", "0.5"),
+        ("heart", ""),
+    ]
+    assert "It holds: ECG" in study[2]["failure"] and study[0]["channels"] == "C3-M2"
+    assert 'href="./a_night.report.html"' in (tmp_path / "out/index.html").read_text()
+    files.write_edf(tmp_path / "later/more.edf", files.noise(["C3-M2"], 2))
+    assert score(tmp_path / "later")[0] == 0
+    assert rows(tmp_path / "out/study.csv")[:3] == study
+
+
+def test_a_users_own_index_page_is_kept(score, lab, tmp_path):
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/index.html").write_text("Mine")
+    code, _, said = score(lab / "p0.edf", lab / "p1.edf")
+    assert code == 0 and "neither is written" in said
+    assert (tmp_path / "out/index.html").read_text() == "Mine"
+
+
+def test_lights_come_from_the_file_or_from_flags(score, tmp_path):
+    markers = [(300, 0, "Lights Off"), (900, 0, "Licht an")]
+    signal = edfio.EdfSignal(files.noise(["EEG"], 40)[0][1], 100, label="EEG")
+    annotations = [edfio.EdfAnnotation(*marker) for marker in markers]
+    edf = edfio.Edf([signal], starttime=datetime.time(23, 50), annotations=annotations)
+    edf.write(tmp_path / "night.edf")
+
+    def minutes(*flags):
+        assert score(tmp_path / "night.edf", "--overwrite", *flags)[0] == 0
+        found = json.loads((tmp_path / "out/night.statistics.json").read_text())
+        return found["time_in_bed_min"], found["recording_min"]
+
+    assert minutes() == (10, 20)
+    assert minutes("--lights-on=0:08") == (13, 20)
+    assert minutes("--lights-off=23:00", "--lights-on=120") == (2, 20)
+    for flag in ("--lights-off=0:09", "--lights-on=late"):
+        code, _, said = score(tmp_path / "night.edf", "--overwrite", flag)
+        assert code == 2 and "--lights-on" in said
 
 
 def test_results_are_not_overwritten_unasked(score, lab):

@@ -86,7 +86,8 @@ def test_at_50_hz_there_is_a_warning_and_filling_the_band_helps(learned, monkeyp
 
 def test_a_planted_spindle_draws_the_attribution_to_its_place_and_its_band(learned):
     ensemble, (recording, hypnogram) = Ensemble(learned[0]), simulate_night(99, 1)
-    epochs, index = ensemble.score(recording)[1], np.flatnonzero(hypnogram.stages == 4)[2]
+    epochs = ensemble.preprocess(recording, ensemble.pick(recording))
+    index = np.flatnonzero(hypnogram.stages == 4)[2]
     plain = attribute(ensemble, epochs, index, "stage", 2)
     for middle in (700, 2200):
         signals = epochs.signals.copy()

@@ -46,7 +46,7 @@ def content(colab, tmp_path_factory):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("number", "source"), enumerate(["git", "wheel", "clone"]))
+@pytest.mark.parametrize(("number", "source"), [(0, "git"), (1, "wheel"), (2, "clone")])
 def test_a_notebook_installs_sleepjax_and_runs_without_a_restart(
     number, source, colab, content, monkeypatch
 ):

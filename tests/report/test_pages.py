@@ -29,10 +29,14 @@ def test_reports_open_offline_on_a_phone(cli, lab, trained, tmp_path):
     )
     assert "LEAK" in seen[2]
     assert cli("compare", trained, trained, "--out", tmp_path)[0] == 0
+    assert (
+        cli("score", lab / "p1.edf", lab / "p2.edf", "--model", trained, "--out", tmp_path)[0] == 0
+    )
     pages = {
         trained / "report.html": 7,
         tmp_path / f"{HOSTILE}.report.html": 2,
         tmp_path / "comparison.html": 0,
+        tmp_path / "index.html": 0,
     }
     with sync_playwright() as playwright:
         quiet = [

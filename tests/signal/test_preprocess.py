@@ -93,3 +93,13 @@ def test_an_inverted_ecg_is_turned_upright():
         turned = run(-ecg, **options).signals
     np.testing.assert_allclose(turned, run(ecg, **options).signals, atol=1e-2)
     assert turned.max() > -turned.min()
+
+
+@pytest.mark.parametrize("design", ["butterworth", "fir", "gentle"])
+def test_days_in_blocks_equal_the_whole(design, monkeypatch):
+    eeg = np.repeat(simulate_night(0, 1)[0].channels[0].load(), 2)[: 128 * 3600]
+    whole = run(eeg, rate_hz=128, filter=design, scaling="robust").signals
+    monkeypatch.setattr("sleepjax.signal.preprocess._WHOLE_EPOCHS", 10)
+    monkeypatch.setattr("sleepjax.signal.preprocess._BLOCK_EPOCHS", 25)
+    blocks = run(eeg, rate_hz=128, filter=design, scaling="robust").signals
+    np.testing.assert_allclose(blocks, whole, atol=1e-3)

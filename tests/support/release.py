@@ -32,7 +32,7 @@ _MEMBERS = {
     Hypnogram: "stages onsets_s counts events",
     Event: "onset_s duration_s name",
     ScoredNight: "onsets_s stages confidence probabilities classes flags statistics channels notes "
-    "to_pandas to_annotations to_yasa plot",
+    "to_pandas to_annotations to_yasa plot ranges models",
     EpochDataset: "split summary",
 }
 _NARROW = {

@@ -15,9 +15,11 @@ from sleepjax.core.config import flatten
 from sleepjax.inference.saved_model import load_models
 
 ROOT = Path(__file__).parents[2]
-MODELS = ("kaleep", "tasa", "fftcn", "vit", "ecg_sleepnet", "nightjar")
+FIRST_MODELS = ("kaleep", "tasa", "fftcn", "vit", "ecg_sleepnet", "nightjar")  # Of format 1.
+MODELS = (*FIRST_MODELS, "robustsleepnet")
 _TINY = {
     "kaleep": {"model.fine_widths": (4,), "model.coarse_widths": (4,), "model.lstm_layers": 1},
+    "robustsleepnet": {"model.window": 4},
     "tasa": {"model.blocks": 1},
     "fftcn": {"model.map_widths": (4, 4), "model.context_layers": 1, "model.sequence": 4},
     "vit": {"model.blocks": 1},

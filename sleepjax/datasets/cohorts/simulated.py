@@ -10,7 +10,7 @@ from sleepjax.datasets.simulator import MAX_HOURS, MIN_HOURS, night_name, simula
 
 def _find(data: DataSettings) -> list[Night]:
     population, hours = data.simulation.population, data.simulation.hours
-    variety = data.simulation.variety
+    variety, edition = data.simulation.variety, data.simulation.edition
     if not 0 <= variety <= 1:
         raise SleepjaxError(f"simulation.variety is {variety}. Give a number from 0 to 1.")
     if not MIN_HOURS <= hours <= MAX_HOURS:
@@ -18,8 +18,12 @@ def _find(data: DataSettings) -> list[Night]:
     nights = []
     for person in range(data.simulation.subjects):
         name = night_name(person, population)
-        read = functools.partial(simulate_night, person, hours, population, variety)
-        nights.append(Night(name, name, (), read, variant=f"{hours:g} h, variety {variety:g}"))
+        read = functools.partial(simulate_night, person, hours, population, variety, edition)
+        nights.append(
+            Night(
+                name, name, (), read, variant=f"{hours:g} h, variety {variety:g}, edition {edition}"
+            )
+        )
     return nights
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.datasets.simulator import brain, heart_and_lungs, sleep
+from sleepjax.datasets.simulator import brain, heart_and_lungs, sleep, wider
 from sleepjax.datasets.simulator.person import Person
 
 MIN_HOURS, MAX_HOURS = 0.1, 336
@@ -24,7 +24,7 @@ def is_simulated(name: str) -> bool:
 
 
 def simulate_night(
-    person: int, hours: float, population: int = 0, variety: float = 0.35
+    person: int, hours: float, population: int = 0, variety: float = 0.35, edition: int = 1
 ) -> tuple[Recording, Hypnogram]:
     """The same arguments always give the same night. Each channel is made when it is loaded."""
 
@@ -34,15 +34,18 @@ def simulate_night(
     def traits(stream: int) -> Person:
         return Person(rng(stream), variety)
 
-    stages = sleep.draw_stages(rng(0), round(hours * 3600 / EPOCH_S))
+    draw_stages, eeg = (
+        (sleep.draw_stages, brain.eeg) if edition == 1 else (wider.draw_excerpt, wider.eeg)
+    )
+    stages = draw_stages(rng(0), round(hours * 3600 / EPOCH_S))
     state = sleep.state_by_second(rng(1), stages)
     events = heart_and_lungs.draw_events(rng(2), state)
     eyes = functools.cache(lambda: brain.eye_movements(rng(3), state))
     breath = functools.cache(lambda: heart_and_lungs.breathing(rng(4), state, events))
     beats = functools.cache(lambda: heart_and_lungs.beats(rng(5), state, events, breath()))
     makers = {
-        "EEG Fpz-Cz": (brain.RATE_HZ, "uV", lambda: brain.eeg(traits(6), state, eyes(), 1.0)),
-        "EEG Pz-Oz": (brain.RATE_HZ, "uV", lambda: brain.eeg(traits(7), state, eyes(), 0.1)),
+        "EEG Fpz-Cz": (brain.RATE_HZ, "uV", lambda: eeg(traits(6), state, eyes(), 1.0)),
+        "EEG Pz-Oz": (brain.RATE_HZ, "uV", lambda: eeg(traits(7), state, eyes(), 0.1)),
         "EOG horizontal": (brain.RATE_HZ, "uV", lambda: brain.eog(traits(8), state, eyes())),
         "ECG": (200, "mV", lambda: heart_and_lungs.ecg(rng(9), state, beats(), 200)),
         "PPG": (64, "a.u.", lambda: heart_and_lungs.ppg(rng(10), state, beats(), 64)),

@@ -6,11 +6,11 @@ from sleepjax.datasets.simulator.person import Person
 from sleepjax.datasets.simulator.sleep import add_waves, by_stage, drift, moments, upsample
 
 RATE_HZ = 100
-_HZ = np.fft.rfftfreq(2 * RATE_HZ, 1 / RATE_HZ).astype(np.float32)
-_TIME_S = np.arange(-2, 2, 1 / RATE_HZ, dtype=np.float32)
+HZ = np.fft.rfftfreq(2 * RATE_HZ, 1 / RATE_HZ).astype(np.float32)
+TIME_S = np.arange(-2, 2, 1 / RATE_HZ, dtype=np.float32)
 
 # The background in dB of µV²/Hz: a 1/f spectrum for N2, and each stage's departure from it.
-_ANCHORS_HZ = np.array([0.3, 1, 2, 4, 6, 8, 11, 16, 22, 30, 50])
+ANCHORS_HZ = np.array([0.3, 1, 2, 4, 6, 8, 11, 16, 22, 30, 50])
 _N2_DB = np.array([23, 20, 14.5, 9.8, 6.3, 4, 1.5, -2.5, -7.5, -13, -20])
 _STAGE_DB = np.array(
     [
@@ -23,20 +23,18 @@ _STAGE_DB = np.array(
 )
 
 
-def _spread(anchors_db: np.ndarray) -> np.ndarray:
+def spread(anchors_db: np.ndarray) -> np.ndarray:
     """From the anchors, on the last axis, to every frequency."""
-    at = np.log(np.maximum(_HZ, 0.3))
-    weights = np.array(
-        [np.interp(at, np.log(_ANCHORS_HZ), row) for row in np.eye(len(_ANCHORS_HZ))]
-    )
+    at = np.log(np.maximum(HZ, 0.3))
+    weights = np.array([np.interp(at, np.log(ANCHORS_HZ), row) for row in np.eye(len(ANCHORS_HZ))])
     return anchors_db.astype(np.float32) @ weights.astype(np.float32)
 
 
-def _power(decibels: np.ndarray) -> np.ndarray:
+def to_power(decibels: np.ndarray) -> np.ndarray:
     return np.exp(np.float32(np.log(10) / 10) * decibels.astype(np.float32))
 
 
-def _shaped_noise(rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
+def shaped_noise(rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
     """Noise with the power density `power[second, frequency]`, by overlap-add."""
     from scipy import fft
 
@@ -46,15 +44,15 @@ def _shaped_noise(rng: np.random.Generator, power: np.ndarray) -> np.ndarray:
     return (frames[:, RATE_HZ:] + np.roll(frames[:, :RATE_HZ], -1, axis=0)).ravel()
 
 
-def _wander(person: Person, state: np.ndarray, *memories_s: float) -> np.ndarray:
+def wander(person: Person, state: np.ndarray, *memories_s: float) -> np.ndarray:
     """Slow randomness on each of the time scales, as [seconds, 1]."""
     drifts = [drift(person.rng, len(state), memory_s) for memory_s in memories_s]
     return np.sum(drifts, axis=0)[:, None]
 
 
-def _bumps(person: Person, *shape: int) -> np.ndarray:
+def bumps(person: Person, *shape: int) -> np.ndarray:
     """Smooth random curves over the anchors, of unit variance."""
-    rough = person.normal(0, 1, *shape, len(_ANCHORS_HZ) + 2)
+    rough = person.normal(0, 1, *shape, len(ANCHORS_HZ) + 2)
     return (rough[..., :-2] + rough[..., 1:-1] + rough[..., 2:]) / np.sqrt(3)
 
 
@@ -64,30 +62,30 @@ def _aperiodic_db(person: Person, state: np.ndarray, alert: np.ndarray, age: flo
     def lag(by_stages: list[float], blur_s: int) -> np.ndarray:
         return (by_stage(state, by_stages, blur_s) - by_stage(state, by_stages))[:, None]
 
-    stage_db = _STAGE_DB * person.uniform(0.7, 1.3) + 0.8 * _bumps(person, 5)
-    stage_db[3] = stage_db[3] * (1.25 - 0.5 * age) + 0.8 * _bumps(person)
+    stage_db = _STAGE_DB * person.uniform(0.7, 1.3) + 0.8 * bumps(person, 5)
+    stage_db[3] = stage_db[3] * (1.25 - 0.5 * age) + 0.8 * bumps(person)
     stage_db[0] *= person.uniform(0.5, 1.15)
     # Sleep deepens and lightens within a stage, which is what makes neighbours hard to tell apart.
-    depth = 0.11 * _wander(person, state, 20, 200) + 0.5 * lag([0, 0, 0, 1, 0], 240)
+    depth = 0.11 * wander(person, state, 20, 200) + 0.5 * lag([0, 0, 0, 1, 0], 240)
     depth += 0.3 * lag([0, 0.1, 0.75, 0.75, 0], 150)
-    level_db = by_stage(state, stage_db) + 0.13 * _wander(person, state, 15, 150) * stage_db[0]
+    level_db = by_stage(state, stage_db) + 0.13 * wander(person, state, 15, 150) * stage_db[0]
     level_db += depth * by_stage(state, [0.3, 0.6, 1, 1, 0.4])[:, None] * stage_db[3]
-    level_db += 0.5 * _wander(person, state, 3, 900)
+    level_db += 0.5 * wander(person, state, 3, 900)
     # Every band waxes and wanes within seconds.
-    bursts = np.hstack([_wander(person, state, 2) for _ in _ANCHORS_HZ])
-    level_db += person.uniform(0.8, 2.8) * bursts * np.interp(_ANCHORS_HZ, [20, 30], [1, 0.3])
+    bursts = np.hstack([wander(person, state, 2) for _ in ANCHORS_HZ])
+    level_db += person.uniform(0.8, 2.8) * bursts * np.interp(ANCHORS_HZ, [20, 30], [1, 0.3])
     # Open eyes and small movements add slow activity.
-    slow_db = 0.7 * _wander(person, state, 4) + alert * (
-        person.uniform(0, 3.5) + _wander(person, state, 3)
+    slow_db = 0.7 * wander(person, state, 4) + alert * (
+        person.uniform(0, 3.5) + wander(person, state, 3)
     )
-    return level_db + slow_db * np.clip(1.4 - _ANCHORS_HZ / 6, 0, 1)
+    return level_db + slow_db * np.clip(1.4 - ANCHORS_HZ / 6, 0, 1)
 
 
 def _rhythms(person: Person, state: np.ndarray, alert: np.ndarray, age: float) -> np.ndarray:
     """Alpha, theta and beta, in units of the background near them."""
 
     def peak(level_db: np.ndarray, centre_hz: np.ndarray | float, width_hz: float) -> np.ndarray:
-        return _power(level_db) * np.exp(-0.5 * ((_HZ - centre_hz) / width_hz) ** 2)
+        return to_power(level_db) * np.exp(-0.5 * ((HZ - centre_hz) / width_hz) ** 2)
 
     def levels(*stage_db: float) -> np.ndarray:
         return by_stage(state, stage_db)[:, None]
@@ -96,11 +94,11 @@ def _rhythms(person: Person, state: np.ndarray, alert: np.ndarray, age: float) -
     awake, asleep = person.normal(4, 4.5), person.normal(0, 5.5)
     alpha_db = levels(awake, awake - 8, asleep - 5, asleep, awake - 9) - 11 * alert
     power = peak(
-        alpha_db + 2.2 * _wander(person, state, 5, 60, 600), alpha_hz, person.uniform(0.5, 1.6)
+        alpha_db + 2.2 * wander(person, state, 5, 60, 600), alpha_hz, person.uniform(0.5, 1.6)
     )
-    theta_db = levels(-7, -2, -5, -4, -2) + person.normal(0, 4) + 2 * _wander(person, state, 4)
+    theta_db = levels(-7, -2, -5, -4, -2) + person.normal(0, 4) + 2 * wander(person, state, 4)
     power += peak(theta_db, person.uniform(4.5, 7), 1.2)
-    beta_db = levels(0, 0, -3, -7, -1) + person.normal(-6, 5) + 1.5 * _wander(person, state, 3, 200)
+    beta_db = levels(0, 0, -3, -7, -1) + person.normal(-6, 5) + 1.5 * wander(person, state, 3, 200)
     return power + peak(beta_db, person.uniform(15, 25), person.uniform(2, 5))
 
 
@@ -108,41 +106,41 @@ def _muscle(person: Person, state: np.ndarray, alert: np.ndarray) -> np.ndarray:
     tone_db = np.array([-13, -18, -19, -19, -29]) + person.normal(0, 4.5) + person.normal(0, 3, 5)
     if person.has(0.35):  # A snorer's muscles work harder as sleep deepens.
         tone_db += person.uniform(4, 14) * np.array([0, 0.2, 0.7, 1, 0.2])
-    level_db = by_stage(state, tone_db)[:, None] + 2 * _wander(person, state, 30, 900) + 4 * alert
-    level_db += by_stage(state, [3, 1.4, 0.4, 0.4, 1])[:, None] * _wander(person, state, 3, 30, 200)
-    return _power(level_db) * (_HZ**2 / (_HZ**2 + person.uniform(12, 25) ** 2))
+    level_db = by_stage(state, tone_db)[:, None] + 2 * wander(person, state, 30, 900) + 4 * alert
+    level_db += by_stage(state, [3, 1.4, 0.4, 0.4, 1])[:, None] * wander(person, state, 3, 30, 200)
+    return to_power(level_db) * (HZ**2 / (HZ**2 + person.uniform(12, 25) ** 2))
 
 
-def _background(person: Person, state: np.ndarray, age: float) -> np.ndarray:
+def background(person: Person, state: np.ndarray, age: float) -> np.ndarray:
     """The power density in each second, of one person through one derivation."""
-    person_db = _N2_DB + person.normal(1.5, 1.8) * np.log10(_ANCHORS_HZ / 6) + 1.1 * _bumps(person)
+    person_db = _N2_DB + person.normal(1.5, 1.8) * np.log10(ANCHORS_HZ / 6) + 1.1 * bumps(person)
     # Wake has two faces: at rest with closed eyes, and alert with the alpha rhythm blocked.
-    eyes_open = (1 + np.tanh(2 * (_wander(person, state, 500) + person.normal(-0.3, 0.5)))) / 2
+    eyes_open = (1 + np.tanh(2 * (wander(person, state, 500) + person.normal(-0.3, 0.5)))) / 2
     alert = by_stage(state, [1, 0, 0, 0, 0], 45)[:, None] ** 2 * eyes_open * (state == 0)[:, None]
-    power = _power(_spread(person_db + _aperiodic_db(person, state, alert, age)))
+    power = to_power(spread(person_db + _aperiodic_db(person, state, alert, age)))
     return (
         power
-        + _power(_spread(person_db)) * _rhythms(person, state, alert, age)
+        + to_power(spread(person_db)) * _rhythms(person, state, alert, age)
         + _muscle(person, state, alert)
     )
 
 
-def _bell(width_s: np.ndarray | float, at_s: np.ndarray | float = 0.0) -> np.ndarray:
-    return np.exp(-0.5 * ((_TIME_S - at_s) / width_s) ** 2)
+def bell(width_s: np.ndarray | float, at_s: np.ndarray | float = 0.0) -> np.ndarray:
+    return np.exp(-0.5 * ((TIME_S - at_s) / width_s) ** 2)
 
 
 def spindles(rng: np.random.Generator, count: int, frequency_hz: float) -> np.ndarray:
     """Bursts of 0.5 to 2 s with a peak of one, as [count, 4 s]."""
     hertz, phase = rng.normal(frequency_hz, 0.45, (count, 1)), rng.uniform(0, 7, (count, 1))
-    return _bell(rng.uniform(0.16, 0.42, (count, 1))) * np.sin(2 * np.pi * hertz * _TIME_S + phase)
+    return bell(rng.uniform(0.16, 0.42, (count, 1))) * np.sin(2 * np.pi * hertz * TIME_S + phase)
 
 
 def _biphasic(width_s: np.ndarray) -> np.ndarray:
     """A sharp negative wave and a slower positive one, as in a K-complex."""
-    return 0.6 * _bell(1.5 * width_s, 2.2 * width_s) - _bell(width_s, -0.8 * width_s)
+    return 0.6 * bell(1.5 * width_s, 2.2 * width_s) - bell(width_s, -0.8 * width_s)
 
 
-def _add_sleep_waves(person: Person, signal: np.ndarray, state: np.ndarray, age: float) -> None:
+def add_sleep_waves(person: Person, signal: np.ndarray, state: np.ndarray, age: float) -> None:
     rng = person.rng
 
     def draw(per_minute: list[float], size_uv: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -165,9 +163,9 @@ def _add_sleep_waves(person: Person, signal: np.ndarray, state: np.ndarray, age:
         times, sizes, stretch = draw(per_minute, size_uv)
         add_waves(signal, RATE_HZ, times, sizes * _biphasic(width_s * stretch))
     times, sizes, stretch = draw([0, 0, 0, 0, 1], 14)
-    phase = 2 * np.pi * 3 * stretch * _TIME_S
+    phase = 2 * np.pi * 3 * stretch * TIME_S
     sawtooth = np.sin(phase) + np.sin(2 * phase) / 2.5 + np.sin(3 * phase) / 6
-    add_waves(signal, RATE_HZ, times, sizes * _bell(0.7) * sawtooth)
+    add_waves(signal, RATE_HZ, times, sizes * bell(0.7) * sawtooth)
 
 
 def eye_movements(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
@@ -179,17 +177,15 @@ def eye_movements(rng: np.random.Generator, state: np.ndarray) -> np.ndarray:
     active = np.exp(1.2 * drift(rng, len(state), 15) + 0.7 * drift(rng, len(state), 400) - 1)
     times = moments(rng, state, np.array([9, 0.2, 0, 0, 10])[state] * active)
     sizes, rise_s = rng.normal(0, 80, (len(times), 1)), rng.uniform(0.02, 0.06, (len(times), 1))
-    saccade = (
-        (1 + np.tanh(_TIME_S / rise_s)) / 2 * np.exp(-_TIME_S.clip(0) / rng.uniform(0.25, 0.6))
-    )
+    saccade = (1 + np.tanh(TIME_S / rise_s)) / 2 * np.exp(-TIME_S.clip(0) / rng.uniform(0.25, 0.6))
     add_waves(signal, RATE_HZ, times, sizes * saccade)
     times = moments(rng, state, np.array([10, 0, 0, 0, 0])[state] * active)
     sizes = rng.lognormal(4.5, 0.4, (len(times), 1))
-    add_waves(signal, RATE_HZ, times, sizes * _bell(rng.uniform(0.06, 0.12, (len(times), 1))))
+    add_waves(signal, RATE_HZ, times, sizes * bell(rng.uniform(0.06, 0.12, (len(times), 1))))
     return signal
 
 
-def _add_artefacts(person: Person, signal: np.ndarray, state: np.ndarray) -> None:
+def add_artefacts(person: Person, signal: np.ndarray, state: np.ndarray) -> None:
     rng, seconds = person.rng, len(state)
     moving = np.zeros(seconds, np.float32)
     for second in moments(
@@ -201,7 +197,7 @@ def _add_artefacts(person: Person, signal: np.ndarray, state: np.ndarray) -> Non
         2 * drift(rng, len(moved), 30) + 0.6 * rng.normal(size=len(moved))
     )
     pops = moments(rng, state, np.full(5, 0.02))
-    decay = (_TIME_S > -1) * np.exp(-(_TIME_S + 1) / 0.4)
+    decay = (TIME_S > -1) * np.exp(-(TIME_S + 1) / 0.4)
     add_waves(signal, RATE_HZ, pops, rng.normal(0, 100, (len(pops), 1)) * decay)
     sweat = (
         person.lognormal(1, 0.8) * np.exp(0.7 * drift(rng, seconds, 600)) * drift(rng, seconds, 3)
@@ -212,7 +208,7 @@ def _add_artefacts(person: Person, signal: np.ndarray, state: np.ndarray) -> Non
         spike = (
             rng.choice([-1, 1])
             * person.lognormal(2.8, 0.8)
-            * _bell(person.uniform(0.008, 0.016))[190:210]
+            * bell(person.uniform(0.008, 0.016))[190:210]
         )
         add_waves(signal, RATE_HZ, beats, np.tile(spike, (len(beats), 1)))
     if person.has(0.4):  # Mains or a harmonic, folded down by the sampling.
@@ -223,7 +219,7 @@ def _add_artefacts(person: Person, signal: np.ndarray, state: np.ndarray) -> Non
         )
 
 
-def _amplify(person: Person, signal: np.ndarray) -> np.ndarray:
+def amplify(person: Person, signal: np.ndarray) -> np.ndarray:
     """The recorder's filters, noise and gain."""
     from scipy.signal import butter, sosfilt
 
@@ -238,14 +234,14 @@ def eeg(person: Person, state: np.ndarray, eyes: np.ndarray, reach: float) -> np
     """One derivation. The nearer `reach` is to 1, the nearer it may lie to the eyes."""
     # From young (0) to old (1), slow waves and spindles fade and the alpha rhythm slows.
     frontal, age = reach * person.uniform(0, 1), person.uniform(0, 1)
-    signal = _shaped_noise(person.rng, _background(person, state, age))
-    _add_sleep_waves(person, signal, state, age)
+    signal = shaped_noise(person.rng, background(person, state, age))
+    add_sleep_waves(person, signal, state, age)
     signal += (0.08 + 0.5 * frontal**2) * eyes
-    _add_artefacts(person, signal, state)
-    return _amplify(person, signal)
+    add_artefacts(person, signal, state)
+    return amplify(person, signal)
 
 
 def eog(person: Person, state: np.ndarray, eyes: np.ndarray) -> np.ndarray:
-    signal = 0.6 * _shaped_noise(person.rng, _background(person, state, 0.5)) + eyes
-    _add_artefacts(person, signal, state)
-    return _amplify(person, signal)
+    signal = 0.6 * shaped_noise(person.rng, background(person, state, 0.5)) + eyes
+    add_artefacts(person, signal, state)
+    return amplify(person, signal)

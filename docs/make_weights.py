@@ -1,0 +1,19 @@
+"""Trains the Nightjar that ships, and writes it into the package.
+
+python docs/make_weights.py NIGHTS WORKDIR
+
+NIGHTS holds ucddb018 and ucddb022 with their scoring.
+"""
+
+import sys
+
+import sleepjax
+from sleepjax.core.files import as_path
+from sleepjax.inference.saved_model import PACKAGED, load_one, save_packaged
+
+if __name__ == "__main__":
+    nights, workdir = sys.argv[1:]
+    fields = {"data.name": "folder", "data.source": nights, "cv.folds": 1, "cv.val_fraction": 0}
+    sleepjax.tune_process()
+    sleepjax.cross_validate(sleepjax.load_config("nightjar:small", fields), workdir)
+    save_packaged(as_path(PACKAGED / "nightjar"), load_one(workdir))

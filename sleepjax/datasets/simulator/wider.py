@@ -1,0 +1,127 @@
+"""The second edition's EEG: more kinds of night, of derivation, and of REM and wake.
+
+It follows textbook descriptions:
+
+- REM is a low, mixed background without spindles. Theta is strong in the young, alpha comes in
+  bursts and 1 to 2 Hz slower than awake, and beta lies between N2's and wake's. Muscle is silent,
+  apart from twitches. Eye movements come in bursts, between long stretches without any.
+- Wake ranges from still, with closed eyes, to active, with much muscle, blinks and movement.
+- A frontal lead sees eye movements and blinks larger than slow waves, and little alpha.
+"""
+
+import numpy as np
+
+from sleepjax.datasets.simulator import brain
+from sleepjax.datasets.simulator.brain import ANCHORS_HZ, HZ, RATE_HZ, TIME_S, wander
+from sleepjax.datasets.simulator.person import Person
+from sleepjax.datasets.simulator.sleep import (
+    N2,
+    N3,
+    REM,
+    W,
+    add_waves,
+    by_stage,
+    draw_stages,
+    drift,
+    moments,
+    upsample,
+)
+
+_NIGHT_EPOCHS = 960
+# For young and for old, REM's departure in dB from the first edition's, at its anchors.
+_REM_DB = np.array(
+    [[-1, -1.5, 0, 1.5, 1.5, 0, -1.5, 0, 1, 1, 0], [0, 0, 0, 0, 0.5, 1, 1, 1.5, 1.5, 1, 1]]
+)
+
+
+def draw_excerpt(rng: np.random.Generator, epochs: int) -> np.ndarray:
+    """A stretch of a whole night, a nap, or a shortened night. Most lack some stages."""
+    kind = rng.choice(["anywhere", "around", "nap", "night"], p=[0.1, 0.35, 0.05, 0.5])
+    if kind == "night" or epochs >= _NIGHT_EPOCHS:
+        return draw_stages(rng, epochs)
+    night, stage = draw_stages(rng, _NIGHT_EPOCHS), rng.choice([REM, N3], p=[0.6, 0.4])
+    first = 0 if kind == "nap" else rng.integers(_NIGHT_EPOCHS - epochs)
+    if kind == "around" and stage in night:
+        first = rng.choice(np.flatnonzero(night == stage)) - rng.integers(epochs)
+    return night[np.clip(first, 0, _NIGHT_EPOCHS - epochs) :][:epochs]
+
+
+def _share_of(stage: int, state: np.ndarray) -> np.ndarray:
+    return by_stage(state, np.eye(5)[stage])[:, None]
+
+
+def _background(person: Person, state: np.ndarray, age: float, frontal: float) -> np.ndarray:
+    """The first edition's spectrum, reshaped by stage, with the muscle of an active wake."""
+    rem, wake = _share_of(REM, state), _share_of(W, state)
+    rem_db = (1 - age) * _REM_DB[0] + age * _REM_DB[1] + brain.bumps(person)
+    rem_db += person.normal(0, 2) * np.interp(ANCHORS_HZ, [11, 22], [0, 1])
+    slow = np.interp(ANCHORS_HZ, [2, 8], [1, 0])
+    level_db = rem * rem_db + 2 * frontal * slow * (
+        _share_of(N3, state) + 0.5 * _share_of(N2, state)
+    )
+    level_db -= wake * 3 * frontal * np.interp(ANCHORS_HZ, [6, 8, 11, 16], [0, 1, 1, 0])
+    power = brain.background(person, state, age) * brain.to_power(brain.spread(level_db))
+
+    active = (1 + np.tanh(2 * (wander(person, state, 200) + person.normal(-0.3, 0.8)))) / 2
+    tone_db = person.normal(-8, 6) + 3 * wander(person, state, 3, 40)
+    muscle = (
+        wake**2 * active * brain.to_power(tone_db) * HZ**2 / (HZ**2 + person.uniform(10, 25) ** 2)
+    )
+    # Restless limbs and wandering eyes make wake as slow as deep sleep, but never as quiet.
+    sway = brain.to_power(person.normal(11, 5) + 13 * frontal + 4 * wander(person, state, 4))
+    return power + muscle + wake**2 * active * sway / (1 + (HZ / person.uniform(0.5, 1.5)) ** 3)
+
+
+def _add_rem_events(person: Person, signal: np.ndarray, state: np.ndarray, frontal: float) -> None:
+    rng = person.rng
+    phasic = np.exp(1.3 * drift(rng, len(state), 25) - 0.8) * (state == REM)
+    times = moments(rng, state, phasic * person.lognormal(2.3, 0.5))
+    rise_s, decay_s = rng.uniform(0.04, 0.15, (len(times), 1)), person.uniform(0.2, 0.7)
+    sweeps = (1 + np.tanh(TIME_S / rise_s)) / 2 * np.exp(-TIME_S.clip(0) / decay_s)
+    size_uv = (4 + 55 * frontal**2) * person.lognormal(0, 0.4)
+    add_waves(signal, RATE_HZ, times, rng.normal(0, size_uv, (len(times), 1)) * sweeps)
+
+    times = moments(rng, state, phasic * person.lognormal(0, 0.7))
+    twitches = brain.bell(0.05) * rng.normal(
+        0, person.lognormal(2.3, 0.5), (len(times), len(TIME_S))
+    )
+    add_waves(signal, RATE_HZ, times, twitches)
+
+    times = moments(rng, state, (state == REM) * person.lognormal(-0.3, 0.9))
+    hertz = rng.normal(person.uniform(7, 9.5), 0.4, (len(times), 1))
+    bursts = brain.bell(rng.uniform(0.3, 0.8, (len(times), 1))) * np.sin(2 * np.pi * hertz * TIME_S)
+    add_waves(signal, RATE_HZ, times, person.lognormal(2, 0.4) * bursts)
+
+
+def _add_blinks(person: Person, signal: np.ndarray, state: np.ndarray, frontal: float) -> None:
+    rng = person.rng
+    open_eyes = (drift(rng, len(state), 200) > person.normal(0, 0.7)) & (state == W)
+    times = moments(rng, state, open_eyes * person.lognormal(2.6, 0.5))
+    sizes_uv = (5 + 150 * frontal**2) * rng.lognormal(0, 0.4, (len(times), 1))
+    add_waves(
+        signal, RATE_HZ, times, sizes_uv * brain.bell(rng.uniform(0.06, 0.2, (len(times), 1)))
+    )
+
+
+def _band_limit(person: Person, signal: np.ndarray) -> np.ndarray:
+    """Many recorders store nothing above 30 or 35 Hz."""
+    from scipy.signal import butter, sosfilt
+
+    if not person.has(0.3):
+        return signal
+    return sosfilt(butter(4, person.uniform(27, 36), fs=RATE_HZ, output="sos"), signal).astype("f4")
+
+
+def eeg(person: Person, state: np.ndarray, eyes: np.ndarray, reach: float) -> np.ndarray:
+    """One derivation. The nearer `reach` is to 1, the nearer it may lie to the eyes."""
+    frontal, age = reach * person.uniform(0, 1), person.uniform(0, 1)
+    signal = brain.shaped_noise(person.rng, _background(person, state, age, frontal))
+    brain.add_sleep_waves(person, signal, state, age)
+    # In REM, this edition's own eye movements take over from most of the first's.
+    signal += (
+        (0.05 + 0.5 * frontal**2) * eyes * upsample(1 - 0.6 * _share_of(REM, state)[:, 0], RATE_HZ)
+    )
+    _add_rem_events(person, signal, state, frontal)
+    _add_blinks(person, signal, state, frontal)
+    brain.add_artefacts(person, signal, state)
+    return _band_limit(person, brain.amplify(person, signal))

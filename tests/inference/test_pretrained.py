@@ -1,0 +1,167 @@
+"""The models that need no training."""
+
+import csv
+import json
+import pickle
+import shutil
+
+import edfio
+import jax
+import numpy as np
+import pytest
+from sklearn.metrics import cohen_kappa_score
+
+import sleepjax
+from sleepjax import SleepjaxError, Stager
+from sleepjax.inference import published
+from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.saved_model import PACKAGED
+from sleepjax.io.torch_state import read_tensors
+from sleepjax.runtime.devices import Devices
+from sleepjax.runtime.predict import Predictor
+from tests.support import files, runs, server
+
+NIGHTS = ("ucddb018", "ucddb022")
+
+
+@pytest.fixture(scope="module")
+def reference(real):
+    with np.load(real / "robustsleepnet/reference_outputs.npz") as arrays:
+        return dict(arrays)
+
+
+@pytest.fixture
+def tar(real):
+    return real / "robustsleepnet/without_sleep_edf.tar"
+
+
+def test_the_network_gives_the_authors_logits(tar, reference):
+    network, variables = sleepjax.load_model(tar)
+    assert sum(leaf.size for leaf in jax.tree.leaves(variables)) == 180_343
+    window, valid = reference["window"][None], np.ones((1, 21), bool)
+
+    def logits(window):
+        return jax.jit(network.apply)(variables, window, valid)["stage"][0]
+
+    one = reference["logits_first_channel"]
+    np.testing.assert_allclose(logits(window), reference["logits_three_channels"], atol=1e-3)
+    np.testing.assert_allclose(logits(window[..., :1]), one, atol=1e-3)
+    # A dead channel is left out, where the authors' code would read its zeros.
+    np.testing.assert_allclose(logits(window * np.float32([1, 0, 0])), one, atol=1e-3)
+
+
+def test_a_whole_night_gives_the_authors_probabilities(real, tar, reference):
+    model, night = Ensemble(tar), sleepjax.read_recording(real / "ucddb/nights/ucddb018.edf")
+    epochs = model.preprocess(night, model.pick(night))
+    np.testing.assert_allclose(
+        epochs.signals[300:321, :, 0], reference["window"][..., 0], atol=1e-4
+    )
+    every_window = Predictor(model.network, Devices(), overlap=21)
+    found = every_window.recording(
+        model.models[0].variables, epochs.signals.__getitem__, epochs.usable
+    )
+    np.testing.assert_allclose(found["stage"], reference["ucddb018_probabilities"], atol=1e-3)
+
+
+def test_a_gap_is_as_if_its_epochs_were_not_there(tar, reference):
+    network, variables = sleepjax.load_model(tar)
+    window, valid = reference["window"][None], np.arange(21)[None] % 5 > 0
+    apply = jax.jit(network.apply)
+    masked = apply(variables, window * valid[..., None, None], valid)["stage"][valid]
+    closed_up = apply(variables, window[valid][None], valid[valid][None])["stage"][0]
+    np.testing.assert_allclose(masked, closed_up, atol=1e-4)
+
+
+def test_it_stages_two_real_nights_that_it_never_saw(real, tar):
+    stager, pairs = Stager(tar), []
+    for file in (real / f"ucddb/nights/{name}.edf" for name in NIGHTS):
+        truth = sleepjax.read_hypnogram(file.with_suffix(".tsv")).stages
+        pairs.append(np.stack([truth, stager.score(file).stages])[:, truth >= 0])
+    assert cohen_kappa_score(*np.hstack(pairs)) >= 0.80
+
+
+def test_every_eeg_eog_and_chin_channel_is_read(real, tar, tmp_path):
+    labels = ["ECG", "Chin", "E1", "C3", "C4", "C4-M1", "M1", "M2", "Leg EMG", "Flow"]
+    file = files.write_edf(tmp_path / "night.edf", files.noise(labels, 3))
+    assert Stager(tar).score(file).channels == ["C3-M2", "C4-M1", "E1-M2", "Chin"]
+    nox = Stager(tar).score(real / "formats/nox_a1_export.edf").channels
+    assert "C4-M1" in nox and not [label for label in nox if "imp" in label.lower()]
+
+
+def test_the_default_is_the_mean_of_the_two_and_is_downloaded_once(
+    real, tar, lab, cli, tmp_path, monkeypatch
+):
+    monkeypatch.setenv("SLEEPJAX_WEIGHTS", str(tmp_path / "weights"))
+    with server.serving(tar.parent) as served:
+        monkeypatch.setattr(published, "URL", f"{served.url}/{tar.name}")
+        both = Stager().score(lab / "p0.edf")
+        each = [Stager(name).score(lab / "p0.edf") for name in ("nightjar", "robustsleepnet")]
+    assert sum(served.requests.values()) == 1
+    mean = np.mean([night.probabilities["stage"] for night in each], axis=0)
+    np.testing.assert_allclose(both.probabilities["stage"], mean, atol=1e-6)
+    assert both.channels == ["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"]
+
+    code, out, _ = cli("evaluate", "--data=folder", "--source", lab, "--out", tmp_path / "out")
+    with np.load(tmp_path / "out/predictions.npz") as table:
+        np.testing.assert_allclose(table["stage_probabilities"][:84], mean, atol=1e-5)
+    assert code == 0 and "Scored by nightjar and robustsleepnet (without Sleep-EDF)" in out
+
+
+def test_without_a_network_nightjar_goes_on_alone_and_every_output_says_so(lab, cli, tmp_path):
+    code, _, said = cli("score", lab, "--out", tmp_path)
+    assert code == 0 and said.count("nightjar alone") == 1 and "without_sleep_edf.tar" in said
+    assert json.loads((tmp_path / "p0.statistics.json").read_text())["models"] == ["nightjar"]
+    for table in ("p0.stages.csv", "study.csv"):
+        rows = csv.DictReader((tmp_path / table).read_text().splitlines())
+        assert {row["models"] for row in rows} == {"nightjar"}
+    assert edfio.read_edf(tmp_path / "p0.stages.edf").patient.additional == ("scored_by_nightjar",)
+    assert "Scored by nightjar," in (tmp_path / "p0.report.html").read_text()
+    code, _, said = cli("score", lab, "--model=robustsleepnet", "--out", tmp_path / "other")
+    assert code == 2 and "put it here as" in said
+
+
+class Trap:
+    def __init__(self, file):
+        self.file = file
+
+    def __reduce__(self):
+        return open, (str(self.file), "w")
+
+
+@pytest.mark.parametrize("fault", ["cut", "altered", "pickle"])
+def test_another_file_is_refused_by_name_and_never_run(tar, tmp_path, fault):
+    whole, trap = tar.read_bytes(), pickle.dumps(Trap(tmp_path / "sprung"), 2)
+    contents = {
+        "cut": whole[:-20_000],
+        "altered": whole.replace(b"\x3e", b"\x3f", 1),
+        "pickle": trap,
+    }
+    (tmp_path / "weights.tar").write_bytes(contents[fault])
+    with pytest.raises(SleepjaxError, match=r"weights\.tar is not one of"):
+        Stager(tmp_path / "weights.tar")
+    assert read_tensors(trap * 4 + pickle.dumps([], 2)) == {} and not (tmp_path / "sprung").exists()
+
+
+def test_a_cohort_that_the_weights_saw_is_marked_as_a_leak(real, sleep_edf, tmp_path):
+    cohort = {"data.name": "sleep_edf_20", "data.source": sleep_edf}
+    for name, leaks in (("without_sleep_edf", False), ("without_shhs", True)):
+        weights = real / f"robustsleepnet/{name}.tar"
+        assert sleepjax.evaluate_model(weights, cohort, tmp_path / name)["leaky"] == leaks
+    config = runs.quick("robustsleepnet", cohort | {"init_from": weights, "cv.val_fraction": 0})
+    results = sleepjax.cross_validate(config, tmp_path / "tuned", [0])
+    assert results["leaky"] and "LEAK" in " ".join(results["notes"])
+    # Three small steps leave the weights near those that it started from.
+    assert np.abs(runs.weights(tmp_path / "tuned") - runs.weights(weights)).max() < 0.02
+
+
+def test_the_shipped_nightjar_is_small_knows_its_nights_and_stages_other_people(real, tmp_path):
+    assert sum(file.stat().st_size for file in PACKAGED.rglob("*") if file.is_file()) < 2e6
+    assert Ensemble("nightjar").models[0].knows([*NIGHTS, "ucddb002"]) == list(NIGHTS)
+    others = {"data.name": "folder", "data.source": real / "ucddb/wake_n3"}
+    assert sleepjax.evaluate_model("nightjar", others, tmp_path)["pooled"]["stage"]["kappa"] > 0.65
+
+
+def test_a_folder_of_that_name_wins(trained, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(trained, "nightjar")
+    assert len(Ensemble("nightjar").models) == 2
