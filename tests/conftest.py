@@ -1,6 +1,5 @@
 import os
 import socket
-from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -50,10 +49,9 @@ def _isolated(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def real():
-    folder = Path(os.environ.get("SLEEPJAX_TEST_DATA") or runs.ROOT.parent / "shared" / "data")
-    if not folder.is_dir():
+    if not runs.REAL.is_dir():
         pytest.skip("The real recordings are absent; SLEEPJAX_TEST_DATA names their folder.")
-    return folder
+    return runs.REAL
 
 
 @pytest.fixture(scope="session")

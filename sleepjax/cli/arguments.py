@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 from sleepjax import __version__
 
+TABLE_OPTIONS = ("stage_column", "stage_codes", "epoch_seconds")
+
 
 def _fold_numbers(text: str) -> list[int]:
     try:
@@ -28,6 +30,7 @@ def _add_table_options(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
     add("--stage-column", default="", metavar="NAME", help="the column of a scoring table to read")
     add("--stage-codes", default="", metavar="CODES", help="rem4, rem5, ucddb or 0=W,1=N1,...")
+    add("--epoch-seconds", type=float, default=0, metavar="S", help="the length of one label")
 
 
 def _add_model(command: argparse.ArgumentParser, several: bool = True) -> None:
@@ -96,7 +99,16 @@ def build_parser() -> argparse.ArgumentParser:
     inspect = command("inspect", "Say what is read from a recording or a scoring file.")
     inspect.add_argument("file", help="a recording or a scoring file")
     inspect.add_argument("--json", action="store_true", help="print JSON")
+    inspect.add_argument(
+        "--hypnogram",
+        action="append",
+        default=[],
+        metavar="FILE",
+        help="the recording's scoring, to place as training would; repeat it for a file of events",
+    )
     _add_table_options(inspect)
+    inspect.add_argument("--out", metavar="DIR", help="draw the scoring over the spectrogram there")
+    inspect.add_argument("--overwrite", action="store_true", help="replace an earlier picture")
 
     score = command("score", "Score recordings: stages, annotations, statistics and a report.")
     score.add_argument("recordings", nargs="+", metavar="RECORDING_OR_FOLDER", help="what to score")
@@ -156,7 +168,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     arguments = parser.parse_args(rest)
     if arguments.command == "train" and not (arguments.config or arguments.workdir):
         parser.error("train needs --config, or the --workdir of a run to resume")
-    for option in ("stage_column", "stage_codes"):
+    for option in TABLE_OPTIONS:
         if getattr(arguments, option, ""):
             overrides[f"data.{option}"] = getattr(arguments, option)
     arguments.overrides = overrides

@@ -6,6 +6,7 @@ from typing import Any
 
 import sleepjax
 from sleepjax.cli import printing
+from sleepjax.cli.arguments import TABLE_OPTIONS
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import as_path
 
@@ -42,18 +43,19 @@ def _options(arguments: Namespace, *names: str) -> dict[str, Any]:
 
 
 def inspect(arguments: Namespace) -> None:
-    found = sleepjax.inspect_file(
-        arguments.file, **_options(arguments, "stage_column", "stage_codes")
-    )
+    options = _options(arguments, *TABLE_OPTIONS, "hypnogram", "out", "overwrite")
+    found = sleepjax.inspect_file(arguments.file, **options)
     print(json.dumps(found) if arguments.json else printing.inspection(found))
 
 
 def score(arguments: Namespace) -> None:
-    reference, table = None, _options(arguments, "stage_column", "stage_codes")
+    reference, table = None, _options(arguments, *TABLE_OPTIONS)
     if arguments.hypnogram:
         reference = sleepjax.read_hypnogram(arguments.hypnogram, **table)
     elif any(table.values()):
-        warn("--stage-column and --stage-codes have no effect without --hypnogram.")
+        warn(
+            "--stage-column, --stage-codes and --epoch-seconds have no effect without --hypnogram."
+        )
     sleepjax.tune_process()
     options = _options(arguments, "channels", "unit", "lights_off", "lights_on", "overwrite")
     scored, failed = sleepjax.score_recordings(

@@ -72,14 +72,20 @@ def inspection(found: dict[str, Any]) -> str:
     lines = [f"{found['file']}: {found['duration_s']:,g} s, start {found['start'] or 'unknown'}"]
     if found["channels"]:
         rows = [
-            [c["label"], f"{c['rate_hz']:g}", c["unit"], c["role"] or ""] for c in found["channels"]
+            [c["label"], f"{c['rate_hz']:g}", c["unit"], "bad" if c["bad"] else c["role"] or ""]
+            for c in found["channels"]
         ]
         lines.append(_table([["label", "Hz", "unit", "role"], *rows]))
         lines += [f"{role}: {label}" for role, label in found["roles"].items()]
         gaps = ", ".join(f"{start:g}-{end:g} s" for start, end in found["gaps"][:5])
         lines.append(f"Gaps: {len(found['gaps'])}" + (f", first {gaps}" if gaps else ""))
+        if found["bad_spans"]:
+            lines.append(f"Stretches marked as bad: {len(found['bad_spans'])}")
+    lines += found.get("placement", [])
     lines.append(f"Stages: {_counts(found['counts']) if found['stages'] else 'none'}")
     lines.append(f"Events: {_counts(found['events']) or 'none'}")
+    if "picture" in found:
+        lines.append(f"Picture: {found['picture']}")
     text = "\n".join(lines + [f"Warning: {warning}" for warning in found["warnings"]])
     # A label must not be able to steer the terminal.
     return "".join(c if c.isprintable() or c == "\n" else "?" for c in text)

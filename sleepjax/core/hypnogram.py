@@ -7,9 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Breathing, stage_counts
-from sleepjax.core.recording import DAY_S, Recording
+from sleepjax.core.origin import ELAPSED, Origin, clock_of
 
 MIN_EVENT_COVER_S = 5.0
 
@@ -21,32 +20,41 @@ class Event(NamedTuple):
     breathing: Breathing | None = None
 
 
-def seconds_of_day(clock: datetime.time) -> float:
-    return 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6
-
-
-def time_of_day(seconds: float) -> datetime.time:
-    return (datetime.datetime.min + datetime.timedelta(seconds=seconds % DAY_S)).time()
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Hypnogram:
     """Epoch i starts at `offset_s` + 30 i and has stage `stages[i]`: 0-4 for W-REM, -1 if unscored.
 
-    `start` is the clock at 0 s, where the file gives one. `breathing_scored` says that
-    breathing was scored throughout, even if no event was found.
+    Attributes:
+        origins: What 0 s may be. `core.placement` decides among them.
+        breathing_scored: Breathing was scored throughout, even if no event was found.
+        assumed_length: The file does not say how long a label lasts, or in what unit it counts.
+        open_ended: The last stage lasts to the end of the recording.
     """
 
     name: str
     stages: np.ndarray
     offset_s: float = 0.0
     events: tuple[Event, ...] = ()
-    start: datetime.time | None = None
+    origins: tuple[Origin, ...] = ELAPSED
     breathing_scored: bool = False
+    assumed_length: bool = False
+    open_ended: bool = False
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name} {count}" for name, count in self.counts.items())
         return f"<Hypnogram {self.name}: {counts}; {len(self.events)} events>"
+
+    @property
+    def start(self) -> datetime.time | None:
+        """The clock at 0 s, where the file gives one."""
+        return clock_of(self.origins[0])
+
+    @property
+    def extent_s(self) -> tuple[float, float]:
+        """From the first scored epoch to the end of the last; without any, of the events."""
+        if len(onsets_s := self.onsets_s[self.stages != UNSCORED]):
+            return float(onsets_s[0]), float(onsets_s[-1] + EPOCH_S)
+        return min((event.onset_s for event in self.events), default=0.0), self.duration_s
 
     @property
     def onsets_s(self) -> np.ndarray:
@@ -97,41 +105,13 @@ class Hypnogram:
         stages = np.pad(self.stages[max(0, -lead) :], (max(0, lead), 0), constant_values=UNSCORED)
         events = tuple(event._replace(onset_s=event.onset_s + by_s) for event in self.events)
         return dataclasses.replace(
-            self, stages=stages, offset_s=offset_s, events=events, start=None
+            self, stages=stages, offset_s=offset_s, events=events, origins=ELAPSED
         )
 
-    def aligned(self, recording: Recording) -> "Hypnogram":
-        """This scoring on the recording's time axis, placed by the clock if it has one."""
-        if self.start is None or self.start == recording.start:
+    def lasting_until(self, end_s: float) -> "Hypnogram":
+        """With an open last stage drawn out to the end of its recording."""
+        more = int((end_s - self.offset_s + 1e-3) // EPOCH_S) - len(self.stages)
+        if not (self.open_ended and len(self.stages) and more > 0):
             return self
-        late_s = (
-            seconds_of_day(self.start) - seconds_of_day(recording.start or self.start)
-        ) % DAY_S
-
-        def overlap_s(shift_s: float) -> float:
-            return min(shift_s + self.duration_s, recording.duration_s) - max(shift_s, 0)
-
-        shift_s = max(late_s, late_s - DAY_S, key=overlap_s)
-        fits = overlap_s(shift_s) >= min(self.duration_s, recording.duration_s) / 2
-        # Anonymisers set the start to midnight.
-        blanked = recording.start == datetime.time() and not (fits and shift_s >= 0)
-        if recording.start is None or blanked:
-            warn(f"{recording.name} has no start time; {self.name} is taken to start with it.")
-            return self.shifted(0)
-        if not fits:
-            raise SleepjaxError(
-                f"{self.name} starts at {self.start} and {recording.name} at {recording.start}, "
-                "so they hardly overlap.\nCheck that they belong together, or give the onsets "
-                "in seconds from the start of the recording."
-            )
-        if abs(shift_s) >= EPOCH_S:
-            warn(f"{self.name} is placed by its clock, {shift_s:+.0f} s into {recording.name}.")
-        return self.shifted(shift_s)
-
-    def with_events_of(self, other: "Hypnogram", recording: Recording) -> "Hypnogram":
-        """Adds the events of a second file, which may start at any time within the recording."""
-        if other.start is not None and recording.start is not None:
-            late_s = (seconds_of_day(other.start) - seconds_of_day(recording.start)) % DAY_S
-            placed = other.shifted(late_s) if late_s < recording.duration_s else None
-            other = placed or other.aligned(recording)
-        return dataclasses.replace(self, events=self.events + other.aligned(recording).events)
+        stages = np.pad(self.stages, (0, more), "edge")
+        return dataclasses.replace(self, stages=stages, open_ended=False)

@@ -25,12 +25,17 @@ def check_span(file: object, span_s: float) -> None:
 
 @dataclasses.dataclass(frozen=True)
 class Channel:
-    """One signal. `load()` gives its samples in `unit`, the recording's segments end to end."""
+    """One signal. `load()` gives its samples in `unit`, the recording's segments end to end.
+
+    `kind` is the type that the file declares, such as "eeg", and `bad` its mark of a bad channel.
+    """
 
     label: str
     rate_hz: float
     unit: str
     load: Callable[[], np.ndarray] = dataclasses.field(repr=False)
+    kind: str = ""
+    bad: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +49,8 @@ class Recording:
     date: datetime.date | None = None
     # Its own annotations, as (onset_s, duration_s, text), read on demand.
     markers: Callable[[], Sequence[tuple[Any, ...]]] = tuple
+    cropped_s: float = 0.0  # So much was cut off its beginning.
+    hides_gaps: bool = False  # Its format's own tools count time as if there were no gaps.
 
     def __post_init__(self) -> None:
         check_span(self.name, self.duration_s)
@@ -66,6 +73,29 @@ class Recording:
     @property
     def gaps(self) -> list[tuple[float, float]]:
         return [(before[1], after[0]) for before, after in itertools.pairwise(self.segments)]
+
+    def bad_spans(self, label: str) -> list[tuple[float, float]]:
+        """The stretches of a channel that a marker calls bad, as (start_s, end_s)."""
+        spans = []
+        for onset_s, duration_s, text, *_ in self.markers():
+            name, *channels = text.split("@@")  # As EDF+ ties a note to a channel.
+            if name.casefold().startswith("bad") and (not channels or label in channels):
+                spans.append((onset_s, onset_s + duration_s))
+        return spans
+
+    def with_gaps(self, recorded_s: Any, is_end: bool = False) -> np.ndarray:
+        """From time that leaves out the gaps, to the recording's axis."""
+        starts, ends = np.transpose(self.segments)
+        before_s = np.cumsum(ends - starts) - (ends - starts)
+        segment = np.searchsorted(before_s[1:], recorded_s, "left" if is_end else "right")
+        return recorded_s + (starts - before_s)[segment]
+
+    def without_gaps(self, times_s: np.ndarray) -> np.ndarray:
+        """The reverse of `with_gaps`; NaN inside a gap."""
+        starts, ends = np.transpose(self.segments)
+        segment = np.searchsorted(starts[1:], times_s, "right")
+        recorded_s = times_s - (ends - np.cumsum(ends - starts))[segment]
+        return np.where(times_s < ends[segment], recorded_s, np.nan)
 
     def samples(self, channel: Channel) -> np.ndarray:
         """The channel on the recording's time axis, NaN in the gaps."""

@@ -55,6 +55,9 @@ class DataSettings:
     )
     stage_column: str = setting("", "The column to read where a scoring table has several.")
     stage_codes: str = setting("", "What integer stages mean: rem4, rem5, ucddb or 0=W,1=N1,...")
+    epoch_seconds: float = setting(
+        0.0, "How long a label lasts where a scoring does not say. 0 assumes 30 s.", least=0
+    )
     apnea_classes: str = setting(
         "auto", "The classes of the apnea head.", ("auto", "subtypes", "binary")
     )

@@ -17,7 +17,7 @@ from sleepjax.datasets.download import Download, local_cache_dir, sha256_of
 from sleepjax.datasets.epoching import Plan
 
 # Raise this with every change to a reader, the preprocessing or the simulator that changes epochs.
-READER_VERSION = 4
+READER_VERSION = 5
 
 
 def digest(content: Any) -> str:
@@ -35,7 +35,8 @@ def cache_key(
         [night.name, night.variant, *([file.name, contents[file]] for file in night.files)]
         for night in nights
     ]
-    options = [data.stage_column, data.stage_codes, data.scorer, data.skip_unreadable]
+    options = [data.stage_column, data.stage_codes, data.epoch_seconds]
+    options += [data.scorer, data.skip_unreadable]
     return digest([READER_VERSION, dataclasses.asdict(plan), options, files])
 
 

@@ -8,6 +8,8 @@ from pathlib import Path
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.placement import place
 from sleepjax.core.recording import Recording
 from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.download import Download
@@ -79,9 +81,10 @@ def by_name(files: list[Path]) -> dict[str, Path]:
 def _read_pair(recording: Path, scoring: Path, codes: str) -> tuple[Recording, Hypnogram]:
     if not scoring.exists():
         raise SleepjaxError(f"{recording} has no scoring. Put {scoring.name} beside it.")
-    # In the published cohorts, onsets count from the start of the recording.
-    hypnogram = read_hypnogram(scoring, stage_codes=codes).shifted(0)
-    return read_recording(recording), hypnogram
+    # In the published cohorts, onsets count from the start of the recording, and epochs last 30 s.
+    hypnogram = read_hypnogram(scoring, stage_codes=codes, epoch_seconds=EPOCH_S).shifted(0)
+    opened = read_recording(recording)
+    return opened, place(hypnogram, opened).hypnogram
 
 
 def paired(name: str, subject: str, recording: Path, scoring: Path, codes: str = "") -> Night:

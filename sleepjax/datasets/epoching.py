@@ -13,16 +13,19 @@ import numpy as np
 from etils import epath
 
 from sleepjax.core import progress
-from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
+from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.files import write_arrays
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
 from sleepjax.core.recording import Recording
 from sleepjax.core.settings import Preprocessing
 from sleepjax.datasets.cohort import Night
+from sleepjax.datasets.simulator import is_simulated
+from sleepjax.io.night import with_markers_of
 from sleepjax.signal.channels import Pick, find_channels
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
+from sleepjax.signal.shift import warn_of_shift
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,6 +58,7 @@ def kept_span(stages: np.ndarray, trim_wake_min: float | None) -> slice:
 
 def open_night(night: Night, plan: Plan) -> tuple[Recording, Hypnogram, list[Pick]]:
     recording, hypnogram = night.read()
+    recording = with_markers_of(recording, hypnogram)
     true = {label.casefold(): derivation for label, derivation in plan.labels.items()}
     asked = {name.casefold() for name in plan.channels} - {"eeg"}
     channels = []
@@ -71,9 +75,9 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
     with collect_warnings() as warnings:
         recording, hypnogram, picks = open_night(night, plan)
         epochs = preprocess(recording, picks, plan.preprocessing, hypnogram.offset_s, plan.unit)
-        count, absent = len(epochs.flags), (epochs.flags & Flag.MISSING) > 0
-        if (beyond := int(np.sum(hypnogram.stages[count:] != UNSCORED))) > 1:
-            warn(f"{hypnogram.name} scores {beyond} epochs past the end of the signal.")
+        if not is_simulated(night.name):
+            warn_of_shift(epochs, picks, hypnogram)
+    count, absent = len(epochs.flags), (epochs.flags & (Flag.MISSING | Flag.MARKED_BAD)) > 0
     stages = np.where(absent, UNSCORED, hypnogram.first(count)).astype(np.int8)
     breathing = np.where(absent, UNSCORED, hypnogram.breathing(count)).astype(np.int8)
     span = kept_span(stages, plan.trim_wake_min)
@@ -84,9 +88,12 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
         "stage": stages[span],
         "breathing": breathing[span],
     }
+    # What a run must keep: the labels, and which channel stands in for a bad one.
+    checksum = [zlib.crc32(arrays[name].data) for name in ("stage", "breathing", "onset_s")]
+    checksum += [zlib.crc32(pick.label.encode()) for pick in picks if pick.stands_in]
     entry = {
         "inputs": [{"role": pick.role, "derivation": pick.derivation} for pick in picks],
-        "checksum": [zlib.crc32(arrays[name].data) for name in ("stage", "breathing", "onset_s")],
+        "checksum": checksum,
         "warnings": warnings,
     }
     write_arrays(target, {**arrays, "entry": np.array(json.dumps(entry))})

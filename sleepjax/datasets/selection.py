@@ -75,7 +75,7 @@ def _warn_of_unused_fields(cohort: Cohort, data: DataSettings) -> None:
     used = set(cohort.reads)
     if cohort.downloads and not data.source:
         used.add("mirror")
-    for field in ("source", "mirror", "stage_column", "stage_codes", "scorer"):
+    for field in ("source", "mirror", "stage_column", "stage_codes", "epoch_seconds", "scorer"):
         if field not in used and getattr(data, field) != getattr(DataSettings(), field):
             warn(f'data.{field} has no effect here, on the dataset "{data.name}".')
 

@@ -1,39 +1,79 @@
-"""What sleepjax reads from one file."""
+"""What sleepjax reads from one file, or from a recording together with its scoring."""
 
 import collections
-import contextlib
+import dataclasses
+import os
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Any
 
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
 from sleepjax.core.files import PathLike
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.labels import STAGES, stage_names
+from sleepjax.core.labels import EPOCH_S, STAGES, stage_names
 from sleepjax.core.recording import Recording
-from sleepjax.io.recordings import existing_file, is_recording, read_recording
-from sleepjax.io.scoring import read_hypnogram
-from sleepjax.signal.channels import ROLES, find_channel, microvolts_per, role_of
+from sleepjax.core.settings import Preprocessing
+from sleepjax.experiment.outputs import check_free, write_all
+from sleepjax.io.marks import Options
+from sleepjax.io.night import ScoredRecording, own_scoring, read_night
+from sleepjax.io.recordings import existing_file, is_recording, read_recording, stem_of
+from sleepjax.io.scoring import read_scoring
+from sleepjax.signal.channels import find_channel, microvolts_per
+from sleepjax.signal.labels import ROLES, roles_of
+from sleepjax.signal.preprocess import preprocess
+from sleepjax.signal.shift import warn_of_shift
 
 
 def inspect_file(
-    path: PathLike, *, stage_column: str = "", stage_codes: str = ""
+    path: PathLike,
+    *,
+    stage_column: str = "",
+    stage_codes: str = "",
+    epoch_seconds: float = 0,
+    hypnogram: PathLike | Sequence[PathLike] = (),
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """What is read from a recording or a scoring file, as `sleepjax inspect --json` prints it.
 
-    It takes the arguments of `read_hypnogram`.
+    Args:
+        path: A recording or a scoring file.
+        stage_column: As for `read_hypnogram`.
+        stage_codes: Likewise.
+        epoch_seconds: Likewise.
+        hypnogram: The recording's scoring, in one file or several. It is placed as for training.
+        out: A folder for a picture of the scoring over the spectrogram.
+        overwrite: Replaces an earlier picture.
 
     Example:
-        >>> sleepjax.inspect_file(recording)["roles"]["eeg"]
-        'EEG Fpz-Cz'
+        >>> found = sleepjax.inspect_file(recording, hypnogram=recording.with_suffix(".tsv"))
+        >>> found["roles"]["eeg"], len(found["stages"])
+        ('EEG Fpz-Cz', 84)
     """
-    file = existing_file(path)
+    file, options = existing_file(path), Options(stage_column, stage_codes, epoch_seconds)
+    given = [hypnogram] if isinstance(hypnogram, str | os.PathLike) else hypnogram
     found: dict[str, Any] = {"file": str(file), "channels": [], "roles": {}, "gaps": []}
     found |= {"counts": dict.fromkeys((*STAGES, "unscored"), 0), "stages": [], "events": {}}
+    picture = f"{stem_of(file)}.alignment.png"
     with collect_warnings() as warnings:
-        if file.suffix.lower() != ".hea":
-            options = {"stage_column": stage_column, "stage_codes": stage_codes}
-            found |= _of_scoring(read_hypnogram(file, **options))
-        if is_recording(file):
-            found |= _of_recording(read_recording(file))
+        if not is_recording(file):
+            if given or out:
+                raise SleepjaxError(
+                    f"{file} is no recording. Name the recording, then --hypnogram."
+                )
+            found |= _of_scoring(read_scoring(file, options))
+        elif given or out:
+            if out:
+                check_free(out, [picture], overwrite)
+            night = read_night(file, [existing_file(each) for each in given], options)
+            found |= _of_night(night) | _of_recording(night.recording)
+            drawn = _look_at_signal(night, found["roles"], draw=bool(out))
+            if out and drawn:
+                write_all(out, {picture: drawn})
+                found["picture"] = os.path.join(out, picture)
+        else:
+            own = own_scoring(file, options)
+            found |= (_of_scoring(own) if own else {}) | _of_recording(read_recording(file))
     return found | {"warnings": warnings}
 
 
@@ -48,21 +88,52 @@ def _of_scoring(hypnogram: Hypnogram) -> dict[str, Any]:
     }
 
 
+def _of_night(night: ScoredRecording) -> dict[str, Any]:
+    scoring = night.hypnogram
+    epochs = max(0, int((night.recording.duration_s - scoring.offset_s + 1e-3) // EPOCH_S))
+    found = _of_scoring(dataclasses.replace(scoring, stages=scoring.stages[:epochs]))
+    return found | {"placement": _in_words(night)}
+
+
+def _in_words(night: ScoredRecording) -> list[str]:
+    first_s, end_s = night.hypnogram.extent_s
+    lines = [f"{Path(name).name} was placed so: {why}." for name, why in night.reasons.items()]
+    length_s = night.recording.duration_s
+    return [*lines, f"The scoring runs from {first_s:g} to {end_s:g} s of {length_s:g} s."]
+
+
+def _look_at_signal(night: ScoredRecording, roles: dict[str, str], draw: bool) -> bytes | None:
+    """Warns of a shift, as `prepare` does, and draws the picture."""
+    recording, scoring = night.recording, night.hypnogram
+    if not draw and ("eeg" not in roles or recording.duration_s < scoring.offset_s + EPOCH_S):
+        return None
+    pick = find_channel(recording, next(iter(roles), f"{recording.channels[0].label}#1"))
+    epochs = preprocess(recording, [pick], Preprocessing(), scoring.offset_s)
+    warn_of_shift(epochs, [pick], scoring)
+    if not draw:
+        return None
+    from sleepjax.report.alignment import alignment_picture
+
+    signal = epochs.signals[..., 0]
+    return alignment_picture(recording, scoring, signal, pick.label, " ".join(_in_words(night)))
+
+
 def _of_recording(recording: Recording) -> dict[str, Any]:
+    kinds = roles_of(recording)
     channels = [
-        {"label": c.label, "rate_hz": c.rate_hz, "unit": c.unit, "role": role_of(c)}
+        {"label": c.label, "rate_hz": c.rate_hz, "unit": c.unit, "role": kinds[c], "bad": c.bad}
         for c in recording.channels
     ]
     roles = {}
-    for role in (role for role in ROLES if any(channel["role"] == role for channel in channels)):
-        with contextlib.suppress(SleepjaxError):
+    for role in (role for role in ROLES if role in kinds.values()):
+        try:
             pick = find_channel(recording, role)
-            roles[role] = pick.label
-            unit = pick.channel.unit
-            if role in ("eeg", "eog") and microvolts_per(unit) is None:
-                warn(f'{pick.label} has the unit "{unit}", so amplitude rules are skipped.')
-        if role not in roles:
+        except SleepjaxError:
             warn(f'Several channels fit "{role}" equally. Name one with --channels.')
+            continue
+        roles[role], unit = pick.label, pick.channel.unit
+        if role in ("eeg", "eog") and microvolts_per(unit) is None:
+            warn(f'{pick.label} has the unit "{unit}", so amplitude rules are skipped.')
     for label, count in collections.Counter(c.label for c in recording.channels).items():
         if count > 1:
             warn(f'{count} channels have the label "{label}". The second is "{label}#2".')
@@ -72,4 +143,5 @@ def _of_recording(recording: Recording) -> dict[str, Any]:
         "duration_s": recording.duration_s,
         "start": recording.start and str(recording.start),
         "gaps": [list(gap) for gap in recording.gaps],
+        "bad_spans": [list(span) for span in recording.bad_spans(roles.get("eeg", ""))],
     }

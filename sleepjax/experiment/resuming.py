@@ -18,7 +18,8 @@ Plain = dict[str, Any]
 Changes = dict[str, tuple[Any, Any]]  # By field, the stored value and the one asked for.
 
 LABELS = re.compile(r"name|paper\..*")
-PLACES = re.compile(r"data\.(source|mirror|ids)")  # The fingerprint guards what lies there.
+# The fingerprint guards the labels that these lead to.
+PLACES = re.compile(r"data\.(source|mirror|ids|epoch_seconds)")
 ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.(checkpoint_steps|accumulate)")
 
 

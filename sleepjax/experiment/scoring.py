@@ -14,6 +14,7 @@ from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
 from sleepjax.core.files import FORMAT, PathLike
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES
+from sleepjax.core.placement import place
 from sleepjax.datasets.cohort import source_files
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.evaluation import metrics
@@ -24,7 +25,8 @@ from sleepjax.inference.lights import Moment, time_in_bed
 from sleepjax.inference.panel import Models, Panel
 from sleepjax.inference.scored import ScoredNight
 from sleepjax.io import export
-from sleepjax.io.recordings import is_recording, read_recording
+from sleepjax.io.night import with_markers_of
+from sleepjax.io.recordings import is_recording, read_recording, stem_of
 from sleepjax.report.night import night_report
 from sleepjax.report.numbers import number
 
@@ -44,10 +46,10 @@ def _find(paths: Sequence[PathLike]) -> dict[str, Path]:
             raise SleepjaxError(f"{path} holds no recordings. Check the path.")
         files += inside
     files = list({file.absolute(): file for file in files}.values())
-    uses = collections.Counter(file.stem.casefold() for file in files)
+    uses = collections.Counter(stem_of(file).casefold() for file in files)
     named, taken = {}, set(uses)
     for file in files:
-        stem = file.stem
+        stem = stem_of(file)
         if uses[stem.casefold()] > 1:
             stem = f"{file.absolute().parent.name}_{stem}"
             while stem.casefold() in taken:
@@ -134,9 +136,12 @@ class _Scorer:
         """The contents of a recording's outputs, and the channels that were read."""
         with collect_warnings() as warnings:
             recording = read_recording(file)
-            reference = self.reference and self.reference.aligned(recording)
-            offset_s, markers = (reference.offset_s, reference.events) if reference else (0, ())
-            in_bed_s = time_in_bed(recording, self.lights_off, self.lights_on, markers)
+            reference, offset_s = None, 0.0
+            if self.reference:
+                is_own = os.path.abspath(self.reference.name) == os.path.abspath(file)
+                reference = self.reference if is_own else place(self.reference, recording).hypnogram
+                recording, offset_s = with_markers_of(recording, reference), reference.offset_s
+            in_bed_s = time_in_bed(recording, self.lights_off, self.lights_on)
             night, signal = self.panel.score(
                 recording, self.channels, self.unit, offset_s, in_bed_s
             )
@@ -179,7 +184,7 @@ class _Scorer:
         agreement = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
         say(f"Agreement: κ {number(agreement['kappa'])} on {agreement['epochs']} epochs")
         summary["agreement"] = agreement
-        if self.panel.knows([file.stem]):
+        if self.panel.knows([stem_of(file)]):
             leak = "LEAK: the model was trained on this subject, so the agreement is too high."
             summary["notes"].append(leak)
             warn(leak)

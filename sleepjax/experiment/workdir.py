@@ -88,7 +88,9 @@ class Workdir:
         folder, record = self.folder, _record(self.folder)
         if read_stored(folder / "config.json")["fingerprint"] != identity.fingerprint:
             raise SleepjaxError(
-                f"{folder} holds a run on other recordings or labels. Choose a new --workdir."
+                f"{folder} holds a run on other recordings or labels: the files have changed, or "
+                "an earlier sleepjax misread them.\nIts finished folds still score. To train on "
+                "today's labels, choose a new --workdir."
             )
         shapes = record.get("shapes")
         if shapes is None and (saved := sorted(folder.glob("fold_*/model/model.json"))):

@@ -2,10 +2,9 @@
 
 import datetime
 import re
-from collections.abc import Iterable
 
 from sleepjax.core.errors import SleepjaxError, warn
-from sleepjax.core.hypnogram import Event, seconds_of_day
+from sleepjax.core.origin import seconds_of_day
 from sleepjax.core.recording import DAY_S, Recording
 
 Moment = float | str | datetime.time  # Seconds from the recording's start, or a clock time.
@@ -15,13 +14,13 @@ _ON = re.compile(rf"{_LIGHT}(on|an|aan|allum[eé]es?|encendidas?)\b", re.I)
 
 
 def time_in_bed(
-    recording: Recording, off: Moment | None, on: Moment | None, more: Iterable[Event] = ()
+    recording: Recording, off: Moment | None, on: Moment | None
 ) -> tuple[float, float] | None:
-    """From the first lights off to the last lights on, in seconds. `more` are further markers.
+    """From the first lights off to the last lights on, in seconds.
 
     Where only one is known, the recording's start or end stands for the other.
     """
-    markers = [] if None not in (off, on) else [*recording.markers(), *more]
+    markers = [] if None not in (off, on) else recording.markers()
     offs = [marker[0] for marker in markers if _OFF.search(marker[2])]
     ons = [marker[0] for marker in markers if _ON.search(marker[2])]
     off_s = min(offs, default=None) if off is None else _seconds(off, recording, "--lights-off")

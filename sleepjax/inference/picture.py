@@ -10,14 +10,14 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from sleepjax.core.figures import COLOURS, RED, figure, png
-from sleepjax.core.hypnogram import seconds_of_day, time_of_day
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
+from sleepjax.core.origin import seconds_of_day, time_of_day
 from sleepjax.inference.scored import ScoredNight, thinned
 
 _LEVELS = np.array([4, 2, 1, 0, 3, np.nan])  # W above REM above N1; the last is for unscored.
 
 
-def _hypnogram(axes: Axes, edges_h: np.ndarray, stages: np.ndarray, title: str) -> None:
+def draw_hypnogram(axes: Axes, edges_h: np.ndarray, stages: np.ndarray, title: str) -> None:
     levels = np.repeat(_LEVELS[stages], 2)
     axes.plot(np.repeat(edges_h, 2)[1:-1], levels, color="0.15", linewidth=0.9)
     axes.plot(
@@ -27,7 +27,9 @@ def _hypnogram(axes: Axes, edges_h: np.ndarray, stages: np.ndarray, title: str) 
     axes.set(ylim=(-0.5, 4.8), ylabel=title)
 
 
-def _spectrogram(axes: Axes, span_h: tuple[float, float], epochs: np.ndarray, label: str) -> None:
+def draw_spectrogram(
+    axes: Axes, span_h: tuple[float, float], epochs: np.ndarray, label: str
+) -> None:
     """The mean periodogram of each epoch's six parts."""
     parts = epochs.reshape(len(epochs), 6, -1)
     parts = (parts - parts.mean(-1, keepdims=True)) * np.hanning(parts.shape[-1]).astype(np.float32)
@@ -68,7 +70,7 @@ def _differences(axes: Axes, onsets_h: np.ndarray, ours: np.ndarray, truth: np.n
     axes.legend(loc="upper left", bbox_to_anchor=(1, 1.05), handlelength=1, fontsize=8)
 
 
-def _time_axis(axes: Axes, span_h: tuple[float, float], start: datetime.time | None) -> None:
+def draw_time_axis(axes: Axes, span_h: tuple[float, float], start: datetime.time | None) -> None:
     """Anonymisers and simulators put midnight where they know no start."""
     hours = span_h[1] - span_h[0]
     if start is None or start == datetime.time() or hours > 48:
@@ -102,12 +104,12 @@ def _draw(
         zip(heights, drawn.subplots(len(heights), sharex=True, gridspec_kw=grid), strict=True)
     )
     if "Model" in rows:
-        _hypnogram(rows["Model"], edges_h, night.stages, "Model")
+        draw_hypnogram(rows["Model"], edges_h, night.stages, "Model")
     if truth is not None:
-        _hypnogram(rows["Reference"], edges_h, truth, "Reference")
+        draw_hypnogram(rows["Reference"], edges_h, truth, "Reference")
         _differences(rows["Reference"], edges_h[:-1], night.stages, truth)
     if signal is not None:
-        _spectrogram(rows["spectrogram"], span_h, signal, night.channels[0])
+        draw_spectrogram(rows["spectrogram"], span_h, signal, night.channels[0])
     for head in heads:
         _probabilities(rows[head], span_h, thinned(night.probabilities[head]), night.classes[head])
     flagged = np.array([bool(flag) for flag in night.flags])
@@ -116,7 +118,7 @@ def _draw(
     rows["flags"].vlines(edges_h[:-1][artefacts] + EPOCH_S / 7200, 0, 1, color=RED, linewidth=0.8)
     for moment_s in night._in_bed_s or ():
         drawn.axes[0].axvline(moment_s / 3600, color="0.4", linestyle=":", linewidth=1)
-    _time_axis(rows["flags"], span_h, night._start)
+    draw_time_axis(rows["flags"], span_h, night._start)
     rows["flags"].set_yticks([0.5], ["Flags"])
 
 

@@ -61,7 +61,7 @@ class ScoredNight:
 
     @property
     def flags(self) -> list[str]:
-        """Any of missing, flat, clipped, partial, artefact and low_confidence, joined by "+"."""
+        """Missing, flat, clipped, partial, artefact, marked_bad, low_confidence; joined by "+"."""
         texts = []
         for bits, confidence in zip(self._quality, self.confidence, strict=True):
             names = [str(flag.name).lower() for flag in Flag(int(bits)) & ~Flag.LARGE]

@@ -15,11 +15,10 @@ from pathlib import Path
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, warn
-from sleepjax.core.hypnogram import Event, Hypnogram, seconds_of_day, time_of_day
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.origin import seconds_of_day, time_of_day
 from sleepjax.core.recording import MAX_SIGNALS, Channel, Recording, check_span
-from sleepjax.io.spans import to_hypnogram
 
-MAGIC = (b"0       ", b"\xffBIOSEMI")
 _FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _CHUNK_BYTES = 1 << 24
 _ANNOTATION = re.compile(rb"([+-]\d+\.?\d*)(?:\x15(\d+\.?\d*))?\x14([^\x00]*)")
@@ -38,6 +37,15 @@ class _Signal:
         return self.label.lower() in ("edf annotations", "bdf annotations")
 
 
+def looks_like_edf(head: bytes) -> bool:
+    """Some writers leave stray bytes in the version field. The header's own length is surer."""
+    if head[:8].replace(b"\0", b" ") in (b"0       ", b"\xffBIOSEMI"):
+        return True
+    length, count = head[184:192].strip(), head[252:256].strip()
+    are_numbers = length.isdigit() and count.isdigit()
+    return head[:1] in (b"0", b"\xff") and are_numbers and int(length) == 256 * (int(count) + 1)
+
+
 def _text(raw: bytes) -> str:
     try:
         return raw.decode().strip(" \0")
@@ -52,7 +60,7 @@ class EdfFile:
         self.path = path
         with path.open("rb") as file:
             self._fixed = fixed = file.read(256)
-            if fixed[:8].replace(b"\0", b" ") not in MAGIC:
+            if not looks_like_edf(fixed):
                 raise self._damaged("it does not start as an EDF or BDF file does")
             if len(fixed) < 256:
                 raise self._damaged("its header is cut off")
@@ -65,7 +73,7 @@ class EdfFile:
         self._header_bytes = 256 * (count + 1)
         if self._number(fixed[184:192], "header length") != self._header_bytes:
             raise self._damaged("the length of its header does not fit its number of signals")
-        self._width = 3 if fixed[0] == 0xFF else 2
+        self._width = 3 if b"BIOSEMI" in fixed[:8] or fixed[192:195] in (b"BDF", b"24B") else 2
         self._signals = list(self._parse_signals(table, count))
         self._record_bytes = self._width * sum(signal.samples for signal in self._signals)
         self._record_s = self._number(fixed[244:252], "record duration")
@@ -73,8 +81,12 @@ class EdfFile:
             raise self._damaged("its records have no duration")
 
     @property
+    def labels(self) -> list[str]:
+        return [signal.label for signal in self._signals if not signal.is_annotations]
+
+    @property
     def has_signals(self) -> bool:
-        return not all(signal.is_annotations for signal in self._signals)
+        return bool(self.labels)
 
     def recording(self) -> Recording:
         check_span(self.path, self._records * self._record_s)
@@ -84,7 +96,7 @@ class EdfFile:
             if not s.is_annotations
         )
         return Recording(
-            str(self.path), channels, self._segments(), self._start, self._date(), self.annotations
+            str(self.path), channels, self._segments(), self.start, self.date, self.annotations
         )
 
     def annotations(self) -> list[Event]:
@@ -97,11 +109,6 @@ class EdfFile:
             for text in texts.split(b"\x14")
             if text.strip()
         ]
-
-    def hypnogram(self) -> Hypnogram:
-        # Writers that do not know the start time put midnight.
-        start = None if self._start == datetime.time() else self._start
-        return to_hypnogram(str(self.path), self.annotations(), start)
 
     def _damaged(self, cause: str) -> SleepjaxError:
         return SleepjaxError(
@@ -205,16 +212,18 @@ class EdfFile:
         )
 
     @functools.cached_property
-    def _start(self) -> datetime.time | None:
+    def start(self) -> datetime.time | None:
         try:
             hour, minute, second = map(int, re.findall(rb"\d+", self._fixed[176:184]))
-            clock = datetime.time(hour, minute, second)
+            # A writer that rounds up may put 60 seconds.
+            clock_s = seconds_of_day(datetime.time(hour, minute, second - (second == 60)))
         except ValueError:
             warn(f"{self.path} has no valid start time.")
             return None
-        return time_of_day(seconds_of_day(clock) + self._first_onset_s)
+        return time_of_day(clock_s + (second == 60) + self._first_onset_s)
 
-    def _date(self) -> datetime.date | None:
+    @functools.cached_property
+    def date(self) -> datetime.date | None:
         try:
             day, month, year = map(int, re.findall(rb"\d+", self._fixed[168:176]))
             return datetime.date(year + (1900 if year >= 85 else 2000), month, day)

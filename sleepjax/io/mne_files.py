@@ -1,42 +1,62 @@
 """FIF, BrainVision and EEGLAB files, and `mne.io.Raw` objects."""
 
+import dataclasses
+import datetime
 import functools
+import re
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from sleepjax.core.errors import reading_as
-from sleepjax.core.hypnogram import Event, Hypnogram
+from sleepjax.core.errors import reading_as, warn
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.origin import ELAPSED, origins_of_header
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.io.spans import to_hypnogram
+from sleepjax.io import pauses
+from sleepjax.io.marks import Marks
+from sleepjax.io.vocabulary import breathing_of, is_stage_label, stage_of
 
-FORMATS = {".fif": "FIF", ".vhdr": "BrainVision", ".set": "EEGLAB"}
-
-
-def open_raw(path: Path) -> Any:
-    import mne
-
-    with reading_as(path, f"a {FORMATS[path.suffix.lower()]} recording"):
-        return mne.io.read_raw(path, preload=False, verbose="error")
+FORMATS = {".fif": "FIF", ".fif.gz": "FIF", ".vhdr": "BrainVision", ".set": "EEGLAB"}
+_TRIGGER = re.compile(r"[A-Z][ \d]{2}\d")  # BrainVision's "S  1" is not stage 1.
 
 
-def _annotations(raw: Any) -> list[Event]:
+def holds_annotations(path: Path) -> bool:
+    """MNE names a file of annotations alone so."""
+    return bool(re.search(r"[-_]annot\.fif(\.gz)?$", path.name, re.I))
+
+
+def _label(description: str) -> str:
+    """BrainVision puts a marker's type before its text: "Comment/N2"."""
+    kind, slash, text = description.partition("/")
+    means_something = is_stage_label(text) or breathing_of(text)
+    if slash and not _TRIGGER.fullmatch(text) and (kind == "Comment" or means_something):
+        return text if stage_of(kind) is None and stage_of(description) is None else description
+    return description
+
+
+def _markers(annotations: Any, zero_s: float) -> list[Event]:
     return [
-        Event(float(a["onset"] - raw.first_time), float(a["duration"]), str(a["description"]))
-        for a in raw.annotations
+        Event(
+            float(each["onset"] - zero_s),
+            float(np.nan_to_num(each["duration"])),
+            "@@".join([_label(str(each["description"])), *each.get("ch_names", ())]),
+        )
+        for each in annotations
     ]
 
 
 def from_raw(raw: Any, name: str) -> Recording:
+    """On the object's own time axis."""
     from mne.io.constants import FIFF
 
     rate_hz = float(raw.info["sfreq"])
+    markers = functools.partial(_markers, raw.annotations, raw.first_time)
 
     def load(index: int) -> np.ndarray:
         with reading_as(name, "a recording"):
             samples = raw.get_data(picks=[index], verbose="error")[0].astype(np.float32)
-        for skip in _annotations(raw):
+        for skip in markers():
             if skip.name.upper() == "BAD_ACQ_SKIP":
                 first = max(0, round(skip.onset_s * rate_hz))
                 samples[first : first + round(skip.duration_s * rate_hz)] = np.nan
@@ -48,21 +68,48 @@ def from_raw(raw: Any, name: str) -> Recording:
             rate_hz,
             "V" if channel["unit"] == FIFF.FIFF_UNIT_V else "",
             functools.partial(load, index),
+            kind,
+            channel["ch_name"] in raw.info["bads"],
         )
-        for index, channel in enumerate(raw.info["chs"])
+        for index, (channel, kind) in enumerate(
+            zip(raw.info["chs"], raw.get_channel_types(), strict=True)
+        )
     )
-    markers = functools.partial(_annotations, raw)
-    segments = ((0.0, raw.n_times / rate_hz),)
+    found = Recording(name, channels, ((0.0, float(raw.n_times / rate_hz)),), markers=markers)
+    found = dataclasses.replace(found, cropped_s=float(raw.first_time))
     if raw.info["meas_date"] is None:
-        return Recording(name, channels, segments, markers=markers)
-    start = raw.info["meas_date"] + np.timedelta64(round(raw.first_time * 1e6), "us").item()
-    return Recording(name, channels, segments, start.time(), start.date(), markers)
+        return found
+    start = raw.info["meas_date"] + datetime.timedelta(seconds=float(raw.first_time))
+    return dataclasses.replace(found, start=start.time(), date=start.date())
 
 
-def read_markers(path: Path) -> Hypnogram:
-    # BrainVision puts a marker's type before its text: "Comment/N2".
-    spans = [
-        span._replace(name=span.name.removeprefix("Comment/"))
-        for span in _annotations(open_raw(path))
-    ]
-    return to_hypnogram(str(path), spans)
+def read_file(path: Path, suffix: str) -> Recording:
+    import mne
+
+    with reading_as(path, f"a {FORMATS[suffix]} recording"):
+        raw = mne.io.read_raw(path, preload=False, verbose="error")
+        recording = from_raw(raw, str(path))
+        if suffix == ".vhdr":
+            return pauses.opened(recording, pauses.of_brainvision(path, raw.info["sfreq"]))
+        if suffix == ".set":
+            # The Raw object's own annotations are cut off at the end of the samples.
+            with mne.use_log_level("error"):
+                markers = _markers(mne.read_annotations(path), 0)
+            return pauses.opened(recording, pauses.of_eeglab(markers, raw.info["sfreq"]))
+    if any("boundary" in marker[2].lower() for marker in recording.markers()):
+        warn(f"{path} is joined from several stretches, and does not say how far apart they were.")
+    return recording
+
+
+def read_marks(path: Path) -> Marks:
+    import mne
+
+    if holds_annotations(path):
+        with reading_as(path, "MNE's annotations"), mne.use_log_level("error"):
+            annotations = mne.read_annotations(path)
+        start = annotations.orig_time
+        origins = origins_of_header(start.time(), start.date()) if start else ELAPSED
+        return Marks(str(path), _markers(annotations, 0), origins)
+    recording = read_file(path, next(s for s in FORMATS if path.name.lower().endswith(s)))
+    marks = [Event(*marker) for marker in recording.markers()]
+    return Marks(str(path), marks, origins_of_header(recording.start, recording.date))

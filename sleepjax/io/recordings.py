@@ -1,11 +1,12 @@
 """Opens a recording of any format that sleepjax reads."""
 
+import dataclasses
 import os
 from pathlib import Path
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.recording import Recording
-from sleepjax.io import edf, mne_files, wfdb_files
+from sleepjax.io import edf, edf_scoring, mne_files, sidecars, wfdb_files
 
 EDF_SUFFIXES = (".edf", ".bdf", ".rec")
 RECORDING_SUFFIXES = (*EDF_SUFFIXES, ".hea", *mne_files.FORMATS)
@@ -22,22 +23,30 @@ def existing_file(path: str | os.PathLike[str]) -> Path:
     return file
 
 
+def suffix_of(path: Path) -> str:
+    return ".fif.gz" if path.name.lower().endswith(".fif.gz") else path.suffix.lower()
+
+
+def stem_of(path: Path) -> str:
+    return path.name[: len(path.name) - len(suffix_of(path))]
+
+
 def is_recording(path: Path) -> bool:
-    """By its name, except that an EDF file may hold annotations alone."""
-    if path.suffix.lower() not in EDF_SUFFIXES:
-        return path.suffix.lower() in RECORDING_SUFFIXES
+    """By its name, except that an EDF or a FIF file may hold a scoring alone."""
+    if suffix_of(path) not in EDF_SUFFIXES:
+        return suffix_of(path) in RECORDING_SUFFIXES and not mne_files.holds_annotations(path)
     try:
-        return edf.EdfFile(path).has_signals
+        return not all(map(edf_scoring.is_hypnogram, edf.EdfFile(path).labels))
     except (SleepjaxError, OSError):
         # Whoever reads it will report the damage.
         return not any(word in path.stem.lower() for word in ("hypno", "scoring", "annot"))
 
 
 def signal_files(path: Path) -> list[Path]:
-    """The file and, where its format keeps the samples apart, the files that hold them."""
-    apart = {".hea": (".dat",), ".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
+    """The file, and those beside it that hold its samples or describe its channels."""
+    apart = {".hea": (".dat", ".mat"), ".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
     beside = (path.with_suffix(suffix) for suffix in apart.get(path.suffix.lower(), ()))
-    return [path, *(file for file in beside if file.is_file())]
+    return [path, *(file for file in beside if file.is_file()), *sidecars.of_recording(path)]
 
 
 def read_recording(path: str | os.PathLike[str]) -> Recording:
@@ -50,7 +59,17 @@ def read_recording(path: str | os.PathLike[str]) -> Recording:
         ('EEG Fpz-Cz', 100.0, 'uV', (252000,), 2520.0)
     """
     file = existing_file(path)
-    suffix = file.suffix.lower()
+    recording, declared, channels = _open(file), sidecars.declared_channels(file), []
+    for channel in recording.channels:
+        kind, bad = declared.get(channel.label.casefold(), ("", False))
+        channels.append(
+            dataclasses.replace(channel, kind=kind or channel.kind, bad=bad or channel.bad)
+        )
+    return dataclasses.replace(recording, channels=tuple(channels))
+
+
+def _open(file: Path) -> Recording:
+    suffix = suffix_of(file)
     if suffix in EDF_SUFFIXES:
         opened = edf.EdfFile(file)
         if not opened.has_signals:
@@ -59,7 +78,7 @@ def read_recording(path: str | os.PathLike[str]) -> Recording:
     if suffix == ".hea":
         return wfdb_files.read_wfdb(file)
     if suffix in mne_files.FORMATS:
-        return mne_files.from_raw(mne_files.open_raw(file), str(file))
+        return mne_files.read_file(file, suffix)
     raise SleepjaxError(
         f"{file} is no recording that sleepjax reads. "
         f"Name a file that ends in {', '.join(RECORDING_SUFFIXES)}."

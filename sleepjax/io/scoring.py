@@ -1,20 +1,48 @@
 """Opens a scoring file of any format that sleepjax reads."""
 
 import os
+import re
+from pathlib import Path
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.io import edf, mne_files, respiratory_list, wfdb_files, xml_scoring
-from sleepjax.io.recordings import EDF_SUFFIXES, existing_file, is_recording
-from sleepjax.io.tables import cells, table
+from sleepjax.io import edf, edf_scoring, mne_files, wfdb_notes, xml_scoring
+from sleepjax.io.marks import Marks, Options
+from sleepjax.io.recordings import (
+    EDF_SUFFIXES,
+    existing_file,
+    is_recording,
+    read_recording,
+    suffix_of,
+)
+from sleepjax.io.tables import cells, formats, generic
+from sleepjax.io.tiling import to_hypnogram
 
-SCORING_SUFFIXES = (
-    *EDF_SUFFIXES, ".xml", ".st", ".tsv", ".csv", ".txt", ".xlsx", ".annot", ".eannot", ".hyp"
+_XML_SUFFIXES = (".xml", ".rml")
+_SUFFIXES = (
+    *EDF_SUFFIXES, *_XML_SUFFIXES, *wfdb_notes.SUFFIXES, ".tsv", ".csv", ".txt", ".xlsx", ".annot",
+    ".eannot", ".hyp", ".ids",
 )  # fmt: skip
 
 
+def is_scoring(path: Path) -> bool:
+    """Whether a file that is no recording has a format that may hold a scoring."""
+    if suffix_of(path) == ".json":  # Most are sidecars.
+        return b"[" in _head(path).partition(b"{")[0]
+    return suffix_of(path) in _SUFFIXES or mne_files.holds_annotations(path)
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as opened:
+        return opened.read(256)
+
+
 def read_hypnogram(
-    path: str | os.PathLike[str], *, stage_column: str = "", stage_codes: str = ""
+    path: str | os.PathLike[str],
+    *,
+    stage_column: str = "",
+    stage_codes: str = "",
+    epoch_seconds: float = 0,
 ) -> Hypnogram:
     """Reads stages and events from EDF+ or BDF+ annotations, XML, WFDB notes or a table.
 
@@ -22,28 +50,38 @@ def read_hypnogram(
         path: The scoring file, or a recording that holds its own annotations.
         stage_column: The column to read, where a table has several with stages.
         stage_codes: What integer stages mean: "rem4", "rem5", "ucddb", or "0=W,1=N1,...".
+        epoch_seconds: How long a label lasts where the file does not say; 30 is assumed. The
+            result always has epochs of 30 s.
 
     Example:
         >>> hypnogram = sleepjax.read_hypnogram(recording.with_suffix(".tsv"))
         >>> hypnogram.stages.shape, sum(hypnogram.counts.values())
         ((84,), 84)
     """
-    file = existing_file(path)
-    suffix = file.suffix.lower()
+    return read_scoring(existing_file(path), Options(stage_column, stage_codes, epoch_seconds))
+
+
+def read_scoring(file: Path, options: Options) -> Hypnogram:
+    hypnogram = to_hypnogram(_read_marks(file, options), options.stage_codes)
+    if hypnogram.open_ended and is_recording(file):
+        return hypnogram.lasting_until(read_recording(file).duration_s)
+    return hypnogram
+
+
+def _read_marks(file: Path, options: Options) -> Marks:
+    suffix, head = suffix_of(file), _head(file)
     if file.stat().st_size > cells.MAX_BYTES and not is_recording(file):
         raise SleepjaxError(
             f"{file} is larger than 64 MB, the limit for a scoring file. Check that it is one."
         )
-    with file.open("rb") as opened:
-        head = opened.read(256)
-    if suffix in EDF_SUFFIXES or (suffix == ".hyp" and head.startswith(edf.MAGIC)):
-        return edf.EdfFile(file).hypnogram()
+    if suffix in EDF_SUFFIXES or (suffix == ".hyp" and edf.looks_like_edf(head)):
+        return edf_scoring.read_marks(edf.EdfFile(file), options)
     if suffix in mne_files.FORMATS:
-        return mne_files.read_markers(file)
-    if suffix == ".xml":
-        return xml_scoring.read_xml(file)
-    if suffix == ".st":
-        return wfdb_files.read_notes(file)
-    if respiratory_list.TITLE.encode() in head.replace(b"\0", b"").lower():
-        return respiratory_list.read_respiratory_list(str(file), cells.read_text(file))
-    return table.read_table(file, stage_column, stage_codes)
+        return mne_files.read_marks(file)
+    if suffix in _XML_SUFFIXES or re.match(rb"\W{0,4}<\?xml", head):
+        return xml_scoring.read_marks(file, options)
+    if suffix in wfdb_notes.SUFFIXES:
+        return wfdb_notes.read_marks(file)
+    if suffix == ".xlsx":
+        return generic.read_table(file, cells.read_rows(file), options)
+    return formats.read_text_scoring(file, cells.read_text(file), options)

@@ -8,7 +8,7 @@ from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import UNSCORED, Breathing, Stage
 
 _FILLER = re.compile(
-    r"sleep|stage|scoring|score|sommeil|stade|schlaf|stadium|sueno|etapa|estadio|fase|phase"
+    r"sleep|stage|scoring|score(?!r)|sommeil|stade|schlaf|stadium|sueno|etapa|estadio|fase|phase"
     r"|\b(?:de|du|of)\b"
 )
 _STAGES = {
@@ -20,12 +20,20 @@ _STAGES = {
     Stage.REM: r"r|rem|rapideyemovement|paradoxal|sp|mor|paradojico",
     UNSCORED: r"\?+|u|uns|unscored|notscored|unscorable|unknown|undefined|indeterminate|na|nan"
     r"|a|art|art[ei]fa[ck]to?|m|mt|movement|movementtime|mouvement|bewegung|movimiento|l"
-    r"|inconnu|nonscore|unbekannt|desconocido|disconnected|disconnection",
+    r"|no|nostaging|notstaged|unstaged|excluded|inconnu|nonscore|unbekannt|desconocido|disconnected|disconnection",
 }
 _NUMBERED = {"0": Stage.W, "1": Stage.N1, "2": Stage.N2, "3": Stage.N3, "4": Stage.N3} | {
     "i": Stage.N1, "ii": Stage.N2, "iii": Stage.N3, "iv": Stage.N3, "34": Stage.N3, "5": Stage.REM,
     "6": UNSCORED, "9": UNSCORED,
 }  # fmt: skip
+
+# What scorers mark beside stages and breathing. None of it ends a stage.
+_EVENT = re.compile(
+    r"arous|eveil|weck|despertar|desat|sa?p?o2|snor|ronfl|schnarch|ronq|flow|rera|resp|cough"
+    r"|lights?[ _-]*(on|off|out)|licht|lumiere|luz|luces|leg|limb|\bp?lm|jambe|bein|pierna|brux"
+    r"|spindle|fuseau|spindel|k-? ?compl|cap-|posit|supine|prone|left|right|upright|tachy|brady"
+    r"|^bad|boundary|segment|stimulus/|response/|trigger|marker|impedan|calib|record|montage"
+)
 
 CODINGS = {
     "rem4": "0=W,1=N1,2=N2,3=N3,4=REM",
@@ -47,6 +55,8 @@ def stage_of(label: str) -> int | None:
     text = re.sub(r"(?<=.)\(.*\)$", "", text).replace("_", " ")
     word = re.sub(r"[\W_]", "", _FILLER.sub("", text)) or re.sub(r"[^?]", "", text)
     # "Stage 2" is N2, but a bare 2 depends on the coding.
+    if word == "no" and not _FILLER.search(text):
+        return None
     if _FILLER.search(text) and word in _NUMBERED:
         return int(_NUMBERED[word])
     return next((int(stage) for stage, names in _STAGES.items() if re.fullmatch(names, word)), None)
@@ -69,6 +79,30 @@ def breathing_of(label: str) -> Breathing | None:
     if re.search(r"obstru|mix|gemischt|-[om]$", text):
         return Breathing.OBSTRUCTIVE
     return Breathing.APNEA
+
+
+@functools.lru_cache(maxsize=4096)
+def is_event(label: str) -> bool:
+    if stage_of(label) is not None:
+        return False
+    return breathing_of(label) is not None or bool(_EVENT.search(fold(label[:200])))
+
+
+def names_stage(label: str) -> bool:
+    """Whether it is one of the five."""
+    return stage_of(label) not in (None, UNSCORED)
+
+
+@functools.lru_cache(maxsize=4096)
+def code_of(label: str) -> int | None:
+    """The integer that a label is, also as a spreadsheet or NumPy writes it."""
+    match = re.fullmatch(r"([-+]?\d{1,9})([.,]0*(e\+00)?)?", label.strip(), re.I | re.A)
+    return int(match[1]) if match else None
+
+
+def is_stage_label(label: str) -> bool:
+    """Whether it may be a stage, by its name or by a coding."""
+    return stage_of(label) is not None or code_of(label) is not None
 
 
 def parse_coding(text: str) -> dict[int, int]:

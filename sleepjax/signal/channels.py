@@ -2,33 +2,19 @@
 
 import dataclasses
 import itertools
-import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
-from sleepjax.core.errors import SleepjaxError, listing
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
+from sleepjax.signal.labels import RANKS, ROLES, is_signal, parse_label, roles_of, sites_of
 
-# For each role, whole names from best to worst. Names joined by "|" are of equal rank.
-_RANKS = {
-    "eeg": "c4-m1 c3-m2 fpz-cz f4-m1 f3-m2 c4-m2 c3-m1 cz-m1 cz-m2 fz-cz cz-oz pz-oz c3-o1 c4-o2 "
-    "o2-m1 o1-m2 eeg c4 c3 cz",
-    "eog": "horizontal|eogh|heog e1-m2 e2-m1 e2-m2 e1-m1 e1-e2 eog "
-    "eogl|eogleft|lefteye|leog|left|l eogr|eogright|righteye|reog|right|r e1 e2",
-    "ecg": "ecg|ekg ecgii|ekgii ecg1|ekg1|ecgi ecg2|ekg2",
-    "ppg": "ppg|pleth|plethysmogram|plethysmography|plesmo|bvp pulsewaveform|pulsewave",
-    "airflow": "airflow|flow nasalpressure|nasalflow|nasal|cannula|cannulaflow|flowpatient "
-    "newair|newaf oronasal|thermistor|therm|thermo",
-    "chest": "chest|thor|thorax|thorres|thoracic|ribcage|tho",
-    "abdomen": "abdomen|abdo|abdores|abdominal|abd|abdom",
-}
-ROLES = tuple(_RANKS)
-_SITE = r"(?:(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:z|10|\d)|[aem][12]|[lr]oc)"
-_PAIR = re.compile(rf"({_SITE})(?:[-:/_ ]*({_SITE}|ref|le|avg))?")
-_TYPE = re.compile(r"(eeg|eog|ecg|ekg|resp|effort|rip)[ _:(-]+(.+?)\)?")
-_SAME_SITE = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2"}
 _MICROVOLTS = {"uv": 1.0, "μv": 1.0, "microvolt": 1.0, "microvolts": 1.0} | {
     "mv": 1e3, "v": 1e6, "volt": 1e6, "volts": 1e6, "nv": 1e-3
 }  # fmt: skip
+_FLAT_SHARE = 0.9
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,21 +36,21 @@ class Pick:
 
     channel: Channel
     reference: Channel | None = None
+    role: str | None = dataclasses.field(default=None, compare=False)
+    stands_in: bool = dataclasses.field(default=False, compare=False)  # For a bad or flat one.
+
+    @property
+    def channels(self) -> list[Channel]:
+        return [self.channel] if self.reference is None else [self.channel, self.reference]
 
     @property
     def label(self) -> str:
-        return "-".join(c.label for c in (self.channel, self.reference) if c is not None)
-
-    @property
-    def role(self) -> str | None:
-        return role_of(self.channel)
+        return "-".join(channel.label for channel in self.channels)
 
     @property
     def derivation(self) -> str:
         """The name under which another recording would have the same signal."""
-        sites = sites_of(self.channel.label) + (
-            sites_of(self.reference.label) if self.reference else ()
-        )
+        sites = [site for channel in self.channels for site in sites_of(channel.label)]
         return "-".join(sites).upper() if len(sites) == 2 else self.label
 
 
@@ -72,52 +58,26 @@ def microvolts_per(unit: str) -> float | None:
     return _MICROVOLTS.get(unit.strip().casefold())
 
 
-def _typed(label: str) -> tuple[str, str]:
-    """ "EEG Fpz-Cz" as ("eeg", "fpz-cz")."""
-    text = label.casefold().strip()
-    match = _TYPE.fullmatch(text)
-    return (match[1].replace("ekg", "ecg"), match[2]) if match else ("", text)
-
-
-def sites_of(label: str) -> tuple[str, ...]:
-    """The one or two electrodes that a label names, if that is all that it names."""
-    match = _PAIR.fullmatch(_typed(label)[1])
-    found = (
-        [site for site in match.groups() if site not in (None, "ref", "le", "avg")] if match else []
-    )
-    return tuple(_SAME_SITE.get(site, site) for site in found)
-
-
-def _names(label: str) -> set[str]:
-    """The spellings under which a label is looked up."""
-    if sites := sites_of(label):
-        return {"-".join(sites)}
-    return {re.sub(r"[\W_]", "", text) for text in (label.casefold(), _typed(label)[1])}
-
-
-def role_of(channel: Channel) -> str | None:
-    kind, rest = _typed(channel.label)
-    if "ohm" in channel.unit.casefold() or re.search(r"imp|off|qual|rate", rest):
-        return None
-    if sites := sites_of(channel.label):
-        return {"e": "eog", "m": None}.get(sites[0][0], "eog" if kind == "eog" else "eeg")
-    if kind in ROLES:
-        return kind
-    if match := re.fullmatch(r"(eeg|eog|ecg|ekg)\d*", rest):
-        return match[1].replace("ekg", "ecg")
-    names = {name for name in _names(channel.label) if name not in ("l", "r", "left", "right")}
-    return next((role for role in ROLES if names & set(re.split("[ |]", _RANKS[role]))), None)
-
-
-def _named(channels: Sequence[Channel], names: set[str]) -> list[Pick]:
-    """The channels with one of the names or, failing that, the difference of two electrodes."""
-    if direct := [Pick(channel) for channel in channels if _names(channel.label) & names]:
-        return direct
-    picks = []
+def _named(channels: Sequence[Channel], names: set[str]) -> list[list[Pick]]:
+    """The channels with one of the names, the plainest labels first; then computed derivations."""
+    by_extras: dict[int, list[Pick]] = {}
+    for channel in filter(is_signal, channels):
+        spellings = parse_label(channel.label).names
+        if extras := [spellings[name] for name in names if name in spellings]:
+            by_extras.setdefault(min(extras), []).append(Pick(channel))
+    computed = []
     for sites in (name.split("-") for name in names if "-" in name):
-        ends = [[c for c in channels if sites_of(c.label) == (site,)] for site in sites]
-        picks += [Pick(a, b) for a, b in itertools.product(*ends) if a.rate_hz == b.rate_hz]
-    return picks
+        ends = [
+            [c for c in channels if sites_of(c.label) == (site,) and is_signal(c)] for site in sites
+        ]
+        computed += [Pick(a, b) for a, b in itertools.product(*ends) if can_subtract(a, b)]
+    return [*(by_extras[extras] for extras in sorted(by_extras)), computed]
+
+
+def can_subtract(channel: Channel, reference: Channel) -> bool:
+    """A channel against linked ears has its reference already."""
+    is_linked = parse_label(channel.label).common == "linked" != parse_label(reference.label).common
+    return channel.rate_hz == reference.rate_hz and not is_linked
 
 
 def _by_name(channels: Sequence[Channel], name: str) -> list[Pick]:
@@ -128,41 +88,73 @@ def _by_name(channels: Sequence[Channel], name: str) -> list[Pick]:
             return exact
     if label and number.isdecimal():
         return _by_name(channels, label)[int(number) - 1 : int(number)]
-    if found := _named(channels, _names(name) if sites_of(name) else {max(_names(name), key=len)}):
-        return found
-    pairs = itertools.permutations(
-        [c for c in channels if c.label.casefold() in name.casefold()], 2
-    )
-    picks = (Pick(a, b) for a, b in pairs if a.rate_hz == b.rate_hz)
-    return [pick for pick in picks if pick.label.casefold() == name.casefold()]
+    inside = [channel for channel in channels if channel.label.casefold() in name.casefold()]
+    picks = (Pick(a, b) for a, b in itertools.permutations(inside, 2) if a.rate_hz == b.rate_hz)
+    spelt_out = [pick for pick in picks if pick.label.casefold() == name.casefold()]
+    parsed = parse_label(name)
+    spelling = "-".join(parsed.sites) or parsed.whole
+    return next(filter(None, _named(channels, {spelling})), spelt_out)
 
 
-def _by_role(channels: Sequence[Channel], role: str, taken: Sequence[Pick]) -> list[Pick]:
-    of_kind = [channel for channel in channels if role_of(channel) == role]
-    mastoids = [channel for channel in channels if sites_of(channel.label) in (("m1",), ("m2",))]
-    for names in _RANKS[role].split():
-        found = _named(of_kind + mastoids, set(names.split("|")))
-        if found := [pick for pick in found if pick not in taken]:
-            return found
-    return [Pick(channel) for channel in of_kind if Pick(channel) not in taken]
+def _by_rank(recording: Recording, role: str, prefer: Sequence[str]) -> Iterator[list[Pick]]:
+    """Groups of equal rank, the best first."""
+    roles = roles_of(recording)
+    of_kind = [channel for channel in roles if roles[channel] == role]
+    mastoids = [channel for channel in roles if sites_of(channel.label) in (("m1",), ("m2",))]
+    for name in prefer:
+        yield [pick for pick in _by_name(recording.channels, name) if roles[pick.channel] == role]
+    for names in RANKS[role].split():
+        yield from _named(of_kind + mastoids, set(names.split("|")))
+    yield [Pick(channel) for channel in of_kind]
+
+
+def fault_of(recording: Recording, pick: Pick) -> str:
+    """Why a channel should be passed over. This loads its samples."""
+    if any(channel.bad for channel in pick.channels):
+        return "is marked as bad"
+    samples = pick.channel.load() if recording.segments else np.zeros(0)
+    size = max(1, round(EPOCH_S * pick.channel.rate_hz))
+    epochs = samples[: len(samples) // size * size].reshape(-1, size)
+    is_alive = np.fmax.reduce(epochs, axis=1) > np.fmin.reduce(epochs, axis=1)
+    return "is flat" if len(epochs) and np.mean(~is_alive) > _FLAT_SHARE else ""
+
+
+def _by_role(
+    recording: Recording, role: str, prefer: Sequence[str], taken: Sequence[Pick]
+) -> list[Pick]:
+    """The best that are sound or, if none is, the best."""
+    seen, groups = set(taken), []
+    for group in _by_rank(recording, role, prefer):
+        if fresh := [pick for pick in group if pick not in seen]:
+            groups.append(fresh)
+            seen.update(fresh)
+    if sum(map(len, groups)) < 2:
+        return groups[0] if groups else []
+    passed_over: list[str] = []
+    for group in groups:
+        # Of a crowd, a name is needed whichever are sound.
+        faults = {pick: fault_of(recording, pick) if len(group) < 8 else "" for pick in group}
+        passed_over += [f"{pick.label} {fault}" for pick, fault in faults.items() if fault]
+        if sound := [pick for pick in group if not faults[pick]]:
+            if passed_over and len(sound) == 1:
+                warn(f"{recording.name}: {listing(passed_over)}, so {sound[0].label} is read.")
+            return [dataclasses.replace(pick, stands_in=bool(passed_over)) for pick in sound]
+    return groups[0]
 
 
 def find_channel(
     recording: Recording, wanted: str, prefer: Sequence[str] = (), taken: Sequence[Pick] = ()
 ) -> Pick:
     """The channel for a role or a name. For a role, the derivations in `prefer` are tried first."""
-    channels, role = recording.channels, wanted.casefold()
-    if role in ROLES:
-        preferred = (pick for name in prefer for pick in _by_name(channels, name))
-        found = [pick for pick in preferred if pick.role == role and pick not in taken][:1]
-        # A lone channel of the kind always fits, but not one of two with the same label.
-        if not found or sum(c.label == found[0].channel.label for c in channels) > 1:
-            found = _by_role(channels, role, taken)
+    if wanted.casefold() in ROLES:
+        found = _by_role(recording, wanted.casefold(), prefer, taken)
     else:
-        found = _by_name(channels, wanted)
+        found = _by_name(recording.channels, wanted)
     if len(found) == 1:
-        return found[0]
-    holds = listing([channel.label for channel in channels], most=100)
+        if any(channel.bad for channel in found[0].channels):
+            warn(f"{recording.name}: {found[0].label} is marked as bad, and is read all the same.")
+        return dataclasses.replace(found[0], role=roles_of(recording)[found[0].channel])
+    holds = listing([channel.label for channel in recording.channels], most=100)
     fix = "with --channels (in a config: data.channels)"
     if not found:
         raise SleepjaxError(

@@ -71,7 +71,11 @@ def _channel(
     if not len(samples) or rate_hz < 1 / EPOCH_S:
         raise SleepjaxError(f"{where} has less than one sample an epoch. Name another channel.")
     flags, bad = quality.assess(samples, rate_hz, len(epochs))
-    good = telling = (flags & UNUSABLE) == 0
+    good = (flags & UNUSABLE) == 0
+    spans_s = [span for channel in pick.channels for span in recording.bad_spans(channel.label)]
+    marked = good & quality.marked_bad(spans_s, offset_s, len(epochs))
+    flags[marked] |= np.uint8(Flag.MARKED_BAD)
+    telling = good & ~marked if (good & ~marked).any() else good
     if not good.any():
         warn(f"{where} is flat or missing throughout.")
         epochs[:] = 0
@@ -84,8 +88,8 @@ def _channel(
     if pick.role in ("eeg", "eog"):
         artefacts = find_artefacts(samples, rate_hz, good)
         flags[artefacts] |= np.uint8(Flag.ARTEFACT)
-        if settings.skip_artefacts and (good & ~artefacts).any():
-            telling = good & ~artefacts
+        if settings.skip_artefacts and (telling & ~artefacts).any():
+            telling = telling & ~artefacts
         in_microvolts = _check_amplitude(where, some_of(epochs, telling), in_microvolts, settings)
     if settings.upright_ecg and pick.role == "ecg" and _points_down(some_of(epochs, good)):
         warn(f"{where} looks inverted, and is turned upright.")
@@ -133,9 +137,8 @@ def _filtered(samples: np.ndarray, pick: Pick, settings: Preprocessing, length: 
 
 def _load(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool]:
     """A copy of the samples, in µV if they are a voltage of known unit, and whether they are."""
-    channels = [channel for channel in (pick.channel, pick.reference) if channel is not None]
     is_voltage = pick.role in (*_VOLTAGES, None)
-    factors = [microvolts_per(unit or c.unit) if is_voltage else None for c in channels]
+    factors = [microvolts_per(unit or c.unit) if is_voltage else None for c in pick.channels]
     with np.errstate(all="ignore"):
         samples = recording.samples(pick.channel) * (factors[0] or 1)
         if pick.reference:

@@ -14,10 +14,12 @@ class Flag(enum.IntFlag):
     PARTIAL = 8  # Some samples are missing, or one of several channels is dead.
     LARGE = 16  # Beyond signal.limit_uv.
     ARTEFACT = 32  # Noise, hum or drift in place of an EEG.
+    MARKED_BAD = 64  # The file marks 5 s of it or more as bad.
 
 
 UNUSABLE = Flag.MISSING | Flag.FLAT
 _WINDOWS_AT_ONCE = 1 << 16
+_LEAST_BAD_S = 5
 
 
 def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray, np.ndarray]:
@@ -61,6 +63,14 @@ def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray
     return flags, bad
 
 
+def marked_bad(spans_s: list[tuple[float, float]], offset_s: float, epochs: int) -> np.ndarray:
+    """A blink that is marked as bad does not cost its epoch."""
+    seconds = np.zeros(epochs * EPOCH_S, bool)
+    for start_s, end_s in spans_s:
+        seconds[max(0, round(start_s - offset_s)) : max(0, round(end_s - offset_s))] = True
+    return seconds.reshape(epochs, EPOCH_S).sum(axis=1) >= _LEAST_BAD_S
+
+
 def combine(flags: np.ndarray) -> np.ndarray:
     """From [channels, epochs] to [epochs]. An epoch is unusable only if every channel is.
 
@@ -68,7 +78,7 @@ def combine(flags: np.ndarray) -> np.ndarray:
     """
     dead = (flags & UNUSABLE) > 0
     together = np.bitwise_or.reduce(flags, axis=0)
-    partly = together & (Flag.CLIPPED | Flag.PARTIAL | Flag.LARGE)
+    partly = together & (Flag.CLIPPED | Flag.PARTIAL | Flag.LARGE | Flag.MARKED_BAD)
     partly |= np.where(dead.any(axis=0), Flag.PARTIAL, 0)
     spoilt = np.sum((flags & Flag.ARTEFACT) > 0, axis=0)
     partly |= np.where(2 * spoilt >= np.sum(~dead, axis=0), Flag.ARTEFACT, 0)

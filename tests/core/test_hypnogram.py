@@ -1,35 +1,9 @@
-import datetime
-
 import numpy as np
-import pytest
 
-from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import Breathing, transition_labels
-from sleepjax.core.recording import Recording
 
 STAGES = np.array([0, 1, 2, 2], np.int8)
-
-
-@pytest.mark.parametrize(
-    ("start", "offset_s", "stages"),
-    [
-        ((0, 0, 10), 10, [-1, -1, 0, 1, 2, 2]),
-        ((23, 58, 30), 0, [1, 2, 2]),
-        ((23, 59, 0), 0, [0, 1, 2, 2]),
-    ],
-)
-def test_a_scoring_is_placed_by_its_clock_across_midnight(start, offset_s, stages):
-    recording = Recording("r", (), ((0, 600),), datetime.time(23, 59))
-    placed = Hypnogram("h", STAGES, start=datetime.time(*start)).aligned(recording)
-    assert (placed.offset_s, placed.stages.tolist()) == (offset_s, stages)
-
-
-def test_a_scoring_of_another_time_of_day_is_refused():
-    with pytest.raises(SleepjaxError, match="hardly overlap"):
-        Hypnogram("h", STAGES, start=datetime.time(12)).aligned(
-            Recording("r", (), ((0, 600),), datetime.time(23))
-        )
 
 
 def test_an_epoch_takes_the_event_that_covers_most_of_it():

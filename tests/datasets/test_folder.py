@@ -127,3 +127,29 @@ def test_prepare_prints_json_alone(real, cli):
         "--json",
     )
     assert json.loads(out)["counts"] == {"W": 594, "N1": 126, "N2": 493, "N3": 268, "REM": 63}
+
+
+@pytest.mark.parametrize(
+    ("paths", "subjects"),
+    [
+        ("ann/psg bob/psg", ["ann", "bob"]),
+        ("ann/night1 bob/night1 bob/night2", ["ann", "bob", "bob"]),
+        ("ann/night1/C3-M2 ann/night2/C3-M2 bob/night1/C3-M2", ["ann", "ann", "bob"]),
+        ("night1/ann night1/bob night2/ann", ["ann", "bob", "ann"]),
+        ("dublin/001 paris/001", "subjects.csv"),
+    ],
+)
+def test_where_stems_repeat_the_folders_or_the_user_name_the_people(add, build, paths, subjects):
+    lab = [add(f"{path}.edf", f"{path}.tsv") for path in paths.split()][0]
+    if isinstance(subjects, str):
+        with pytest.raises(SleepjaxError, match=subjects):
+            build("folder", lab)
+    else:
+        assert [recording.subject for recording in build("folder", lab).recordings] == subjects
+
+
+def test_the_files_that_were_passed_over_are_named_with_the_reason(add, build):
+    lab = add("a.edf", "hypno_of_someone.tsv")
+    (lab / "a_stages.mat").write_bytes(b"MATLAB 5.0\0\1")
+    with pytest.raises(SleepjaxError, match=r"a_stages.mat \(its format.*someone.tsv \(its name"):
+        build("folder", lab)

@@ -6,6 +6,7 @@ import pytest
 
 from sleepjax import read_hypnogram
 from sleepjax.core.labels import stage_counts
+from sleepjax.core.placement import place
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.cohorts import COHORTS
 from sleepjax.datasets.epoching import kept_span
@@ -66,9 +67,8 @@ def test_ucddb_stages_and_its_events_by_the_clock(real):
         stages = read_hypnogram(folder / f"{name.lower()}_stage.txt", stage_codes="ucddb")
         clock = datetime.time(*map(int, start.split(":")))
         recording = Recording(name, (), ((0, stages.duration_s),), clock)
-        events = stages.with_events_of(
-            read_hypnogram(folder / f"{name.lower()}_respevt.txt"), recording
-        ).events
+        listed = read_hypnogram(folder / f"{name.lower()}_respevt.txt")
+        events = place(listed, recording).hypnogram.events
         assert all(0 <= event.onset_s < stages.duration_s for event in events)
         per_hour = sum(event.breathing is not None for event in events) / (
             np.sum(stages.stages > 0) / 120

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from sleepjax import Stager, read_hypnogram
+from sleepjax.core.labels import stage_names
 from tests.support import files
 
 
@@ -182,3 +183,21 @@ def test_evaluate_and_compare(cli, lab, trained, tmp_path):
     assert "<b>" not in (tmp_path / "out/comparison.html").read_text()
     cli("compare", trained, other, "--out", tmp_path / "out", "--overwrite")
     assert rows(tmp_path / "out/comparison.csv")[-1]["run"].startswith("'=")
+
+
+def test_no_agreement_is_printed_for_a_scoring_that_does_not_fit(lab, trained, cli, tmp_path):
+    stages = np.repeat(read_hypnogram(lab / "p0.tsv").stages, 30)
+    (by_second := tmp_path / "seconds.txt").write_text("\n".join(stage_names(stages)))
+    words = [
+        "score",
+        lab / "p0.edf",
+        "--model",
+        trained,
+        "--out",
+        tmp_path,
+        "--hypnogram",
+        by_second,
+    ]
+    code, _, said = cli(*words)
+    assert code == 2 and "75600 s, and the recording 2520 s" in said and "κ" not in said
+    assert "on 84 epochs" in cli(*words, "--epoch-seconds=1")[2]

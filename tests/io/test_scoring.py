@@ -240,3 +240,66 @@ def test_a_scoring_file_past_the_limit_is_refused_unread(tmp_path):
         file.truncate(70_000_000)
     with pytest.raises(SleepjaxError, match="64 MB"):
         read_hypnogram(tmp_path / "a.csv")
+
+
+def read(tmp_path, text, name="a.txt", **options):
+    (tmp_path / name).write_text(text)
+    return read_hypnogram(tmp_path / name, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "stages"),
+    [
+        ("onset;duration;stage\n0,0;990,0;W\n990,0;30,0;N1\n1.020,0;30,0;N2", [0] * 33 + [1, 2]),
+        ("onset\tduration\tstage\n0\t1,020\tW\n1,020\t30\tN2", [0] * 34 + [2]),
+        ("onset;stage\n0,000;W\n30,000;W\n60,000;N2", [0, 0, 2]),
+        ("onset,stage\n0,W\n60,Drowsy\n120,N2\n137,Arousal\n210,W", [0, 0, -1, -1, 2, 2, 2, 0]),
+        ("onset,stage\n0,W\n30,W\n60,N1\n90,N1\n180,N2", [0, 0, 1, 1, -1, -1, 2]),
+        ("Scored in 15-second epochs\nW\nW\nN2\nN2", [0, 2]),
+        ("stage,end\nW,60\nN2,90", [0, 0, 2]),
+        ("1 W 0.9\n2 W 0.8\n3 N2 0.7", [0, 0, 2]),
+        ("31.05.2024\t23:59:30\tW\n01.06.2024\t00:00:00\tN2", [0, 2]),
+        ("start,end,event,stage\n71.2,84.9,Snore,N2\n140.5,166,Hypopnea,N3", []),
+    ],
+)
+def test_tables_that_are_easy_to_misread(tmp_path, text, stages):
+    assert read(tmp_path, text).stages.tolist() == stages
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("onset,duration,stage\n0,30,\n30,30,n/a\n", '"stage" is empty'),
+        ("W 120\nN1 180\nN2 360\n", "several ways"),
+        ("W 4\nN1 2\nN2 6\nN3 1\n", "header row"),
+        ("onset,stage\n0,W\n30000,W\n60000,N1\n90000,N1\n", "milliseconds"),
+        ("onset,stage\n0,W\n1,W\n2,N1\n3,N2\n4,N2\n", "may count epochs"),
+        ("0 0\n1 1\n1 2\n2 2\n2 1\n0 3", "several columns"),
+    ],
+)
+def test_a_table_that_has_no_single_reading_is_refused(tmp_path, text, cause):
+    with pytest.raises(SleepjaxError, match=cause):
+        read(tmp_path, text)
+
+
+def test_stage_codes_and_the_length_of_a_label_apply_to_every_format(tmp_path):
+    xml = files.profusion_xml([0, 4])
+    assert read(tmp_path, xml, "a.xml").stages.tolist() == [0, 3]
+    assert read(tmp_path, xml, "a.xml", stage_codes="rem4").stages.tolist() == [0, 4]
+    with pytest.raises(SleepjaxError, match="last 30 s, but --epoch-seconds"):
+        read(tmp_path, xml, "a.xml", epoch_seconds=20)
+    in_samples = "sample,stage\n0,W\n3000,W\n6000,N2\n"
+    assert read(tmp_path, in_samples, epoch_seconds=30).stages.tolist() == [0, 0, 2]
+
+
+def test_trigger_codes_and_brief_notes_that_name_a_stage_are_events(tmp_path):
+    notes = [
+        (3.3, 0, "1"),
+        (47.1, 0, "2"),
+        (48.7, 0.4, "REM"),
+        (101.9, 0.6, "REM"),
+        (160.2, 0.5, "REM"),
+    ]
+    files.write_annotations(tmp_path / "a.edf", notes)
+    found = read_hypnogram(tmp_path / "a.edf", stage_codes="rem4")
+    assert len(found.stages) == 0 and len(found.events) == 5

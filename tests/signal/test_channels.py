@@ -4,11 +4,12 @@ import pytest
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.signal.channels import find_channels
+from sleepjax.signal.labels import roles_of
 
 
 def holding(*labels):
     return Recording(
-        "night.edf", tuple(Channel(label, 100, "uV", np.zeros) for label in labels), ()
+        "night.edf", tuple(Channel(label, 100, "uV", np.zeros(0).copy) for label in labels), ()
     )
 
 
@@ -51,3 +52,29 @@ def test_a_miss_or_a_tie_lists_the_channels(labels):
 def test_the_second_of_two_equal_labels_can_be_named():
     recording = holding("EEG", "EEG")
     assert find_channels(recording, ["EEG#2"])[0].channel is recording.channels[1]
+
+
+@pytest.mark.parametrize(
+    ("labels", "roles"),
+    [
+        (["EEG O1-M2", "EEG C4-M1 (uV)", "EOG1:A2"], {"eeg": "EEG C4-M1 (uV)", "eog": "EOG1:A2"}),
+        (["POL C3-Ref", "POL C4-Ref", "POL ECG"], {"eeg": "POL C4-Ref", "ecg": "POL ECG"}),
+        (["C4-M1 filtered", "C4-M1"], {"eeg": "C4-M1"}),
+        (["C4-(A1+A2)", "C3-(A1+A2)", "A1"], {"eeg": "C4-(A1+A2)"}),
+        (["EEG(sec)", "EEG", "EOG(R)", "EOG(L)"], {"eeg": "EEG", "eog": "EOG(L)"}),
+        (["O2 Sat", "Temp T1", "Leg L", "HR ECG", "EMG Abd", "PSG_THOR"], {"chest": "PSG_THOR"}),
+    ],
+)
+def test_a_label_is_read_in_its_parts(labels, roles):
+    recording = holding(*labels)
+    assert set(roles_of(recording).values()) - {None} == set(roles)
+    assert {role: find_channels(recording, [role])[0].label for role in roles} == roles
+
+
+def test_a_declared_type_counts_but_the_eeg_that_mne_assumes_comes_last():
+    def roles(**kinds):
+        channels = (Channel(name, 100, "V", np.zeros(0).copy, kind) for name, kind in kinds.items())
+        return list(roles_of(Recording("raw", tuple(channels), ())).values())
+
+    assert roles(Fp1="eog", CH2="eeg", SpO2="eeg", C3="emg") == ["eog", "eeg", None, None]
+    assert roles(C4="eeg", CH2="eeg", ECG="eeg") == ["eeg", None, "ecg"]

@@ -1,5 +1,6 @@
 """Configs that train in seconds."""
 
+import os
 import shutil
 import socket
 import subprocess
@@ -15,6 +16,7 @@ from sleepjax.core.config import flatten
 from sleepjax.inference.saved_model import load_models
 
 ROOT = Path(__file__).parents[2]
+REAL = Path(os.environ.get("SLEEPJAX_TEST_DATA") or ROOT.parent / "shared" / "data")
 FIRST_MODELS = ("kaleep", "tasa", "fftcn", "vit", "ecg_sleepnet", "nightjar")  # Of format 1.
 MODELS = (*FIRST_MODELS, "robustsleepnet")
 _TINY = {

@@ -12,7 +12,7 @@ from sleepjax.core.labels import EPOCH_S, UNSCORED, Breathing
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.cohort import Cohort, Night, by_name, source_files
-from sleepjax.datasets.cohorts.folder import warn_of_repeated_people
+from sleepjax.datasets.cohorts.subjects import warn_of_repeated_people
 from sleepjax.datasets.dataset import NO_IDENTITY
 
 _PIECE = 2000  # Epochs of an .npy file that a worker holds at a time.
@@ -58,7 +58,9 @@ def _find_npz(data: DataSettings) -> list[Night]:
         for f in source_files(data.source)
         if f.suffix.lower() == ".npz"
     ]
-    warn_of_repeated_people(nights)
+    warn_of_repeated_people(
+        {Path(n.name): n.subject for n in nights if n.subject_from == "file names"}
+    )
     return nights
 
 

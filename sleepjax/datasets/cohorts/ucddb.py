@@ -5,23 +5,22 @@ import functools
 from pathlib import Path
 
 from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
 from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.cohort import Cohort, Extent, Night
 from sleepjax.datasets.physionet import PhysioNet
-from sleepjax.io.recordings import read_recording
-from sleepjax.io.scoring import read_hypnogram
+from sleepjax.io.marks import Options
+from sleepjax.io.night import read_night
 
 # The Holter files (_lifecard.edf) are not aligned with the scoring.
 _PROJECT = PhysioNet("ucddb", r"ucddb\d{3}(\.rec|_stage\.txt|_respevt\.txt)")
 
 
 def _read(signals: Path, stages: Path, events: Path) -> tuple[Recording, Hypnogram]:
-    recording, hypnogram = read_recording(signals), read_hypnogram(stages, stage_codes="ucddb")
-    if events.exists():
-        hypnogram = hypnogram.with_events_of(read_hypnogram(events), recording)
-        hypnogram = dataclasses.replace(hypnogram, breathing_scored=True)
-    return recording, hypnogram
+    scorings = [stages, events] if events.exists() else [stages]
+    night = read_night(signals, scorings, Options(stage_codes="ucddb", epoch_seconds=EPOCH_S))
+    return night.recording, dataclasses.replace(night.hypnogram, breathing_scored=events.exists())
 
 
 def _find(data: DataSettings) -> list[Night]:

@@ -49,7 +49,10 @@ def read_text(path: Path) -> str:
         text = max(readings, key=lambda reading: sum(map(reading[:65536].count, "éÉíóñÑäöü")))
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if re.search(r"[\x00-\x08]", text[:65536]):
-        raise SleepjaxError(f"{path} is not a text file. Export the scoring as CSV, XML or EDF+.")
+        raise SleepjaxError(
+            f"{path} is not a text file, and sleepjax does not read its format "
+            f"({path.suffix or 'binary'}).\nExport the scoring as CSV, XML or EDF+."
+        )
     return text
 
 
@@ -57,13 +60,18 @@ def read_rows(path: Path) -> list[Row]:
     """The rows that hold anything."""
     if path.suffix.lower() == ".xlsx":
         return _keep_filled(path, enumerate(_workbook_rows(path), 1))
-    text = read_text(path).replace("\r\n", "\n").replace("\r", "\n").rstrip()
+    return split_rows(path, read_text(path))
+
+
+def split_rows(path: Path, text: str, separators: str = "\t;,| ") -> list[Row]:
+    """By the separator that suits best."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip()
     if text.count("\n") > 2 * MAX_ROWS or sum(map(text.count, "\t;,|")) > MAX_CELLS:
         raise _too_long(path)
     lines = [(n, line) for n, line in enumerate(text.split("\n"), 1) if line.strip()]
     with reading_as(path, "a table"):
         sample = [line[:2000] for _, line in lines[:: max(1, len(lines) // 300)]]
-        separator = max("\t;,| ", key=lambda separator: _fit(sample, separator))
+        separator = max(separators, key=lambda separator: _fit(sample, separator))
         return _keep_filled(path, ((n, _split(line, separator)) for n, line in lines))
 
 
@@ -109,7 +117,7 @@ def _fit(lines: list[str], separator: str) -> tuple[int, int]:
         if 2 * sum("\t" in line.strip() or ";" in line for line in lines) > len(lines):
             return -1, 0
         numbers = sum(bool(re.fullmatch(r"\s*[\d.:+-]+(\s+[\d.:+-]+)+\s*", n)) for n in lines)
-        return labels - len(lines) // 10, numbers
+        return max(0, labels - len(lines) // 10), numbers
     return labels, sum(len(row) > 1 for row in rows)
 
 

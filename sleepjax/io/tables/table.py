@@ -1,155 +1,287 @@
-"""A scoring table as a hypnogram."""
+"""A table whose layout is known, as marks."""
 
 import collections
+import dataclasses
 import itertools
 import re
 from pathlib import Path
 
+import numpy as np
+
 from sleepjax.core.errors import SleepjaxError, listing, warn
-from sleepjax.core.hypnogram import Event, Hypnogram, time_of_day
-from sleepjax.core.labels import EPOCH_S, UNSCORED
-from sleepjax.core.recording import DAY_S, check_span
-from sleepjax.io.spans import to_hypnogram
-from sleepjax.io.tables import codes
-from sleepjax.io.tables.cells import Row, read_rows
-from sleepjax.io.tables.columns import Layout, find_layout
-from sleepjax.io.tables.times import Time, parse_time, unroll
-from sleepjax.io.vocabulary import breathing_of, fold, stage_of
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import DAY_S
+from sleepjax.io import sidecars
+from sleepjax.io.marks import Marks, Options, one_after_another
+from sleepjax.io.tables import clock
+from sleepjax.io.tables.cells import Row
+from sleepjax.io.tables.header import UNITS_S, Table
+from sleepjax.io.tables.labels import NO_VALUE
+from sleepjax.io.tables.layout import Layout
+from sleepjax.io.tables.times import ClockTime, date_in, parse_clock, parse_numbers, split_span
+from sleepjax.io.vocabulary import (
+    breathing_of,
+    code_of,
+    is_event,
+    is_stage_label,
+    names_stage,
+)
 
-_NO_VALUE = ("", "n/a", "na", "nan", "none", "null", ".", "-", "...")
+_UNIX_S = (1e8, 1e10)  # From 1973 to 2286.
+_DOUBTFUL_S = 300  # Stages that all last a multiple of this may count samples or milliseconds.
 
 
-def read_table(path: Path, stage_column: str, stage_codes: str) -> Hypnogram:
-    layout = find_layout(path, read_rows(path), stage_column)
-    labels = codes.decode(path, layout.cells("label"), layout.name("label"), stage_codes)
-    if "onset" in layout.columns:
-        hypnogram = _by_onset(path, layout, labels)
-    elif "epoch" in layout.columns:
-        hypnogram = to_hypnogram(str(path), _by_epoch(path, layout, labels))
-    else:
-        hypnogram = to_hypnogram(str(path), _by_position(path, layout, labels))
-    if not len(hypnogram.stages) and not hypnogram.events:
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """`marks` has one entry for each of the table's `rows`."""
+
+    path: Path
+    table: Table
+    layout: Layout
+    label_s: float | None  # By the file or the user.
+
+    @property
+    def labels(self) -> list[str]:
+        return [label or "?" for label in self.table.column(self.layout.label)]
+
+    def seconds(self, role: str, cells: list[str] | None = None) -> list[float | None]:
+        """A column of numbers or of hh:mm:ss, in seconds."""
+        number = getattr(self.layout, role)
+        cells = self.table.column(number) if cells is None else cells
+        unit = self.table.unit(number)
+        unit_s = (self.label_s or EPOCH_S) if "epoch" in unit else UNITS_S.get(unit, 1)
+        found: list[float | None] = []
+        for row, cell, value in zip(self.table.rows, cells, parse_numbers(cells), strict=True):
+            if value is not None:
+                found.append(value if role == "epoch" else value * unit_s)
+            elif time := parse_clock(cell):
+                found.append(time.seconds)
+            elif cell.lower() in NO_VALUE:
+                found.append(None)
+            else:
+                raise SleepjaxError(
+                    f'{self.path}, line {row.line}: "{cell[:40]}" is not a valid {role}.\n'
+                    "Write times as seconds or as hh:mm:ss."
+                )
+        return found
+
+    def filled(self, role: str) -> list[float]:
+        return [value or 0.0 for value in self.seconds(role)]
+
+
+def read_as(path: Path, table: Table, layout: Layout, options: Options) -> tuple[Marks, list[Row]]:
+    """The marks, and the row that each came from."""
+    stated_s = table.stated_epoch_s or sidecars.described_label_s(path)
+    timing = next(
+        (r for r in ("onset", "epoch", "sample", "end") if getattr(layout, r) is not None), ""
+    )
+    rows = _timed_rows(path, table, layout, timing) if timing else _listed_rows(path, table, layout)
+    if not rows:
         raise SleepjaxError(f"{path} holds no sleep stages or events. Export the scoring again.")
-    return hypnogram
+    table = dataclasses.replace(table, rows=rows)
+    reading = Reading(path, table, layout, options.label_s(path, stated_s))
+    readers = {"onset": _by_onset, "epoch": _by_epoch, "sample": _by_sample, "end": _by_end}
+    found = readers.get(timing, _by_position)(reading)
+    is_for_stages = table.role(layout.label) == "stage" or not any(
+        map(is_event, set(reading.labels))
+    )
+    coding = sidecars.described_coding(path, table.name(layout.label))
+    return dataclasses.replace(found, all_stages=is_for_stages, coding=coding), rows
 
 
-def _time(path: Path, layout: Layout, row: Row, role: str, cell: str | None = None) -> Time | None:
-    column = layout.columns.get(role)
-    cell = row.cell(column) if cell is None else cell
-    if cell.lower() in _NO_VALUE:
-        return None
-    if (time := parse_time(cell)) is None:
-        raise SleepjaxError(
-            f'{path}, line {row.line}: "{cell[:40]}" is not a valid {role}.\n'
-            "Write times as seconds or as hh:mm:ss."
-        )
-    unit_s = 1 if time.on_clock or role == "epoch" else layout.units_s.get(column or 0, 1)
-    return time._replace(seconds=time.seconds * unit_s)
-
-
-def _timed_rows(path: Path, layout: Layout, labels: list[str], role: str) -> list[tuple[Row, str]]:
-    """The rows with their labels, without notes such as a line of totals."""
+def _timed_rows(path: Path, table: Table, layout: Layout, role: str) -> list[Row]:
+    """Without notes, such as a line of totals."""
     kept = []
-    for row, label in zip(layout.rows, labels, strict=True):
-        cell = row.cell(layout.columns[role])
-        scored = stage_of(label) not in (None, UNSCORED) or breathing_of(label) is not None
-        if scored and cell.lower() in _NO_VALUE:
+    for row in table.rows:
+        label, cell = row.cell(layout.label), row.cell(getattr(layout, role))
+        scored = names_stage(label) or breathing_of(label) is not None or code_of(label) is not None
+        if scored and cell.lower() in NO_VALUE:
             raise SleepjaxError(f'{path}, line {row.line}: "{label}" has no {role}. Add one.')
         if scored or re.match(r"[-+.]?\d", cell):
-            kept.append((row, label or "?"))
+            kept.append(row)
     return kept
 
 
-def _side_events(layout: Layout, row: Row, onset_s: float) -> list[Event]:
-    """A respiratory event named in a second column holds for the row's epoch."""
-    name = row.cell(layout.columns.get("event"))
-    return [Event(onset_s, EPOCH_S, name)] if breathing_of(name) is not None else []
+def _listed_rows(path: Path, table: Table, layout: Layout) -> list[Row]:
+    """Without the titles above and below."""
+    uses = collections.Counter(table.column(layout.label))
 
+    def is_title(row: Row) -> bool:
+        label = row.cell(layout.label)
+        return not is_stage_label(label) and (uses[label] == 1 or not label)
 
-def _by_onset(path: Path, layout: Layout, labels: list[str]) -> Hypnogram:
-    rows = _timed_rows(path, layout, labels, "onset")
-    onsets, durations_s = [], []
-    for row, _ in rows:
-        begin, end = row.cell(layout.columns["onset"]), row.cell(layout.columns.get("end"))
-        if span := re.fullmatch(r"(.*:\d\d[.,\d]*) ?- ?(.*\d:\d\d:\d.*)", begin):
-            begin, end = span.groups()
-        onset = _time(path, layout, row, "onset", begin) or Time(0)
-        duration_s = 0.0
-        if duration := _time(path, layout, row, "duration"):
-            duration_s = duration.seconds
-        elif stop := _time(path, layout, row, "end", end):
-            duration_s = stop.seconds - (0 if end.startswith("+") else onset.seconds)
-            duration_s = duration_s % DAY_S if stop.on_clock else duration_s
-        date = row.cell(layout.columns.get("date"))
-        if not onset.date and re.fullmatch(r"\d{1,4}[./-]\d\d?[./-]\d{1,4}", date):
-            onset = onset._replace(date=date)
-        onsets.append(onset)
-        durations_s.append(duration_s)
-
-    onsets_s, start = [onset.seconds for onset in onsets], None
-    elapsed = re.search("elapsed|relative", fold(layout.name("onset")))
-    if any(onset.on_clock for onset in onsets) and not elapsed:
-        if not all(onset.on_clock for onset in onsets):
-            raise SleepjaxError(f"{path} mixes clock times with seconds. Use one of them.")
-        onsets_s = unroll(onsets, durations_s)
-        staged = [t for t, (_, n) in zip(onsets_s, rows, strict=True) if stage_of(n) is not None]
-        zero_s = min(staged or onsets_s)
-        onsets_s = [round(onset_s - zero_s, 6) for onset_s in onsets_s]
-        # A table that starts at 00:00:00 without a date counts elapsed time.
-        start = time_of_day(zero_s) if zero_s or onsets[0].date else None
-    spans = []
-    for (row, label), onset_s, duration_s in zip(rows, onsets_s, durations_s, strict=True):
-        spans += [Event(onset_s, duration_s, label), *_side_events(layout, row, onset_s)]
-    return to_hypnogram(str(path), spans, start)
-
-
-def _by_epoch(path: Path, layout: Layout, labels: list[str]) -> list[Event]:
-    """Epochs count from 1, unless there is an epoch 0."""
-    rows = _timed_rows(path, layout, labels, "epoch")
-    numbers = [(_time(path, layout, row, "epoch") or Time(0)).seconds for row, _ in rows]
-    first = 0 if 0 in numbers else 1
-    # A table that repeats a stage lists every epoch, so one that it leaves out is unscored.
-    every_epoch = any(a[1] == b[1] for a, b in itertools.pairwise(rows))
-    spans = []
-    for (row, label), number in zip(rows, numbers, strict=True):
-        onset_s = EPOCH_S * (number - first)
-        duration = _time(path, layout, row, "duration") or Time(EPOCH_S * every_epoch)
-        # Beside epoch numbers, a duration too short for seconds counts epochs.
-        in_epochs = 0 < duration.seconds < EPOCH_S and stage_of(label) is not None
-        if in_epochs:
-            raise SleepjaxError(
-                f"{path}, line {row.line}: a duration of {duration.seconds:g} is less than an "
-                'epoch.\nIf it counts epochs, name the column "duration (epochs)".'
-            )
-        spans += [Event(onset_s, duration.seconds, label), *_side_events(layout, row, onset_s)]
-    return spans
-
-
-def _by_position(path: Path, layout: Layout, labels: list[str]) -> list[Event]:
-    """With no times, each row follows the one before."""
-    uses = collections.Counter(labels)
-
-    def is_title(pair: tuple[Row, str]) -> bool:
-        return stage_of(pair[1]) is None and (uses[pair[1]] == 1 or not pair[1])
-
-    rows = list(itertools.dropwhile(is_title, zip(layout.rows, labels, strict=True)))
+    # Below a header, a first row that is no stage is an epoch all the same.
+    rows = (
+        table.rows
+        if table.names and table.width > 1
+        else list(itertools.dropwhile(is_title, table.rows))
+    )
     rows = list(itertools.dropwhile(is_title, rows[::-1]))[::-1]
-    length_s = codes.seconds_per_label(path)
-    check_span(path, len(rows) * length_s * ("duration" not in layout.columns))
-    unknown = sorted({label for _, label in rows if stage_of(label) is None})
-    if unknown and 2 * sum(uses[label] for label in unknown) > len(rows):
+    unknown = [label for row in rows if not is_stage_label(label := row.cell(layout.label) or "?")]
+    if 2 * len(unknown) > len(rows):
         raise SleepjaxError(
-            f"{path} holds mostly labels that are no stages: {listing(unknown, 4)[:200]}.\n"
+            f"{path} holds mostly labels that are no stages: "
+            f"{listing(sorted(set(unknown)), 4)[:200]}.\n"
             "Rename the stages to W, N1, N2, N3 and REM."
         )
-    if unknown:
-        warn(f"{path}: {listing(unknown)} is no known stage; those epochs are unscored.")
-    if rows and rows[-1][0].line - rows[0][0].line >= len(rows):
+    if rows and rows[-1].line - rows[0].line >= len(rows):
         warn(f'{path} has empty lines, which are passed over. Write "?" for an unscored epoch.')
-    spans, onset_s = [], 0.0
-    for label, group in itertools.groupby(rows, key=lambda pair: pair[1]):
-        durations = (_time(path, layout, row, "duration") or Time(length_s) for row, _ in group)
-        duration_s = sum(duration.seconds for duration in durations)
-        spans.append(Event(onset_s, duration_s, "?" if label in unknown else label))
-        onset_s += duration_s
-    return spans
+    return rows
+
+
+def _marks(reading: Reading, onsets_s: list[float], durations_s: list[float]) -> Marks:
+    return Marks(str(reading.path), list(map(Event, onsets_s, durations_s, reading.labels)))
+
+
+def _by_position(reading: Reading) -> Marks:
+    if reading.layout.duration is None:
+        return one_after_another(reading.path, reading.labels, reading.label_s)
+    durations_s = [value or reading.label_s or EPOCH_S for value in reading.seconds("duration")]
+    if len(durations_s) > 3 and np.all(np.diff(durations_s) > 0):
+        raise SleepjaxError(
+            f"{reading.path}: its durations only rise. Are they the times at which stages end?\n"
+            'If so, name that column "end". If not, add a column of onsets.'
+        )
+    _check_durations(reading, durations_s)
+    return _marks(reading, np.cumsum([0, *durations_s[:-1]]).tolist(), durations_s)
+
+
+def _check_durations(reading: Reading, durations_s: list[float]) -> None:
+    """Where no onset confirms it, a duration too short for seconds may count epochs."""
+    epoch_s = reading.label_s or EPOCH_S
+    stages = [
+        s for s, name in zip(durations_s, reading.labels, strict=True) if is_stage_label(name)
+    ]
+    if not reading.table.unit(reading.layout.duration) and any(
+        0 < s < min(epoch_s, 10) for s in stages
+    ):
+        raise SleepjaxError(
+            f"{reading.path}: a duration of {min(filter(None, stages)):g} is less than an epoch.\n"
+            'Name the column "duration (epochs)" or "duration (s)".'
+        )
+
+
+def _by_end(reading: Reading) -> Marks:
+    ends_s = reading.filled("end")
+    if reading.layout.duration is not None:
+        durations_s = reading.filled("duration")
+        return _marks(reading, np.subtract(ends_s, durations_s).tolist(), durations_s)
+    if ends_s[0] >= 3600 and parse_clock(reading.table.rows[0].cell(reading.layout.end)):
+        raise SleepjaxError(f"{reading.path} does not say when its first stage starts. Add onsets.")
+    return _marks(reading, [0, *ends_s[:-1]], np.diff([0, *ends_s]).tolist())
+
+
+def _by_epoch(reading: Reading) -> Marks:
+    """Epochs count from 1, unless there is an epoch 0."""
+    numbers, epoch_s = np.array(reading.filled("epoch")), reading.label_s or EPOCH_S
+    durations_s = reading.filled("duration")
+    _check_durations(reading, durations_s)
+    stated = {
+        s for s, name in zip(durations_s, reading.labels, strict=True) if is_stage_label(name)
+    }
+    is_stated = (
+        len(stated) == 1
+        and min(stated) > 0
+        and np.median(np.diff(numbers, append=numbers[-1] + 1)) == 1
+    )
+    epoch_s = min(stated) if is_stated else epoch_s
+    # A table that repeats a stage lists every epoch, so one that it leaves out is unscored.
+    every_epoch = any(a == b for a, b in itertools.pairwise(reading.labels)) or np.all(
+        np.diff(numbers) == 1
+    )
+    onsets_s = epoch_s * (numbers - (0 if 0 in numbers else 1))
+    durations_s = [s or (epoch_s if every_epoch else 0) for s in durations_s]
+    found = _marks(reading, onsets_s.tolist(), durations_s)
+    return dataclasses.replace(found, assumed_length=not (reading.label_s or is_stated))
+
+
+def _by_sample(reading: Reading) -> Marks:
+    return _in_unknown_unit(reading, reading.filled("sample"), "samples")
+
+
+def _in_unknown_unit(reading: Reading, onsets: list[float], unit: str) -> Marks:
+    """A row for every epoch needs no unit, once it is known how long an epoch lasts."""
+    steps = set(np.diff(onsets).round(3))
+    if not reading.label_s or len(steps) != 1 or min(steps) <= 0:
+        raise SleepjaxError(
+            f"{reading.path} counts its onsets in {unit}, not in seconds.\nDivide them by the "
+            "sampling rate or, if there is a row for every epoch, add --epoch-seconds."
+        )
+    onsets_s = [float(onset * reading.label_s / min(steps)) for onset in onsets]
+    return _marks(reading, onsets_s, [reading.label_s] * len(onsets))
+
+
+def _by_onset(reading: Reading) -> Marks:
+    table, layout = reading.table, reading.layout
+    begins, ends = map(list, zip(*map(split_span, table.column(layout.onset)), strict=True))
+    ends = [end or other for end, other in zip(ends, table.column(layout.end), strict=True)]
+    onsets_s = [value or 0.0 for value in reading.seconds("onset", begins)]
+    unit_s = 1e-3 if _UNIX_S[1] < min(onsets_s) < 1e3 * _UNIX_S[1] else 1  # Unix milliseconds.
+    stated_s = reading.seconds("duration")
+    columns = stated_s, begins, onsets_s, ends, reading.seconds("end", ends)
+    durations_s = [
+        _until(*times, unit_s) if duration_s is None else duration_s
+        for duration_s, *times in zip(*columns, strict=True)
+    ]
+    is_stage = list(map(is_stage_label, reading.labels))
+    if clocks := _clock_times(reading, begins):
+        title, lengths_s = table.name(layout.onset), [length_s or 0.0 for length_s in stated_s]
+        placed = clock.from_clock(reading.path, title, clocks, lengths_s, is_stage)
+    elif _UNIX_S[0] < unit_s * min(onsets_s) <= unit_s * max(onsets_s) < _UNIX_S[1]:
+        placed = clock.from_unix([unit_s * onset for onset in onsets_s], is_stage)
+    else:
+        return _in_seconds(reading, onsets_s, durations_s, is_stage)
+    found = _marks(reading, list(placed.seconds), durations_s)
+    return dataclasses.replace(found, origins=placed.origins)
+
+
+def _until(begin: str, onset_s: float, end: str, end_s: float | None, unit_s: float) -> float:
+    """A row's duration by its end. Luna writes "+30" for an end that is 30 s later."""
+    if end_s is None or end.startswith("+"):
+        return end_s or 0.0
+    first, last = parse_clock(begin), parse_clock(end)
+    if not (first and last):
+        return unit_s * (end_s - onset_s)
+    return (end_s - onset_s + (first.utc_offset_s or 0) - (last.utc_offset_s or 0)) % DAY_S
+
+
+def _clock_times(reading: Reading, cells: list[str]) -> list[ClockTime]:
+    """With the dates of a column of their own. Empty if the onsets are numbers."""
+    times = [time for cell in cells if (time := parse_clock(cell))]
+    if not times:
+        return []
+    if len(times) < len(cells):
+        raise SleepjaxError(f"{reading.path} mixes clock times with seconds. Use one of them.")
+    dates = map(date_in, reading.table.column(reading.layout.date))
+    return [time._replace(date=time.date or date) for time, date in zip(times, dates, strict=True)]
+
+
+def _in_seconds(
+    reading: Reading, onsets_s: list[float], durations_s: list[float], is_stage: list[bool]
+) -> Marks:
+    """Numbers without a unit are seconds, unless their steps deny it."""
+    found = _marks(reading, onsets_s, durations_s)
+    stages = list(itertools.compress(found.marks, is_stage))
+    steps = np.diff([mark.onset_s for mark in stages]).round(3)
+    if reading.table.unit(reading.layout.onset) or len(steps) < 3 or not np.all(steps > 0):
+        return found
+    repeats = any(a.name == b.name for a, b in itertools.pairwise(stages))
+    if repeats and np.ptp(steps) == 0 and not 1 <= steps[0] < _DOUBTFUL_S:
+        unit = "samples or milliseconds" if steps[0] > 1 else "a unit such as minutes"
+        return _in_unknown_unit(reading, onsets_s, unit)
+    counts = np.median(steps) == 1 and not any(mark.duration_s for mark in stages)
+    if counts and reading.label_s:
+        return _marks(
+            reading, [s * reading.label_s for s in onsets_s], [reading.label_s] * len(onsets_s)
+        )
+    changes_s = [b.onset_s for a, b in itertools.pairwise(stages) if a.name != b.name]
+    if counts and np.median(np.diff([0, *changes_s, stages[-1].onset_s])) < 10:
+        raise SleepjaxError(
+            f"{reading.path}: its onsets rise by one, and may count epochs.\n"
+            'Name the column "epoch" or "onset (s)", or add --epoch-seconds.'
+        )
+    is_doubtful = (
+        not np.any(steps % 1) and np.gcd.reduce(steps.clip(0, 1e15).astype(int)) >= _DOUBTFUL_S
+    )
+    return dataclasses.replace(found, assumed_length=bool(is_doubtful and not reading.label_s))

@@ -1,0 +1,69 @@
+"""What a scoring's second 0 is. A file that can be read in several ways has several origins."""
+
+import dataclasses
+import datetime
+
+from sleepjax.core.recording import DAY_S
+
+
+@dataclasses.dataclass(frozen=True)
+class Elapsed:
+    """The start of the recording."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Clock:
+    """A time of day, on the recording's own clock."""
+
+    time: datetime.time
+
+
+@dataclasses.dataclass(frozen=True)
+class Dated:
+    """A date and a time, on the recording's own clock."""
+
+    moment: datetime.datetime
+
+
+@dataclasses.dataclass(frozen=True)
+class Zoned:
+    """A moment with its offset from UTC. The recording's clock may be that of another zone."""
+
+    moment: datetime.datetime
+
+
+Origin = Elapsed | Clock | Dated | Zoned
+ELAPSED: tuple[Origin, ...] = (Elapsed(),)
+# What EDF, spreadsheets, strptime and Unix put where they know no date.
+_NO_DATES = ((1985, 1, 1), (1899, 12, 30), (1899, 12, 31), (1900, 1, 1), (1970, 1, 1))
+
+
+def is_real_date(date: datetime.date | None) -> bool:
+    return date is not None and (date.year, date.month, date.day) not in _NO_DATES
+
+
+def clock_of(origin: Origin) -> datetime.time | None:
+    if isinstance(origin, Elapsed):
+        return None
+    return origin.time if isinstance(origin, Clock) else origin.moment.time()
+
+
+def origins_of_header(
+    start: datetime.time | None, date: datetime.date | None
+) -> tuple[Origin, ...]:
+    """Writers that do not know the start put midnight."""
+    if start is None:
+        return ELAPSED
+    at_midnight = start == datetime.time()
+    if date is None or not is_real_date(date):
+        return ELAPSED if at_midnight else (Clock(start),)
+    dated = Dated(datetime.datetime.combine(date, start))
+    return (dated, Elapsed()) if at_midnight else (dated,)
+
+
+def seconds_of_day(clock: datetime.time) -> float:
+    return 3600 * clock.hour + 60 * clock.minute + clock.second + clock.microsecond / 1e6
+
+
+def time_of_day(seconds: float) -> datetime.time:
+    return (datetime.datetime.min + datetime.timedelta(seconds=seconds % DAY_S)).time()

@@ -1,0 +1,87 @@
+"""BrainVision and EEGLAB store their samples end to end, and mark where time was left out."""
+
+import dataclasses
+import datetime
+import itertools
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from sleepjax.core.errors import warn
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.recording import Recording
+from sleepjax.io.tables.cells import read_text
+
+_SHORTEST_S = 0.05
+
+
+class Pause(NamedTuple):
+    at_s: float  # In recorded time.
+    length_s: float | None  # None if the file does not say.
+
+
+def of_brainvision(header: Path, rate_hz: float) -> list[Pause]:
+    """Each New Segment marker has its first sample and its clock time."""
+    named = re.search(r"^MarkerFile=(.+)", read_text(header), re.M)
+    files = [header.with_name(Path(named[1].strip()).name)] if named else []
+    file = next((file for file in (*files, header.with_suffix(".vmrk")) if file.is_file()), None)
+    pattern = r"^Mk\d+=New Segment,[^,\n]*,(\d+)(?:,[^,\n]*,[^,\n]*,([1-9]\d{19}))?"
+    segments = [
+        (
+            (int(sample) - 1) / rate_hz,
+            datetime.datetime.strptime(stamp, "%Y%m%d%H%M%S%f") if stamp else None,
+        )
+        for sample, stamp in re.findall(pattern, read_text(file) if file else "", re.M)
+    ]
+    if segments and segments[0][0] > 0:
+        segments.insert(0, (0, None))
+    return [
+        Pause(
+            at_s,
+            (clock - earlier).total_seconds() - (at_s - before_s) if clock and earlier else None,
+        )
+        for (before_s, earlier), (at_s, clock) in itertools.pairwise(segments)
+    ]
+
+
+def of_eeglab(markers: Sequence[Event], rate_hz: float) -> list[Pause]:
+    """A boundary stands half a sample before the cut, and lasts as long as what was cut out."""
+    return [
+        Pause(math.ceil(marker.onset_s * rate_hz - 1e-3) / rate_hz, marker.duration_s or None)
+        for marker in markers
+        if marker.name.lower() == "boundary"
+    ]
+
+
+def opened(recording: Recording, pauses: Sequence[Pause]) -> Recording:
+    """The recording with a gap at each pause, and its markers moved along."""
+    segments, used_s, late_s, cropped_s = [], 0.0, 0.0, 0.0
+    for at_s, length_s in sorted(pauses, key=lambda pause: pause.at_s):
+        if at_s <= 0:
+            cropped_s += length_s or 0
+        elif at_s >= recording.duration_s:
+            break
+        elif length_s is None or length_s < -1:
+            warn(
+                f"{recording.name} was paused or cut after {at_s:g} s of signal, and does not say "
+                "for how long. A scoring of the uncut night would be shifted from there on."
+            )
+        elif length_s > _SHORTEST_S:
+            if at_s > used_s:
+                segments.append((used_s + late_s, at_s + late_s))
+            used_s, late_s = at_s, late_s + length_s
+    segments.append((used_s + late_s, recording.duration_s + late_s))
+    whole = dataclasses.replace(
+        recording, segments=tuple(segments), cropped_s=cropped_s, hides_gaps=True
+    )
+
+    def moved(marker: Event) -> Event:
+        onset_s = float(whole.with_gaps(marker.onset_s))
+        end_s = float(whole.with_gaps(marker.onset_s + marker.duration_s, is_end=True))
+        return marker._replace(onset_s=onset_s, duration_s=max(0, end_s - onset_s))
+
+    return dataclasses.replace(
+        whole, markers=lambda: [moved(Event(*m)) for m in recording.markers()]
+    )

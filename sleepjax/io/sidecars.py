@@ -1,0 +1,86 @@
+"""The files that describe another: BIDS sidecars, and Visbrain's description of a hypnogram."""
+
+import json
+import re
+from pathlib import Path
+
+from sleepjax.core.errors import SleepjaxError, reading_as
+from sleepjax.core.labels import UNSCORED
+from sleepjax.io.tables.cells import read_rows, read_text
+from sleepjax.io.vocabulary import code_of, fold, stage_of
+
+_BIDS_DEPTH = 4
+
+
+def _inherited(path: Path, ending: str) -> list[Path]:
+    """In BIDS, a file here or further up applies if the parts of its name are all in this one's."""
+    parts, found = set(path.name.casefold().split("_")), []
+    for folder in path.absolute().parents[:_BIDS_DEPTH]:
+        pattern = "".join(f"[{letter}{letter.upper()}]" for letter in ending)
+        named = {file: file.name.casefold().split("_")[:-1] for file in folder.glob(f"*{pattern}")}
+        applying = [file for file in sorted(named) if parts.issuperset(named[file])]
+        found += sorted(applying, key=lambda file: -len(named[file]))
+    return found
+
+
+def of_table(path: Path) -> list[Path]:
+    """Nearest first."""
+    found = [path.with_suffix(".json"), path.with_name(f"{path.stem}_description.txt")]
+    if path.stem.casefold().endswith("_events"):
+        found += _inherited(path, "events.json")
+    files = dict.fromkeys(file.absolute() for file in found)
+    return [file for file in files if file.is_file() and file != path.absolute()]
+
+
+def of_recording(path: Path) -> list[Path]:
+    """Its BIDS table of channels, if it has one."""
+    if path.name.casefold().startswith("sub-"):
+        return _inherited(path, "channels.tsv")[:1]
+    return [file for file in [path.with_name(f"{path.stem}_channels.tsv")] if file.is_file()]
+
+
+def declared_channels(path: Path) -> dict[str, tuple[str, bool]]:
+    """By label in lower case: the channel's type, and whether it is marked as bad."""
+    found = {}
+    for file in of_recording(path):
+        rows = read_rows(file)
+        names = [fold(cell) for cell in rows[0].cells] if rows else []
+        if "name" not in names:
+            raise SleepjaxError(f'{file} has no column "name". Mend it, or move it away.')
+        for row in rows[1:]:
+            cells = dict(zip(names, map(str.casefold, row.cells), strict=False))
+            found[cells.get("name", "")] = (cells.get("type", ""), cells.get("status") == "bad")
+    return found
+
+
+def _description(path: Path) -> dict[str, float]:
+    pairs = re.findall(r"^[ \t]*(\w+)[ \t=:]+(-?\d{1,9}(?:[.,]\d+)?)\s*$", read_text(path), re.M)
+    return {fold(name): float(number.replace(",", ".")) for name, number in pairs}
+
+
+def described_label_s(path: Path) -> float | None:
+    described = [_description(file) for file in of_table(path) if file.suffix == ".txt"]
+    return described[0].get("time") if described else None
+
+
+def _levels(file: Path, column: str) -> dict[int | None, object]:
+    if file.suffix == ".txt":
+        return {int(code): name for name, code in _description(file).items() if name != "time"}
+    fields = json.loads(read_text(file))
+    fields = {fold(name): f for name, f in fields.items()} if isinstance(fields, dict) else {}
+    field = fields.get(fold(column))
+    given = field.get("Levels", {}) if isinstance(field, dict) else {}
+    return {
+        code_of(code): level.get("Description", "") if isinstance(level, dict) else level
+        for code, level in given.items()
+    }
+
+
+def described_coding(path: Path, column: str) -> dict[int, int]:
+    for file in of_table(path):
+        with reading_as(file, "a sidecar"):
+            stages = {code: stage_of(str(name)) for code, name in _levels(file, column).items()}
+        coding = {c: stage for c, stage in stages.items() if c is not None and stage is not None}
+        if set(coding.values()) - {UNSCORED}:
+            return coding
+    return {}

@@ -1,0 +1,147 @@
+"""Text formats that are known by a signature, and need no guess."""
+
+import dataclasses
+import datetime
+import json
+import re
+from collections.abc import Callable
+from pathlib import Path
+
+from sleepjax.core.errors import SleepjaxError, reading_as
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.origin import Clock, Dated, time_of_day
+from sleepjax.core.recording import DAY_S
+from sleepjax.io import sidecars
+from sleepjax.io.marks import Marks, Options, one_after_another
+from sleepjax.io.tables.cells import MAX_ROWS, Row, split_rows
+from sleepjax.io.tables.generic import read_table
+from sleepjax.io.tables.header import Table
+from sleepjax.io.tables.layout import Layout
+from sleepjax.io.tables.table import read_as
+from sleepjax.io.tables.times import is_time, parse_number, split_span
+from sleepjax.io.vocabulary import parse_coding, stage_of
+
+Reader = Callable[[Path, str, Options], Marks]
+
+
+def _as_table(
+    path: Path, rows: list[Row], layout: Layout, options: Options, notes: list[Row]
+) -> Marks:
+    return read_as(path, Table(notes, [], [], rows), layout, options)[0]
+
+
+def _domino(path: Path, text: str, options: Options) -> Marks:
+    """A profile has a time and a label; an event has a span, a duration, a name and its stage."""
+    rows = split_rows(path, text, ";\t,"[: 1 if ";" in text else 3])
+    body = [row for row in rows if is_time(row.cells[0])]
+    notes = [row for row in rows[:50] if not is_time(row.cells[0])]
+    if body and split_span(body[0].cells[0])[1]:
+        found = _as_table(path, body, Layout(label=2, onset=0, duration=1), options, notes)
+        return dataclasses.replace(found, all_stages=False)
+    if re.search(r"signal type:\W*analog", text[:2000], re.I):
+        raise SleepjaxError(f"{path} is a curve from Domino. Export the sleep profile.")
+    return _as_table(path, body, Layout(label=1, onset=0), options, notes)
+
+
+def _respiratory_list(path: Path, text: str, _: Options) -> Marks:
+    """UCDDB's fixed-width list."""
+    marks = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if row := re.match(
+            r"\s*(\d\d?):(\d\d):(\d\d)\s+([A-Za-z-]+)[^\dA-Za-z-]\D*(\d{1,9})", line[:200]
+        ):
+            marks.append(
+                Event(3600 * int(row[1]) + 60 * int(row[2]) + int(row[3]), float(row[5]), row[4])
+            )
+        elif line.lstrip()[:1].isdigit():
+            raise SleepjaxError(f"{path}, line {number}, lacks a time, type or duration. Mend it.")
+    first_s = marks[0].onset_s if marks else 0
+    marks = [mark._replace(onset_s=(mark.onset_s - first_s) % DAY_S) for mark in marks]
+    return Marks(str(path), marks, (Clock(time_of_day(first_s)),))
+
+
+def _mne_text(path: Path, text: str, options: Options) -> Marks:
+    found = read_table(path, split_rows(path, text), options)
+    if not (given := re.search(r"orig_time\s*:\s*(\d[-\d :.T]+)", text[:2000], re.I)):
+        return found
+    with reading_as(path, "MNE's annotations"):
+        start = datetime.datetime.fromisoformat(given[1].strip())
+    return dataclasses.replace(found, origins=(Dated(start.replace(tzinfo=None)),))
+
+
+def _elan(path: Path, text: str, options: Options) -> Marks:
+    """Elan's and Visbrain's .hyp: a header, then one code for each `time_base` seconds."""
+    words = [cell for row in split_rows(path, text, " ") for cell in row.cells if cell]
+    names = [word.lower() for word in words]
+    if "epoch_list" not in names or (base_s := parse_number(words[1])) is None:
+        raise SleepjaxError(f"{path} lacks Elan's time_base or epoch_list. Export it again.")
+    labels = words[names.index("epoch_list") + 1 :]
+    found = one_after_another(path, labels, options.label_s(path, base_s))
+    return dataclasses.replace(found, coding=parse_coding("rem5") | parse_coding("-1=?,-2=?"))
+
+
+def _visbrain_ends(path: Path, text: str, options: Options) -> Marks:
+    rows = [row for row in split_rows(path, text) if not row.cells[0].startswith("*")]
+    if rows and not is_time(rows[0].cell(1)):
+        rows = rows[1:]
+    return _as_table(path, rows, Layout(label=0, end=1), options, [])
+
+
+def _json_list(path: Path, text: str, options: Options) -> Marks:
+    with reading_as(path, "a JSON list of stages"):
+        labels = json.loads(text) if text.count(",") < MAX_ROWS else None
+        if not isinstance(labels, list) or any(isinstance(each, list | dict) for each in labels):
+            raise ValueError(f"its format is not one flat list of up to {MAX_ROWS:,} labels")
+    names = ["?" if label is None else str(label) for label in labels]
+    found = one_after_another(path, names, options.label_s(path, None))
+    return dataclasses.replace(found, coding=sidecars.described_coding(path, ""))
+
+
+def _luna(path: Path, text: str, options: Options) -> Marks:
+    """Three, four or six columns. A time may be an epoch: "e:5", or "e:20:5" in epochs of 20 s."""
+    rows = [row for row in split_rows(path, text) if not row.cells[0].startswith("#")]
+    rows = [row for row in rows if row.cells[0].lower() != "class"]
+    width = len(rows[0].cells) if rows else 0
+    if width < 3 or is_time(rows[0].cells[0]):
+        return read_table(path, split_rows(path, text), options)
+    start = {3: 1, 4: 2}.get(width, 3)
+    epoch_s, is_assumed = options.epoch_seconds or 30, False
+    for row in rows:
+        first, last = (
+            re.fullmatch(r"e:(?:(\d{1,4}):)?(\d{1,9})", row.cell(i), re.I)
+            for i in (start, start + 1)
+        )
+        if first:
+            length_s = float(first[1] or epoch_s)
+            is_assumed |= not (first[1] or options.epoch_seconds)
+            times_s = length_s * (int(first[2]) - 1), length_s * int((last or first)[2])
+            row.cells[start : start + 2] = map(str, times_s)
+    found = _as_table(path, rows, Layout(label=0, onset=start, end=start + 1), options, [])
+    return dataclasses.replace(found, assumed_length=is_assumed, all_stages=False)
+
+
+def _ids(path: Path, text: str, options: Options) -> Marks:
+    """U-Time's onset, duration and stage."""
+    rows = split_rows(path, text)
+    if not rows or not is_time(rows[0].cells[0]) or stage_of(rows[0].cell(1)) is not None:
+        return read_table(path, rows, options)
+    return _as_table(path, rows, Layout(label=2, onset=0, duration=1), options, [])
+
+
+_BY_START: dict[str, Reader] = {
+    r'"?signal id:': _domino,
+    r"(?s:.{0,200})respiratory event list": _respiratory_list,
+    r'"?# ?mne-annotations': _mne_text,
+    r"time_base\s+\S": _elan,
+    r'"?\*(duration_sec|datafile)': _visbrain_ends,
+    r"\[\s*(-?\d+(\.\d+)?|\"[^\"]{0,40}\"|null)\s*[,\]]": _json_list,
+}
+_BY_SUFFIX: dict[str, Reader] = {".annot": _luna, ".ids": _ids, ".json": _json_list}
+
+
+def read_text_scoring(path: Path, text: str, options: Options) -> Marks:
+    start = text[:2000].lstrip()
+    known = (read for signature, read in _BY_START.items() if re.match(signature, start, re.I))
+    if read := next(known, None) or _BY_SUFFIX.get(path.suffix.lower()):
+        return read(path, text, options)
+    return read_table(path, split_rows(path, text), options)

@@ -1,0 +1,155 @@
+"""A table's rows as its preamble, its column names with their units, and its body."""
+
+import dataclasses
+import functools
+import itertools
+import re
+
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.io.tables.cells import Row
+from sleepjax.io.tables.times import is_time
+from sleepjax.io.vocabulary import fold, names_stage, stage_of
+
+_NAMES = {
+    "onset": r"(recording|elapsed|relative|absolute|clock|unix|posix|utc|local|epoch)?"
+    r"(onset|start|begin|time|starttime|onsettime|timestamp)(utc|local)?|timeofday"
+    r"|datetime|clock|elapsed|seconds|secs?|(heurede)?debut|heure|temps"
+    r"|(start|anfangs|uhr)?zeit|beginn|anfang|(horade)?inicio|hora|tiempo",
+    "end": r"(end|stop)(time)?|(heurede|horade)?fin(al)?|ende|endzeit",
+    "duration": r"duration|dur|length|duree|dauer|duracion",
+    "epoch": r"(epoch|epoque|epoche|epoca)s?(number|no|nr|num|index|idx)?|e",
+    "sample": r"(onset|start)?(sample|samp|frame|latency)s?(number|no|index|idx|start|onset)?",
+    "date": r"date|datum|fecha",
+    "event": r"trialtype|events?(name|type)?|annotations?|description|class|type|name"
+    r"|evenement|ereignis|evento",
+    "stage": r".*(stage|staging|stade|stadium|stadien|etapa|estadio|fase|phase|hypno|scor(?!er$)).*"
+    r"|labels?|value|state|ss",
+}
+UNITS_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60, "minutes": 60} | {
+    "h": 3600, "hours": 3600, "epoch": EPOCH_S, "epochs": EPOCH_S
+}  # fmt: skip
+_UNIT = re.compile(r"[\[(](.*)[\])]|[ _](s|sec|seconds|ms|msec|min|minutes|hours|epochs|samples)$")
+_COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # A spreadsheet's #REF! is damage, not a comment.
+_EPOCH = r"epo(?:chen|che|ch|que|ca)s?"
+_EPOCH_LENGTH = re.compile(
+    rf"(?:{_EPOCH}[ _]?(?:length|duration|size|lange|dauer)|^rate"
+    rf"|(?:length|duration|duree|longueur|duracion)[ \w']{{1,9}}{_EPOCH})"
+    r"\D{0,16}(\d{1,4}(?:\.\d+)?)(?! ?hz|[\d.:])"  # "Epoch length: 20"
+    rf"|\b{_EPOCH}\W{{0,4}}(?:of )?(\d{{1,4}}) ?s(?:ec\w*)?\b"  # "Epochs of 20 s"
+    rf"|\b(\d{{1,4}})[ -]?s(?:ec\w*)?[ -]{_EPOCH}"  # "20-second epochs"
+)
+_WIDEST = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    preamble: list[Row]
+    names: list[str]  # Empty without a header.
+    units: list[str]
+    rows: list[Row]
+
+    @functools.cached_property
+    def width(self) -> int:
+        return min(_WIDEST, max((len(row.cells) for row in self.rows), default=0))
+
+    def column(self, number: int | None) -> list[str]:
+        return [row.cell(number) for row in self.rows]
+
+    def name(self, number: int | None) -> str:
+        return Row(0, self.names).cell(number)
+
+    def title(self, number: int) -> str:
+        return self.name(number) or str(number + 1)
+
+    def unit(self, number: int | None) -> str:
+        return Row(0, self.units).cell(number)
+
+    def role(self, number: int) -> str | None:
+        return "sample" if "sample" in self.unit(number) else _role(self.name(number))
+
+    @property
+    def stated_epoch_s(self) -> float | None:
+        """What a title line says of the length of an epoch."""
+        for cells in [*(row.cells for row in self.preamble), self.names]:
+            if match := _EPOCH_LENGTH.search(fold(" ".join(cells)[:300])):
+                return float(match[match.lastindex or 0])
+        return None
+
+
+def _role(name: str) -> str | None:
+    if stage_of(name) is not None and not re.search(r"scor", fold(name)):
+        return None
+    word = re.sub(r"[\W_]", "", _UNIT.sub("", fold(name[:80])))
+    return next((role for role, names in _NAMES.items() if re.fullmatch(names, word)), None)
+
+
+def _is_data(row: Row) -> bool:
+    return any(names_stage(cell) or is_time(cell) for cell in row.cells)
+
+
+def _filled(row: Row) -> int:
+    return sum(map(bool, row.cells))
+
+
+def split_table(rows: list[Row], stage_column: str = "") -> Table:
+    header = _find_header(rows, stage_column)
+    names = [cell.lstrip("# ") for cell in header.cells[:_WIDEST]] if header else []
+    body = [row for row in rows if not _COMMENT.match(row.cells[0])]
+    if header:
+        body = [row for row in body if row.line > header.line and row.cells != names]
+    else:
+        body = _without_titles(body)
+    units = [
+        match[match.lastindex or 0] if (match := _UNIT.search(fold(n[:80]))) else "" for n in names
+    ]
+    if body and names and not _is_data(body[0]):
+        marks = [fold(cell).strip("[]() ") for cell in body[0].cells]
+        if any(mark in UNITS_S or "hh" in mark for mark in marks) or body[0].cells[0] == "[]":
+            units = [a or b for a, b in itertools.zip_longest(units, marks, fillvalue="")]
+            body = body[1:]
+    preamble = [row for row in rows[:200] if body and row.line < body[0].line]
+    return Table(preamble, names, units, body)
+
+
+def _find_header(rows: list[Row], stage_column: str) -> Row | None:
+    """Of the rows at the top that hold no data, the last with the most column names."""
+
+    def known(row: Row) -> int:
+        cells = row.cells[:_WIDEST]
+        return sum(bool(cell) and (bool(_role(cell)) or cell == stage_column) for cell in cells)
+
+    def is_preamble(row: Row) -> bool:
+        is_note = row.cells[0].startswith("#") or row.cells[0].endswith(":")
+        return is_note or _filled(row) < width or not any(map(names_stage, row.cells))
+
+    # A title such as "Sleep stages", or RemLogic's list of labels, is narrower than the table.
+    width = min(2, _filled(rows[len(rows) * 3 // 4])) if rows else 0
+    top = itertools.takewhile(is_preamble, rows[:200])
+    candidates = [row for row in top if _filled(row) >= width and not _is_data(row) and known(row)]
+    # "Scorer:" and its value are a note, not a header.
+    candidates = [row for row in candidates if not row.cells[0].endswith(":")]
+    return max(reversed(candidates), key=known, default=None)
+
+
+def _without_titles(rows: list[Row]) -> list[Row]:
+    """From the first row that has a time or a stage where most rows have one."""
+
+    def shape(row: Row) -> set[tuple[int, bool]]:
+        cells = enumerate(row.cells[:_WIDEST])
+        return {(i, is_time(c)) for i, c in cells if is_time(c) or stage_of(c) is not None}
+
+    sample = [shape(row) for row in rows[len(rows) // 2 :][:50]]
+    usual = {
+        part for part in set().union(*sample) if 2 * sum(part in s for s in sample) > len(sample)
+    }
+    times = sorted(part for part in usual if part[1])[:1]
+
+    def is_title(row: Row) -> bool:
+        is_note = row.cells[0].endswith(":") or bool(
+            _EPOCH_LENGTH.search(fold(" ".join(row.cells)[:300]))
+        )
+        return is_note or (
+            bool(times) and not shape(row).issuperset(times) and stage_of(row.cells[0]) is None
+        )
+
+    return list(itertools.dropwhile(is_title, rows))

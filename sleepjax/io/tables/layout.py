@@ -1,0 +1,167 @@
+"""Which columns of a table give its times: those that the header names, or else the one reading
+of the other columns that is consistent."""
+
+import dataclasses
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.io.tables.header import Table
+from sleepjax.io.tables.times import (
+    date_in,
+    is_time,
+    nearest_days,
+    parse_clock,
+    parse_number,
+    parse_numbers,
+    split_span,
+)
+from sleepjax.io.vocabulary import is_event, is_stage_label
+
+_ADD_HEADER = "Add a header row that names the columns, such as onset, duration, stage."
+_SAMPLE = 2000
+_UNIX_S, _LONGEST_ROW_S = 1e8, 6 * 3600
+_MOST_TIME_COLUMNS = 8
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """The number of each column. Without any of times, each row follows the one before."""
+
+    label: int
+    onset: int | None = None
+    end: int | None = None
+    duration: int | None = None
+    epoch: int | None = None
+    sample: int | None = None
+    date: int | None = None
+    event: int | None = None
+
+    def in_words(self) -> str:
+        columns = dataclasses.asdict(self).items()
+        return " with ".join(
+            f"{role}s in column {n + 1}" for role, n in columns if n is not None and role != "label"
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class _Times:
+    seconds: np.ndarray
+    is_clock: bool
+
+    @property
+    def rises(self) -> bool:
+        """But for a step or two, such as a clock takes when it is changed."""
+        steps = np.diff(self.seconds)
+        is_rare = np.sum(steps < 0) <= min(2, len(steps) // 8)
+        return not len(steps) or bool(is_rare and np.sum(steps > 0) > 0.6 * len(steps))
+
+    @property
+    def counts(self) -> bool:
+        """Whether it numbers the rows."""
+        steps = np.diff(self.seconds)
+        return not self.is_clock and 2 * int(np.sum(steps == 1)) > len(steps)
+
+
+def find_layout(path: Path, table: Table, label: int) -> Layout:
+    named: dict[str, int] = {}
+    sample = [row for row in table.rows if row.cell(label)][-50:]
+    for number in range(len(table.names)):
+        if (role := table.role(number)) and role != "stage" and number != label:
+            # Of two columns with onsets, the one in seconds needs no clock.
+            in_seconds = all(parse_number(row.cell(number)) is not None for row in sample)
+            if role not in named or (role == "onset" and in_seconds):
+                named[role] = number
+    layout = Layout(label, **named)
+    if named.keys() & {"onset", "epoch", "sample", "end"}:
+        return layout
+    typical = table.rows[len(table.rows) // 2].cells if table.rows else []
+    if dates := [n for n, cell in enumerate(typical) if date_in(cell) and not is_time(cell)]:
+        layout = dataclasses.replace(layout, date=dates[0])
+    times = _time_columns(table, layout)
+    readings = _consistent_readings(layout, times)
+    if len(readings) > 1:
+        ways = listing([reading.in_words() for reading in readings])
+        raise SleepjaxError(f"{path} can be read in several ways: {ways}.\n{_ADD_HEADER}")
+    if readings:
+        return readings[0]
+    # A flag or a probability may stand beside a list of stages; anything larger may be a time.
+    unexplained = [n for n in times if np.median(times[n].seconds) > 9 and not table.name(n)]
+    if unexplained or (not table.names and label == 0 and _may_count_epochs(table, times)):
+        number = (unexplained or list(times))[0]
+        raise SleepjaxError(
+            f"{path}: column {number + 1} does not rise, so it holds no onsets.\n{_ADD_HEADER}"
+        )
+    return layout
+
+
+def _may_count_epochs(table: Table, times: dict[int, _Times]) -> bool:
+    """Whether these are runs of a stage, each with its number of epochs."""
+    has_repeats = any(a == b for a, b in itertools.pairwise(table.column(0)))
+    return not has_repeats and any(1 <= t.seconds.min() < t.seconds.max() for t in times.values())
+
+
+def _time_columns(table: Table, layout: Layout) -> dict[int, _Times]:
+    """Those that have no role yet, and hold a time in the labelled rows."""
+    rows = [row for row in table.rows if is_stage_label(row.cell(layout.label))]
+    rows = (rows or [row for row in table.rows if is_event(row.cell(layout.label))])[:_SAMPLE]
+    found = {}
+    for number in sorted(set(range(table.width)) - set(dataclasses.astuple(layout))):
+        # A damaged cell is reported by its line, once the layout is known.
+        cells = [cell for row in rows if is_time(cell := row.cell(number))]
+        if not cells or 2 * len(cells) < len(rows) or len(found) == _MOST_TIME_COLUMNS:
+            continue
+        clocks = [clock for cell in cells if (clock := parse_clock(split_span(cell)[0]))]
+        if 2 * len(clocks) > len(cells):
+            in_utc = [c._replace(seconds=c.seconds - (c.utc_offset_s or 0)) for c in clocks]
+            found[number] = _Times(np.array(nearest_days(in_utc, [0] * len(clocks))), True)
+        else:
+            numbers = np.array([n for n in parse_numbers(cells) if n is not None])
+            found[number] = _Times(numbers, is_clock=bool(numbers.min() > _UNIX_S))
+    return found
+
+
+def _consistent_readings(layout: Layout, times: dict[int, _Times]) -> list[Layout]:
+    """Those that explain the most columns. An onset stands before its duration or its end."""
+    onsets = [number for number in times if times[number].rises]
+    by_lengths: dict[
+        tuple[float, ...], Layout
+    ] = {}  # Readings that give every row the same length are one.
+    for onset, other in itertools.combinations(times, 2):
+        first, second = times[onset], times[other]
+        if first.rises and layout.duration is None and len(first.seconds) == len(second.seconds):
+            lengths = {"duration": second.seconds, "end": second.seconds - first.seconds}
+            for role in (role for role in lengths if _fill_their_time(first, lengths[role])):
+                reading = dataclasses.replace(layout, onset=onset, **{role: other})
+                by_lengths.setdefault(tuple(lengths[role].round()), reading)
+    if by_lengths:
+        return list(by_lengths.values())
+    if starts := [number for number in onsets if not times[number].counts]:
+        return _by_one_column(layout, {number: times[number] for number in starts})
+    return [dataclasses.replace(layout, epoch=number) for number in onsets[:1]]
+
+
+def _by_one_column(layout: Layout, starts: dict[int, _Times]) -> list[Layout]:
+    (number, first), *others = starts.items()
+    readings = [dataclasses.replace(layout, onset=number)]
+    for rival, times in others:
+        # A clock and seconds that keep in step say the same.
+        if len(times.seconds) != len(first.seconds) or np.ptp(times.seconds - first.seconds) > 1:
+            readings.append(dataclasses.replace(layout, onset=rival))
+    # A number of seconds after a label may as well be the time at which it ends.
+    follows_label = layout.label < number and layout.duration is None
+    if follows_label and first.seconds[0] > 0 and not first.is_clock:
+        readings.append(dataclasses.replace(layout, end=number))
+    return readings
+
+
+def _fill_their_time(onsets: _Times, lengths_s: np.ndarray) -> bool:
+    """Whether rows of these lengths last a while, and do not run into each other."""
+    overruns_s = lengths_s[:-1] - np.diff(onsets.seconds)
+    clashes = np.sum(overruns_s > 1) + np.sum(lengths_s < 0)
+    # Beside a count of epochs, a flag would pass for a duration of one second.
+    is_flag = np.median(lengths_s) < 4 and (onsets.counts or np.any(overruns_s))
+    is_long = np.median(lengths_s) > _LONGEST_ROW_S
+    return not (is_flag or is_long or clashes > len(overruns_s) // 8)

@@ -1,0 +1,138 @@
+"""What a channel's label says: its kind, its site and its reference, among any other words."""
+
+import dataclasses
+import functools
+import re
+
+from sleepjax.core.recording import Channel, Recording
+
+# For each role, whole names from best to worst. Names joined by "|" are of equal rank.
+RANKS = {
+    "eeg": "c4-m1 c3-m2 fpz-cz f4-m1 f3-m2 c4-m2 c3-m1 cz-m1 cz-m2 fz-cz cz-oz pz-oz c3-o1 c4-o2 "
+    "o2-m1 o1-m2 eeg c4 c3 cz f4 f3 fz fpz",
+    "eog": "horizontal|eogh|heog e1-m2 e2-m1 e2-m2 e1-m1 e1-e2 eog "
+    "eogl|eogleft|lefteye|leog|left|l eogr|eogright|righteye|reog|right|r e1 e2",
+    "ecg": "ecg|ekg ecgii|ekgii ecg1|ekg1|ecgi ecg2|ekg2",
+    "ppg": "ppg|pleth|plethysmogram|plethysmography|plesmo|bvp pulsewaveform|pulsewave",
+    "airflow": "airflow|flow nasalpressure|nasalflow|nasal|cannula|cannulaflow|flowpatient "
+    "newair|newaf oronasal|thermistor|therm|thermo",
+    "chest": "chest|thor|thorax|thorres|thoracic|ribcage|tho",
+    "abdomen": "abdomen|abdo|abdores|abdominal|abd|abdom",
+}
+ROLES = tuple(RANKS)
+_SIDES = {"l": "e1", "left": "e1", "1": "e1", "r": "e2", "right": "e2", "2": "e2"}
+_ROLE_BY_NAME = {
+    name: role for role in ROLES for name in re.split("[ |]", RANKS[role]) if name not in _SIDES
+}
+_SITE = r"(?:fp|af|fc|ft|cp|tp|po|f|c|t|p|o)(?:z|10|\d)|[aem][12]|[lr]oc"
+_COMMON = r"ref|ler|cle|le|avg|ave|av|car|lm|linked|a12|m12"  # References that all sites share.
+_ELECTRODES = re.compile(rf"({_SITE})({_SITE}|{_COMMON})?({_SITE})?")
+_KIND = re.compile(r"(eeg|eog|ecg|ekg)(\d*|[lr]|left|right)|(resp|effort|rip)")
+_SAME_SITE = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2"}
+_NO_SIGNAL = re.compile(r"imp|off|qual|rate|ohm|power|index|\b(hr|rr|rri|bpm|ptt|phase)\b")
+_OTHER_SIGNAL = re.compile(
+    r"\b(emg|chin|leg|tib|pos|dc|aux|acc|eda|gsr|sat|sp|s[ap]o2|co2|[abc]?pap|bp|p?flow|temp|snor\w*"
+    r"|pulse|press\w*|light|event|mark\w*|trig\w*|stim?|status|batt\w*|resp|effort|rip)\d*\b"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Label:
+    """ "PSG EEG C4-LER (uV)" has the kind eeg, the site c4, the reference ler and two extras."""
+
+    kind: str
+    sites: tuple[str, ...]  # The electrode and, if it is one too, its reference.
+    common: str  # A reference that is no single electrode.
+    words: tuple[str, ...]  # All but the kind.
+    extras: int  # Words before and after the electrodes.
+    whole: str
+
+    @property
+    def names(self) -> dict[str, int]:
+        """The spellings under which it is looked up, each with how many words it leaves out."""
+        if self.sites:
+            return {"-".join(self.sites): self.extras}
+        found = {self.kind: len(self.words)} if self.kind in ROLES else {}
+        if self.kind and self.words:
+            found[self.words[0]] = len(self.words) - 1  # "EOG Left Horiz"
+        if self.words and not _OTHER_SIGNAL.match(self.words[0]):
+            found["".join(self.words[1:])] = 1  # After a device's prefix.
+        return found | {"".join(self.words): 0, self.whole: 0}
+
+
+@functools.lru_cache(maxsize=4096)
+def parse_label(label: str) -> Label:
+    words = re.findall(r"[^\W_]+", label.casefold())
+    whole, kind, side = "".join(words), "", ""
+    if typed := next(filter(None, map(_KIND.fullmatch, words)), None):
+        kind, side = (typed[1] or typed[3]).replace("ekg", "ecg"), typed[2] or ""
+        at = words.index(typed[0])
+        words[at : at + 1] = [side] if side else []
+    sites, common, extras = [], "", []
+    for word in words:
+        if match := _ELECTRODES.fullmatch(word):
+            parts = [_SAME_SITE.get(part, part) for part in match.groups() if part]
+            sites += [part for part in parts if not re.fullmatch(_COMMON, part)]
+            common = next((part for part in parts if part not in sites), common)
+        elif sites and re.fullmatch(_COMMON, word):
+            common = word
+        else:
+            extras.append(word)
+    if kind == "eog" and sites[:1] in (["m1"], ["m2"]) and extras[:1] and extras[0] in _SIDES:
+        sites.insert(0, _SIDES[extras.pop(0)])
+    if sorted(sites[1:]) == ["m1", "m2"]:
+        sites, common = sites[:1], "linked"
+    if len(sites) > 2 or _OTHER_SIGNAL.search(" ".join(extras)) or kind in ("ecg", "resp"):
+        sites = []
+    return Label(kind, tuple(sites), common, tuple(words), len(extras), whole)
+
+
+def sites_of(label: str) -> tuple[str, ...]:
+    return parse_label(label).sites
+
+
+def is_signal(channel: Channel) -> bool:
+    """As opposed to an impedance, a quality or a rate that is derived from one."""
+    label = parse_label(channel.label)
+    return not _NO_SIGNAL.search(" ".join([*label.words, channel.unit.casefold()]))
+
+
+def _role_by_label(channel: Channel) -> str | None:
+    label = parse_label(channel.label)
+    if label.sites:
+        return {"e": "eog", "m": None}.get(
+            label.sites[0][0], "eog" if label.kind == "eog" else "eeg"
+        )
+    if label.kind in ROLES:
+        return label.kind
+    names = sorted(label.names, key=label.names.__getitem__)
+    return next((_ROLE_BY_NAME[name] for name in names if name in _ROLE_BY_NAME), None)
+
+
+def _role(channel: Channel) -> str | None:
+    declared = channel.kind.removeprefix("h").removeprefix("v")  # BIDS has HEOG and VEOG.
+    if not is_signal(channel) or declared in ("emg", "stim", "trig"):
+        return None
+    return declared if declared in ("eog", "ecg", "ppg") else _role_by_label(channel)
+
+
+def roles_of(recording: Recording) -> dict[Channel, str | None]:
+    """By the type that the file declares, or else by the label."""
+    roles = {channel: _role(channel) for channel in recording.channels}
+    numbered = {
+        channel: int(match[1])
+        for channel in roles
+        if (match := re.fullmatch(r"(?:eeg[ _]?)?e(\d{1,3})", channel.label.strip(), re.I))
+    }
+    if max(numbered.values(), default=0) > 2:  # In a numbered net, E1 and E2 are on the scalp.
+        roles |= {c: "eeg" for c in numbered if c.kind in ("", "eeg")}
+    if "eeg" not in roles.values():
+        # MNE calls every channel EEG that it knows nothing of, so this type comes last.
+        for channel, role in roles.items():
+            label = parse_label(channel.label)
+            is_known = (
+                role or label.sites or label.kind or _OTHER_SIGNAL.search(" ".join(label.words))
+            )
+            if channel.kind == "eeg" and is_signal(channel) and not is_known:
+                roles[channel] = "eeg"
+    return roles
