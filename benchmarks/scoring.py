@@ -1,9 +1,10 @@
 """`sleepjax score` as a whole process: beside YASA, and on a day and on ten days of signal.
 
-python -m benchmarks.scoring MODEL RECORDING
+python -m benchmarks.scoring RECORDING [MODEL ...]
 """
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -17,8 +18,9 @@ from sleepjax.datasets.simulator import simulate_night
 
 YASA = """
 import sys, mne, yasa
-raw = mne.io.read_raw_edf(sys.argv[1], preload=True, verbose="error")
-yasa.SleepStaging(raw, eeg_name=raw.ch_names[0]).predict()
+for file in sys.argv[1:]:
+    raw = mne.io.read_raw_edf(file, preload=True, verbose="error")
+    yasa.SleepStaging(raw, eeg_name=raw.ch_names[0]).predict()
 """
 
 
@@ -34,36 +36,37 @@ def run(*command: object) -> tuple[float, float]:
     return time.perf_counter() - started, usage.ru_maxrss / 1024
 
 
-def main(model: str, recording: str) -> None:
+def beside_yasa(score: list[str], files: list[Path], turns: int) -> None:
+    """The best of some turns, so that both sides have warm caches."""
+    yasa = (sys.executable, "-c", YASA)
+    seconds = [(run(*score, *files)[0], run(*yasa, *files)[0]) for _ in range(turns)]
+    ours, theirs = np.min(seconds, axis=0)
+    print(f"{len(files)} nights: sleepjax {ours:.1f} s, YASA {theirs:.1f} s, {ours / theirs:.2f}")
+
+
+def write_days(file: Path, days: int) -> None:
+    hours = simulate_night(0, 4)[0].channels[0].load()
+    signal = edfio.EdfSignal.from_digital(
+        np.tile((hours * 20).clip(-32768, 32767).astype(np.int16), 6 * days),
+        100,
+        label="EEG",
+        physical_dimension="uV",
+        physical_range=(-1638, 1638),
+    )
+    edfio.Edf([signal], data_record_duration=30).write(file)
+
+
+def main(recording: str, *models: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        score = (
-            sys.executable,
-            "-m",
-            "sleepjax.main",
-            "score",
-            "--model",
-            model,
-            "--out",
-            folder,
-            "--overwrite",
-        )
-        turns = [
-            (run(*score, recording)[0], run(sys.executable, "-c", YASA, recording)[0])
-            for _ in range(4)
-        ]
-        ours, theirs = np.min(turns[1:], axis=0)  # The first turn warms the caches.
-        print(f"sleepjax {ours:.2f} s, YASA {theirs:.2f} s, ratio {ours / theirs:.2f}")
-        hours = simulate_night(0, 4)[0].channels[0].load()
-        digital = (hours * 20).clip(-32768, 32767).astype(np.int16)
+        score = [sys.executable, "-m", "sleepjax.main", "score", "--overwrite"]
+        score += [f"--out={folder}/scored", *(f"--model={model}" for model in models)]
+        copies = [Path(folder, f"night{number}.edf") for number in range(20)]
+        for copy in copies:
+            shutil.copyfile(recording, copy)
+        beside_yasa(score, copies[:1], turns=3)
+        beside_yasa(score, copies, turns=1)
         for days in (1, 10):
-            signal = edfio.EdfSignal.from_digital(
-                np.tile(digital, 6 * days),
-                100,
-                label="EEG",
-                physical_dimension="uV",
-                physical_range=(-1638, 1638),
-            )
-            edfio.Edf([signal], data_record_duration=30).write(file := Path(folder, "long.edf"))
+            write_days(file := Path(folder, "long.edf"), days)
             print("{} days: {:.1f} s, {:,.0f} MB".format(days, *run(*score, file)))
 
 

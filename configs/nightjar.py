@@ -18,10 +18,11 @@ def get_config(variant: str = "") -> ConfigDict:
         context="attention", sequence=20, context_width=80, context_layers=2, context_dropout=0.1
     )
     config.signal.update(filter="butterworth", band_hz=(0.3, 35.0), scaling="robust", clip=20.0)
+    config.signal.skip_artefacts = True
     config.phases = "simulated,train"
     config.pretrain.simulated = simulated = phase(data="simulated", class_weights="mild")
     for fields, gain_db in ((simulated, 4.0), (config.train, 2.0)):
-        fields.simulation.update(subjects=240, hours=1.5)
+        fields.simulation.update(subjects=360, hours=1.0, edition=2)
         fields.objective.transition = 0.3
         fields.augment.update(shift_s=3.0, gain_db=gain_db, channel_dropout=0.1)
         fields.update(batch_unit="sequences", label_smoothing=0.05, average=0.99)
@@ -37,6 +38,6 @@ def get_config(variant: str = "") -> ConfigDict:
     if variant == "demo":
         demo_data(config)
         simulated.update(passes=1, steps_per_pass=200)
-        simulated.simulation.subjects = 24
+        simulated.simulation.subjects = 36
         config.train.update(passes=2, replay=0.0)
     return config

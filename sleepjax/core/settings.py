@@ -32,9 +32,7 @@ class Simulation:
     subjects: int = setting(64, "How many people are simulated.", least=1)
     hours: float = setting(3.0, "The length of each night.")
     variety: float = setting(1.0, "How much people differ: 0.35 as in one lab, 1 as across many.")
-    edition: int = setting(
-        1, "2 adds excerpts, naps, frontal leads and more kinds of REM and wake.", (1, 2)
-    )
+    edition: int = setting(1, "2 adds excerpts, naps, frontal leads and an active wake.", (1, 2))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -92,7 +92,8 @@ def _keep_to_a_grid(marks: Sequence[Event]) -> bool:
     """Epochs of 20, 30 and 60 s all start a multiple of 10 s apart."""
     steps_s = np.diff([mark.onset_s for mark in marks])
     whole = sum(_is_whole(step_s, 10, _EXACT_S) for step_s in steps_s)
-    return 4 * whole >= 3 * len(steps_s) or bool(regular_step_s(marks))
+    other_step_s = regular_step_s(marks) or math.nan
+    return 4 * whole >= 3 * len(steps_s) or other_step_s % 0.5 == 0
 
 
 def regular_step_s(rows: Sequence[Event]) -> float | None:

@@ -52,7 +52,10 @@ class Label:
         """The spellings under which it is looked up, each with how many words it leaves out."""
         if self.sites:
             return {"-".join(self.sites): self.extras}
-        found = {self.kind: len(self.words)} if self.kind in ROLES else {}
+        has_side = (
+            self.kind == "eog" and bool(self.words) and self.words[0] in ("l", "r", "left", "right")
+        )
+        found = {self.kind: len(self.words)} if self.kind in ROLES and not has_side else {}
         if self.kind and self.words:
             found[self.words[0]] = len(self.words) - 1  # "EOG Left Horiz"
         if self.words and not _OTHER_SIGNAL.match(self.words[0]):

@@ -20,15 +20,24 @@ _EPOCHS_AT_ONCE = 256
 def warn_of_shift(epochs: Epochs, picks: Sequence[Pick], scoring: Hypnogram) -> None:
     """`epochs` lie on the scoring's grid."""
     eeg = next((i for i, pick in enumerate(picks) if pick.role == "eeg"), None)
-    fits = (
-        {} if eeg is None else fits_by_lag(epochs.signals[..., eeg], epochs.usable, scoring.stages)
-    )
-    best = max(fits, key=fits.__getitem__, default=0)
-    if abs(best) >= _LEAST_LAG and fits[best] >= max(_LEAST_FIT, fits[0] + _CLEARLY):
+    stages = scoring.stages
+    if eeg is None or epochs.signals.shape[1] < 2 * _FAST_HZ[1] * EPOCH_S:
+        return
+    enough = min(np.sum(stages != UNSCORED), epochs.usable.sum())
+    if enough < _LEAST_EPOCHS:
+        return
+    slowness = np.where(epochs.usable, _slowness(epochs.signals[..., eeg]), np.nan)
+    depths = {lag: _depth(stages, lag, len(slowness)) for lag in range(-_MOST_LAG, _MOST_LAG + 1)}
+    fits = {lag: _fit(slowness, depth, enough / 2) for lag, depth in depths.items()}
+    best = max(fits, key=fits.__getitem__)
+    # A shift of a patchy scoring must not win just by leaving its hardest epochs out.
+    on_the_same = _fit(slowness, np.where(np.isnan(depths[best]), np.nan, depths[0]), enough / 2)
+    now = max(fits[0], on_the_same)
+    if abs(best) >= _LEAST_LAG and fits[best] >= max(_LEAST_FIT, now + _CLEARLY):
         warn(
             f"{scoring.name} fits the EEG clearly better {abs(best) * EPOCH_S / 60:g} min "
             f"{'later' if best > 0 else 'earlier'}: slow waves and the depth of sleep then "
-            f"correlate by {fits[best]:.2f}, and now by {fits[0]:.2f}. It was not shifted. Look at "
+            f"correlate by {fits[best]:.2f}, and now by {now:.2f}. It was not shifted. Look at "
             "it with `sleepjax inspect RECORDING --hypnogram FILE --out DIR`."
         )
 
@@ -46,23 +55,14 @@ def _slowness(epochs: np.ndarray) -> np.ndarray:
     return np.concatenate(found)
 
 
-def fits_by_lag(eeg: np.ndarray, usable: np.ndarray, stages: np.ndarray) -> dict[int, float]:
-    """How slowness and depth correlate, with the stages so many epochs later.
+def _depth(stages: np.ndarray, lag: int, count: int) -> np.ndarray:
+    """Of the first `count` epochs, with the stages so many epochs later. NaN where unscored."""
+    padded = np.append(np.where(stages == UNSCORED, np.nan, _DEPTH[stages]), np.nan)
+    return padded[(np.arange(count) - lag).clip(-1, len(stages))]
 
-    `eeg` is [epochs, samples], and `stages` may run past its end. A short night gives nothing.
-    """
-    scored = np.flatnonzero(stages != UNSCORED)
-    if min(len(scored), usable.sum()) < _LEAST_EPOCHS or eeg.shape[1] < 2 * _FAST_HZ[1] * EPOCH_S:
-        return {}
-    slowness = np.pad(np.where(usable, _slowness(eeg), np.nan), (0, 1), constant_values=np.nan)
-    depth = _DEPTH[stages[scored]]
 
-    def fit(lag: int) -> float:
-        under = slowness[(scored + lag).clip(-1, len(eeg))]
-        known = np.isfinite(under)
-        is_enough = 2 * known.sum() >= min(len(scored), usable.sum())
-        if not (is_enough and np.ptp(depth[known]) and np.ptp(under[known])):
-            return 0.0
-        return float(np.corrcoef(depth[known], under[known])[0, 1])
-
-    return {lag: fit(lag) for lag in range(-_MOST_LAG, _MOST_LAG + 1)}
+def _fit(slowness: np.ndarray, depth: np.ndarray, least_epochs: float) -> float:
+    known = np.isfinite(slowness + depth)
+    if known.sum() < least_epochs or not (np.ptp(depth[known]) and np.ptp(slowness[known])):
+        return 0.0
+    return float(np.corrcoef(depth[known], slowness[known])[0, 1])

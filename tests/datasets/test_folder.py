@@ -140,7 +140,8 @@ def test_prepare_prints_json_alone(real, cli):
     ],
 )
 def test_where_stems_repeat_the_folders_or_the_user_name_the_people(add, build, paths, subjects):
-    lab = [add(f"{path}.edf", f"{path}.tsv") for path in paths.split()][0]
+    for path in paths.split():
+        lab = add(f"{path}.edf", f"{path}.tsv")
     if isinstance(subjects, str):
         with pytest.raises(SleepjaxError, match=subjects):
             build("folder", lab)

@@ -252,6 +252,7 @@ def read(tmp_path, text, name="a.txt", **options):
     [
         ("onset;duration;stage\n0,0;990,0;W\n990,0;30,0;N1\n1.020,0;30,0;N2", [0] * 33 + [1, 2]),
         ("onset\tduration\tstage\n0\t1,020\tW\n1,020\t30\tN2", [0] * 34 + [2]),
+        ("onset;stage\n0;W\n1.020;N2\n1.080;N3", [0] * 34 + [2, 2, 3]),
         ("onset;stage\n0,000;W\n30,000;W\n60,000;N2", [0, 0, 2]),
         ("onset,stage\n0,W\n60,Drowsy\n120,N2\n137,Arousal\n210,W", [0, 0, -1, -1, 2, 2, 2, 0]),
         ("onset,stage\n0,W\n30,W\n60,N1\n90,N1\n180,N2", [0, 0, 1, 1, -1, -1, 2]),

@@ -10,6 +10,7 @@ from sleepjax.core.settings import Preprocessing
 from sleepjax.datasets.simulator import simulate_night
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.filters import band_pass
+from sleepjax.signal.labels import roles_of
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
 
@@ -20,7 +21,10 @@ NOISE = np.random.default_rng(0).normal(0, 20, 3000 * 40)
 def run(*signals, rate_hz=100, unit="uV", label="EEG", **changes):
     channels = tuple(Channel(label, rate_hz, unit, signal.copy) for signal in signals)
     recording = Recording("r", channels, ((0, len(signals[0]) / rate_hz),))
-    return preprocess(recording, [Pick(c) for c in channels], dataclasses.replace(PLAIN, **changes))
+    picks = [Pick(channel, role=role) for channel, role in roles_of(recording).items()]
+    found = preprocess(recording, picks, dataclasses.replace(PLAIN, **changes))
+    # White noise is rightly taken for an artefact, which is tested elsewhere.
+    return dataclasses.replace(found, flags=found.flags & ~np.uint8(Flag.ARTEFACT))
 
 
 @pytest.mark.parametrize("rate_hz", [50, 128, 199.9, 487.5, 1024])

@@ -1,12 +1,13 @@
-"""The second edition's EEG: more kinds of night, of derivation, and of REM and wake.
+"""The second edition's EEG: more kinds of night, of derivation and of wake.
 
 It follows textbook descriptions:
 
-- REM is a low, mixed background without spindles. Theta is strong in the young, alpha comes in
-  bursts and 1 to 2 Hz slower than awake, and beta lies between N2's and wake's. Muscle is silent,
-  apart from twitches. Eye movements come in bursts, between long stretches without any.
 - Wake ranges from still, with closed eyes, to active, with much muscle, blinks and movement.
+- REM's eye movements come in bursts, between long stretches without any.
 - A frontal lead sees eye movements and blinks larger than slow waves, and little alpha.
+
+REM keeps the first edition's spectrum. A reshaped one, twitches and alpha bursts all made Nightjar
+worse on real nights.
 """
 
 import numpy as np
@@ -24,14 +25,9 @@ from sleepjax.datasets.simulator.sleep import (
     draw_stages,
     drift,
     moments,
-    upsample,
 )
 
 _NIGHT_EPOCHS = 960
-# For young and for old, REM's departure in dB from the first edition's, at its anchors.
-_REM_DB = np.array(
-    [[-1, -1.5, 0, 1.5, 1.5, 0, -1.5, 0, 1, 1, 0], [0, 0, 0, 0, 0.5, 1, 1, 1.5, 1.5, 1, 1]]
-)
 
 
 def draw_excerpt(rng: np.random.Generator, epochs: int) -> np.ndarray:
@@ -52,13 +48,8 @@ def _share_of(stage: int, state: np.ndarray) -> np.ndarray:
 
 def _background(person: Person, state: np.ndarray, age: float, frontal: float) -> np.ndarray:
     """The first edition's spectrum, reshaped by stage, with the muscle of an active wake."""
-    rem, wake = _share_of(REM, state), _share_of(W, state)
-    rem_db = (1 - age) * _REM_DB[0] + age * _REM_DB[1] + brain.bumps(person)
-    rem_db += person.normal(0, 2) * np.interp(ANCHORS_HZ, [11, 22], [0, 1])
-    slow = np.interp(ANCHORS_HZ, [2, 8], [1, 0])
-    level_db = rem * rem_db + 2 * frontal * slow * (
-        _share_of(N3, state) + 0.5 * _share_of(N2, state)
-    )
+    wake, slow = _share_of(W, state), np.interp(ANCHORS_HZ, [2, 8], [1, 0])
+    level_db = 2 * frontal * slow * (_share_of(N3, state) + 0.5 * _share_of(N2, state))
     level_db -= wake * 3 * frontal * np.interp(ANCHORS_HZ, [6, 8, 11, 16], [0, 1, 1, 0])
     power = brain.background(person, state, age) * brain.to_power(brain.spread(level_db))
 
@@ -67,30 +58,19 @@ def _background(person: Person, state: np.ndarray, age: float, frontal: float) -
     muscle = (
         wake**2 * active * brain.to_power(tone_db) * HZ**2 / (HZ**2 + person.uniform(10, 25) ** 2)
     )
-    # Restless limbs and wandering eyes make wake as slow as deep sleep, but never as quiet.
-    sway = brain.to_power(person.normal(11, 5) + 13 * frontal + 4 * wander(person, state, 4))
+    # On a frontal lead, wandering eyes make wake as slow as deep sleep, but never as quiet.
+    sway = brain.to_power(person.normal(0, 5) + 13 * frontal + 4 * wander(person, state, 4))
     return power + muscle + wake**2 * active * sway / (1 + (HZ / person.uniform(0.5, 1.5)) ** 3)
 
 
-def _add_rem_events(person: Person, signal: np.ndarray, state: np.ndarray, frontal: float) -> None:
+def _add_saccades(person: Person, signal: np.ndarray, state: np.ndarray, frontal: float) -> None:
     rng = person.rng
     phasic = np.exp(1.3 * drift(rng, len(state), 25) - 0.8) * (state == REM)
     times = moments(rng, state, phasic * person.lognormal(2.3, 0.5))
     rise_s, decay_s = rng.uniform(0.04, 0.15, (len(times), 1)), person.uniform(0.2, 0.7)
     sweeps = (1 + np.tanh(TIME_S / rise_s)) / 2 * np.exp(-TIME_S.clip(0) / decay_s)
-    size_uv = (4 + 55 * frontal**2) * person.lognormal(0, 0.4)
+    size_uv = 55 * frontal**2 * person.lognormal(0, 0.4)
     add_waves(signal, RATE_HZ, times, rng.normal(0, size_uv, (len(times), 1)) * sweeps)
-
-    times = moments(rng, state, phasic * person.lognormal(0, 0.7))
-    twitches = brain.bell(0.05) * rng.normal(
-        0, person.lognormal(2.3, 0.5), (len(times), len(TIME_S))
-    )
-    add_waves(signal, RATE_HZ, times, twitches)
-
-    times = moments(rng, state, (state == REM) * person.lognormal(-0.3, 0.9))
-    hertz = rng.normal(person.uniform(7, 9.5), 0.4, (len(times), 1))
-    bursts = brain.bell(rng.uniform(0.3, 0.8, (len(times), 1))) * np.sin(2 * np.pi * hertz * TIME_S)
-    add_waves(signal, RATE_HZ, times, person.lognormal(2, 0.4) * bursts)
 
 
 def _add_blinks(person: Person, signal: np.ndarray, state: np.ndarray, frontal: float) -> None:
@@ -103,25 +83,13 @@ def _add_blinks(person: Person, signal: np.ndarray, state: np.ndarray, frontal: 
     )
 
 
-def _band_limit(person: Person, signal: np.ndarray) -> np.ndarray:
-    """Many recorders store nothing above 30 or 35 Hz."""
-    from scipy.signal import butter, sosfilt
-
-    if not person.has(0.3):
-        return signal
-    return sosfilt(butter(4, person.uniform(27, 36), fs=RATE_HZ, output="sos"), signal).astype("f4")
-
-
 def eeg(person: Person, state: np.ndarray, eyes: np.ndarray, reach: float) -> np.ndarray:
     """One derivation. The nearer `reach` is to 1, the nearer it may lie to the eyes."""
     frontal, age = reach * person.uniform(0, 1), person.uniform(0, 1)
     signal = brain.shaped_noise(person.rng, _background(person, state, age, frontal))
     brain.add_sleep_waves(person, signal, state, age)
-    # In REM, this edition's own eye movements take over from most of the first's.
-    signal += (
-        (0.05 + 0.5 * frontal**2) * eyes * upsample(1 - 0.6 * _share_of(REM, state)[:, 0], RATE_HZ)
-    )
-    _add_rem_events(person, signal, state, frontal)
+    signal += (0.05 + 0.5 * frontal**2) * eyes
+    _add_saccades(person, signal, state, frontal)
     _add_blinks(person, signal, state, frontal)
     brain.add_artefacts(person, signal, state)
-    return _band_limit(person, brain.amplify(person, signal))
+    return brain.amplify(person, signal)

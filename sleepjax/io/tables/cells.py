@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sleepjax.core.errors import SleepjaxError, reading_as
-from sleepjax.io.vocabulary import breathing_of, stage_of
+from sleepjax.io.vocabulary import breathing_of, names_stage, stage_of
 
 MAX_BYTES = 64_000_000
 MAX_ROWS = 200_000
@@ -95,7 +95,9 @@ def _split(line: str, separator: str) -> list[str]:
         # After its times, the rest of a line is one label: "30 60 Sleep stage 2".
         line = line.strip()
         end = match.end() if (match := _LEADING_NUMBERS.match(line)) else 0
-        return [*line[:end].split(), line[end:]] if end else line.split(maxsplit=64)
+        words = line[end:].split(maxsplit=64)
+        is_one_label = end and not (words and names_stage(words[0]) and not names_stage(line[end:]))
+        return [*line[:end].split(), *([line[end:]] if is_one_label else words)]
     if '"' not in line:
         return line.split(separator)
     return next(csv.reader([line], delimiter=separator, skipinitialspace=True))

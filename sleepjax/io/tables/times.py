@@ -78,7 +78,11 @@ def _groups_thousands(cells: list[str], as_decimal: np.ndarray, as_thousands: np
     # Whoever writes 990 without decimals does not write 1.02 with a zero at its end.
     padded = any(cell.endswith("0") for cell in itertools.compress(cells, marked))
     rises = np.all(np.diff(as_thousands) >= 0) and np.any(np.diff(as_decimal) < 0)
-    return bool(rises or (padded and np.any(as_decimal[~marked] >= 10)))
+    # Nor do onsets creep by fractions of a second that happen to be thousandths of whole epochs.
+    steps = np.diff(as_decimal)
+    creeps = np.all(steps > 0) and np.median(steps) < 5 and np.any(steps.round(3) % 0.5)
+    are_epochs = creeps and not np.any(as_thousands % 10)
+    return bool(rises or are_epochs or (padded and np.any(as_decimal[~marked] >= 10)))
 
 
 @functools.lru_cache(maxsize=4096)
