@@ -2,12 +2,15 @@
 
     python -m benchmarks.simulator judges EDITION
     python -m benchmarks.simulator pupil NIGHTS OTHER_PEOPLE [--distil] [KEY=VALUE ...]
+    python -m benchmarks.simulator shipped NIGHTS OTHER_PEOPLE
 
 `judges` has RobustSleepNet and YASA stage simulated nights. `pupil` trains `nightjar:small` on
 simulated nights alone, over three seeds, and tests it on real ones: whole, and in half-hour pieces.
-With `--distil`, half of its labels are drawn from RobustSleepNet's probabilities.
+With `--distil`, half of its labels are drawn from RobustSleepNet's probabilities. `shipped`
+follows the recipe of the shipped weights on half of the people, and tests on the other half.
 """
 
+import collections
 import dataclasses
 import sys
 import tempfile
@@ -115,7 +118,39 @@ def pupil(nights: str, others: str, *words: str) -> None:
         print(f"{name}: {in_words(confusions)}")
 
 
+def _halves(folder: Path, nights: str, others: str) -> None:
+    """Links every other recording into `a` and `b`, which count as one subject each."""
+    rows = ["recording,subject"]
+    for kind, source in (("nights", nights), ("others", others)):
+        for number, file in enumerate(sorted(Path(source).absolute().glob("*.edf"))):
+            half = "ab"[number % 2]
+            (folder / half / kind).mkdir(parents=True, exist_ok=True)
+            for part in (file, file.with_suffix(".tsv")):
+                (folder / half / kind / part.name).symlink_to(part)
+            rows.append(f"{file.name},{half}")
+    (folder / "subjects.csv").write_text("\n".join(rows))
+
+
+def shipped(nights: str, others: str) -> None:
+    tests = {"whole": ("nights", None), "pieces": ("nights", PIECE_EPOCHS)}
+    tests["other people"] = "others", None
+    found: dict[str, Any] = collections.defaultdict(int)
+    with tempfile.TemporaryDirectory() as folder:
+        _halves(data := Path(folder, "data"), nights, others)
+        fields = {"data.name": "folder", "data.source": data, "cv.folds": 2, "cv.val_fraction": 0}
+        config = sleepjax.load_config("nightjar:small", fields)
+        for fold in sleepjax.cross_validate(config, f"{folder}/run")["folds"]:
+            ours, half = f"{folder}/run/fold_{fold['fold']:02d}", data / fold["test"][0]
+            panels = {"Nightjar": [ours], "RobustSleepNet": ["robustsleepnet"]}
+            for name, models in (panels | {"Both": [ours, "robustsleepnet"]}).items():
+                stager = sleepjax.Stager(models)
+                for test, (kind, piece) in tests.items():
+                    found[f"{name}, {test}"] += confusion_on(stager, str(half / kind), piece)
+    for name, confusion in found.items():
+        print(f"{name}: {in_words([confusion])}")
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sleepjax.tune_process()
-    {"judges": judges, "pupil": pupil}[sys.argv[1]](*sys.argv[2:])
+    {"judges": judges, "pupil": pupil, "shipped": shipped}[sys.argv[1]](*sys.argv[2:])

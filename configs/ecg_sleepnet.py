@@ -25,8 +25,12 @@ def get_config(variant: str = "") -> ConfigDict:
         head="kan",
         norm_momentum=0.99,
         dropout=0.2,
+        moments_dense=True,
     )
     config.data.update(name="slpdb", channels="ecg")
+    note = "Its authors also oversampled before they split, which is not reproduced."
+    scores = {"accuracy": 0.808, "macro_f1": 0.80, "kappa": 0.73}
+    config.paper.slpdb = {"recordings": 18, **scores, "note": note, "recipe": "cv.split=epoch"}
     config.signal.upright_ecg = True
     config.cv.folds = 8
     shared = {
@@ -43,7 +47,7 @@ def get_config(variant: str = "") -> ConfigDict:
     moments.objective.update(stage=0.0, moments=1.0)
     config.pretrain.n1 = n1 = phase(branch="n1", sampler="n1", passes=100, patience=5, **shared)
     n1.objective.update(stage=0.0, n1=1.0)
-    n1.update(optimizer="sgd", learning_rate=1e-2, plateau_on="accuracy", keep="accuracy")
+    n1.update(optimizer="sgd", learning_rate=1e-2, keep="balanced_accuracy")
     config.train.update(sampler="smote", optimizer="adamax", clip_value=0.5, passes=100, **shared)
     config.train.update(patience=5, keep="loss", stop_after=15)
 
@@ -60,6 +64,17 @@ def get_config(variant: str = "") -> ConfigDict:
         laptop_schedule(n1, passes=2, steps_per_pass=75, batch_size=32, learning_rate=3e-3)
         laptop_schedule(
             config.train, passes=5, steps_per_pass=100, batch_size=32, learning_rate=5e-3
+        )
+    if variant == "small":
+        # On few people, the paper's branches learn whose heart it is, and SMOTE adds beats.
+        config.signal.beat_intervals = True
+        config.model.update(keep_branches="beats", head="mlp", context="attention", sequence=20)
+        config.model.update(context_width=32, context_layers=1, context_dropout=0.2)
+        config.phases = "train"
+        config.train.update(sampler="shuffle", class_weights="mild", batch_unit="sequences")
+        config.train.update(optimizer="adamw", weight_decay=0.1, keep="last", average=0.98)
+        laptop_schedule(
+            config.train, passes=3, steps_per_pass=100, batch_size=16, learning_rate=3e-3
         )
     if variant == "demo":
         demo_data(config)

@@ -23,6 +23,12 @@ def get_config(variant: str = "") -> ConfigDict:
     )
     config.model.update(context="tcn", sequence=50, context_width=128, context_layers=4)
     config.data.update(name="sleep_edf_78", prefer="Fpz-Cz,C3-A2")
+    config.paper.sleep_edf_78 = {
+        "recordings": 153,
+        "accuracy": 0.826,
+        "note": "We know FFTCN's figure at second hand only.",
+        "recipe": "train.passes=100 cv.split=recording",
+    }
     slowly = {"learning_rate": 1e-5, "schedule": "exponential", "decay": 0.95}
     config.phases = "raw,wavelet,train"
     for branch in ("raw", "wavelet"):

@@ -26,14 +26,18 @@ def get_config(variant: str = "") -> ConfigDict:
         conv_dropout=0.25,
         lstm_dropout=0.3,
         head_dropout=0.5,
+        without="nothing",
     )
-    note = "KAleep-Net's authors used tanh, not splines, and dropped large test epochs."
+    about = {
+        "note": "KAleep-Net's authors filtered each epoch alone, and split by file.",
+        "recipe": "model.basis=tanh cv.reject_in_test=true",
+    }
     paper = {
         "sleep_edf_20": {"recordings": 39, "accuracy": 0.865, "macro_f1": 0.768, "kappa": 0.79},
         "sleep_edf_78": {"recordings": 153, "accuracy": 0.850, "macro_f1": 0.770, "kappa": 0.78},
         "shhs": {"recordings": 329, "accuracy": 0.864, "macro_f1": 0.790, "kappa": 0.81},
     }
-    config.paper = {cohort: {**scores, "note": note} for cohort, scores in paper.items()}
+    config.paper = {cohort: scores | about for cohort, scores in paper.items()}
     config.signal.update(
         filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore", limit_uv=100.0
     )

@@ -22,6 +22,13 @@ def get_config(variant: str = "") -> ConfigDict:
         dropout=0.1,
     )
     config.data.update(name="sleep_edf_78", channels="Fpz-Cz,Pz-Oz,eog")
+    config.paper.sleep_edf_197 = {
+        "recordings": 197,
+        "accuracy": 0.808,
+        "kappa": 0.743,
+        "note": "TASA's authors tested one split of a tenth. Their abstract gives κ 0.731.",
+        "recipe": "data.trim_wake_min=-1 cv.split=recording",
+    }
     config.signal.update(
         filter="fir", band_hz=(0.5, 35.0), scaling="zscore", epsilon_uv=1.0, clip=20.0
     )

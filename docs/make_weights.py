@@ -1,8 +1,8 @@
 """Trains the Nightjar that ships, and writes it into the package.
 
-python docs/make_weights.py NIGHTS WORKDIR
+python docs/make_weights.py UCDDB WORKDIR
 
-NIGHTS holds ucddb018 and ucddb022 with their scoring.
+UCDDB is a folder with the recordings that docs/models/nightjar.md lists, and their scoring.
 """
 
 import sys

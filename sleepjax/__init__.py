@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from sleepjax.experiment.inspection import inspect_file
     from sleepjax.experiment.scoring import score_recordings
     from sleepjax.experiment.simulating import simulate_nights
+    from sleepjax.experiment.sweeping import sweep
     from sleepjax.experiment.transfer import evaluate_model
     from sleepjax.inference.saved_model import load_model
     from sleepjax.inference.stager import Stager
@@ -48,6 +49,7 @@ __all__ = [
     "register_model",
     "score_recordings",
     "simulate_nights",
+    "sweep",
     "tune_process",
 ]
 
@@ -74,6 +76,7 @@ _HOMES = {
     "register_model": "models",
     "score_recordings": "experiment.scoring",
     "simulate_nights": "experiment.simulating",
+    "sweep": "experiment.sweeping",
     "tune_process": "runtime.process",
 }
 

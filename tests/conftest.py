@@ -16,14 +16,16 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-def pytest_configure():
+def pytest_configure(config):
     # The tests' networks are tiny, so compiling them takes longer than running them.
     os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-    # With one worker a core, a second thread in each only gets in the other's way.
+    # With one worker a core, a second thread in each only gets in the other's way. And on one
+    # core, a run stays in the test's own process unless it is given jobs.
     worker = os.environ.get("PYTEST_XDIST_WORKER")
-    if worker and hasattr(os, "sched_setaffinity"):
+    only_hands_out_tests = config.getoption("numprocesses", None) and not worker
+    if hasattr(os, "sched_setaffinity") and not only_hands_out_tests:
         cores = sorted(os.sched_getaffinity(0))
-        os.sched_setaffinity(0, {cores[int(worker[2:]) % len(cores)]})
+        os.sched_setaffinity(0, {cores[int((worker or "gw0")[2:]) % len(cores)]})
 
 
 @pytest.fixture(scope="session", autouse=True)

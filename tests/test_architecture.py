@@ -81,6 +81,7 @@ def test_every_library_that_is_imported_is_declared_and_none_by_its_inside():
 
 def test_a_config_dict_stays_at_the_edge():
     edge = {"config.py", "defaults.py", "loading.py", "crossvalidation.py", "forecast.py"}
+    edge.add("sweeping.py")
     assert {file.name for file in FILES if "ml_collections.ConfigDict" in imported_by(file)} == edge
 
 

@@ -23,6 +23,12 @@ def flags(name, lab, more=None):
     return ["train", *runs.quick_flags(name, runs.on_folder(lab) | (more or {})), "--folds=0"]
 
 
+def small_ecg(lab):
+    """That variant has become another network since."""
+    tiny = [flag.replace(":demo", ":small") for flag in flags("ecg_sleepnet", lab)]
+    return [*tiny, "--config.cv.folds=2"]
+
+
 @pytest.fixture(scope="module")
 def stored(lab, tmp_path_factory):
     """A folder with each model's run at its default place, and what the release scored with it."""
@@ -31,10 +37,11 @@ def stored(lab, tmp_path_factory):
     commands = [(flags(name, lab), None) for name in runs.FIRST_MODELS]
     commands.append(([*flags("tasa", lab, STOPPED), "--workdir=whole"], None))
     commands.append(([*flags("tasa", lab, STOPPED), "--workdir=stopped"], 4))
+    commands.append(([*small_ecg(lab), "--workdir=small_ecg"], None))
     first_release.run(checkout, commands, folder)
     scorings = [
         (["score", str(lab / "p0.edf"), f"--model={run}", f"--out=scored/{run.name}"], None)
-        for run in folder.glob("runs/*")
+        for run in (*folder.glob("runs/*"), folder / "small_ecg")
     ]
     first_release.run(checkout, scorings, folder)
     return folder
@@ -45,7 +52,8 @@ def test_a_stored_run_scores_as_the_release_scored(stored, lab, name):
     (workdir,) = stored.glob(f"runs/{name}_*")
     theirs = pandas.read_csv(stored / "scored" / workdir.name / "p0.stages.csv")
     ours = Stager(workdir).score(lab / "p0.edf").to_pandas()
-    np.testing.assert_allclose(ours.filter(like="p_"), theirs.filter(like="p_"), atol=1e-3)
+    columns = theirs.filter(like="p_").columns
+    np.testing.assert_allclose(ours[columns], theirs[columns], atol=1e-3)
 
 
 @pytest.mark.parametrize("name", runs.FIRST_MODELS)
@@ -90,3 +98,14 @@ def test_its_command_resumes_it_after_the_shipped_config_has_changed(
     assert list(tmp_path.glob("runs/*")) == [workdir]
     code, _, said = cli(*flags("vit", lab, {"model.blocks": 2}), f"--workdir={workdir}")
     assert code == 2 and "model.blocks was 1, is 2" in said
+
+
+def test_the_small_ecg_model_of_then_scores_and_goes_on_as_it_was(stored, lab, cli, tmp_path):
+    workdir = shutil.copytree(stored / "small_ecg", tmp_path / "run")
+    theirs = pandas.read_csv(stored / "scored/small_ecg/p0.stages.csv").filter(like="p_")
+    ours = Stager(workdir).score(lab / "p0.edf").to_pandas()
+    np.testing.assert_allclose(ours[theirs.columns], theirs, atol=1e-3)
+    (workdir / "fold_00/fold.json").unlink()
+    code, _, said = cli(*small_ecg(lab), f"--workdir={workdir}")
+    assert code == 0 and "The shipped config ecg_sleepnet:small has changed" in said, said
+    np.testing.assert_array_equal(runs.weights(workdir), runs.weights(stored / "small_ecg"))

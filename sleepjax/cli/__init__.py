@@ -63,8 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _run(arguments: Namespace) -> int:
     try:
-        for module in arguments.imports:
-            import_own_module(module)
+        arguments.modules = [import_own_module(module) for module in arguments.imports]
         COMMANDS[arguments.command](arguments)
         return 0
     except SleepjaxError as error:

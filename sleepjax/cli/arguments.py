@@ -1,6 +1,7 @@
 """The commands' flags and their help."""
 
 import argparse
+import re
 from collections.abc import Sequence
 
 from sleepjax import __version__
@@ -15,6 +16,42 @@ def _fold_numbers(text: str) -> list[int]:
         raise argparse.ArgumentTypeError("give numbers joined by commas, such as 0,3") from None
 
 
+def _varied(text: str) -> tuple[str, list[str]]:
+    """Brackets keep a value with commas together."""
+    key, _, values = text.partition("=")
+    if not (key and values):
+        raise argparse.ArgumentTypeError("give a field and its values, such as model.blocks=2,4")
+    parts = re.split(r",(?![^(\[]*[)\]])", values)
+    return key, [re.sub(r"^[(\[](.*)[)\]]$", r"\1", part.strip()) for part in parts]
+
+
+def _part(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d+)/(\d+)", text)):
+        raise argparse.ArgumentTypeError("give a share and the number of shares, such as 0/4")
+    return int(match[1]), int(match[2])
+
+
+def _add_sweep(command: argparse.ArgumentParser) -> None:
+    _add_config(command)
+    _add_table_options(command)
+    add = command.add_argument
+    add(
+        "--vary",
+        action="append",
+        required=True,
+        type=_varied,
+        metavar="KEY=A,B",
+        help="a field and its values; (A,B) is one value, and KEY+KEY sets two fields alike",
+    )
+    add("--workdir", required=True, metavar="DIR", help="the sweep's folder")
+    add("--seeds", type=int, default=1, metavar="N", help="runs of each point, on the same folds")
+    add("--one-at-a-time", action="store_true", help="the config and each single change, no grid")
+    add("--folds", type=_fold_numbers, metavar="0,3", help="run only these folds")
+    add("--part", type=_part, default=(0, 1), metavar="I/N", help="train one share, from 0")
+    add("--prepare-only", action="store_true", help="check, download and build, but do not train")
+    _add_jobs(command)
+
+
 def _add_config(command: argparse.ArgumentParser, required: bool = True) -> None:
     command.add_argument(
         "--config",
@@ -24,6 +61,11 @@ def _add_config(command: argparse.ArgumentParser, required: bool = True) -> None
         ":small is for a laptop, :demo runs on simulated nights",
     )
     command.epilog = "Change any field with --config.KEY=VALUE, such as --config.data.name=folder."
+
+
+def _add_jobs(command: argparse.ArgumentParser) -> None:
+    meaning = "folds to train side by side; by default one for each core or GPU"
+    command.add_argument("--jobs", type=int, metavar="N", help=meaning)
 
 
 def _add_table_options(command: argparse.ArgumentParser) -> None:
@@ -80,6 +122,7 @@ def build_parser() -> argparse.ArgumentParser:
         help="the run's folder, by default under runs/; alone, it resumes that run",
     )
     train.add_argument("--folds", type=_fold_numbers, metavar="0,3", help="run only these folds")
+    _add_jobs(train)
     short = train.add_mutually_exclusive_group().add_argument
     short("--check", action="store_true", help="only say the devices, the download and the time")
     short("--prepare-only", action="store_true", help="download and build all, but do not train")
@@ -90,6 +133,8 @@ def build_parser() -> argparse.ArgumentParser:
     pod("--num-processes", type=int, metavar="N", help="how many processes take part")
     pod("--process-id", type=int, metavar="I", help="this one's number, from 0")
     pod("--timeout", type=int, default=120, metavar="S", help="seconds to wait for a silent host")
+
+    _add_sweep(command("sweep", "Cross-validate a grid of configs into one table."))
 
     prepare = command("prepare", "Build a config's dataset and print its counts.")
     _add_config(prepare)
@@ -156,7 +201,7 @@ def build_parser() -> argparse.ArgumentParser:
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """The arguments, with every --config.KEY=VALUE in `overrides`."""
     parser, rest, overrides, words = build_parser(), [], {}, iter(argv)
-    takes_overrides = list(argv[:1]) in (["train"], ["prepare"], ["evaluate"])
+    takes_overrides = list(argv[:1]) in (["train"], ["sweep"], ["prepare"], ["evaluate"])
     for word in words:
         if takes_overrides and word.startswith("--config."):
             key, equals, value = word.removeprefix("--config.").partition("=")
@@ -168,6 +213,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     arguments = parser.parse_args(rest)
     if arguments.command == "train" and not (arguments.config or arguments.workdir):
         parser.error("train needs --config, or the --workdir of a run to resume")
+    if arguments.command == "sweep":
+        if len(dict(arguments.vary)) < len(arguments.vary):
+            parser.error("give each field one --vary, with all its values")
+        arguments.vary = dict(arguments.vary)
     for option in TABLE_OPTIONS:
         if getattr(arguments, option, ""):
             overrides[f"data.{option}"] = getattr(arguments, option)

@@ -26,9 +26,19 @@ def train(arguments: Namespace) -> None:
     else:
         from sleepjax.runtime.hosts import is_first_host
 
-        results = sleepjax.cross_validate(*run)
+        results = sleepjax.cross_validate(*run, jobs=arguments.jobs, imports=arguments.modules)
         if is_first_host():
             print(printing.results(results))
+
+
+def sweep(arguments: Namespace) -> None:
+    sleepjax.tune_process()
+    config = sleepjax.load_config(arguments.config, arguments.overrides)
+    options = _options(arguments, "seeds", "one_at_a_time", "folds", "part", "prepare_only", "jobs")
+    found = sleepjax.sweep(
+        config, arguments.vary, arguments.workdir, imports=arguments.modules, **options
+    )
+    print(printing.sweep(found))
 
 
 def prepare(arguments: Namespace) -> None:
@@ -99,5 +109,5 @@ def simulate(arguments: Namespace) -> None:
 
 COMMANDS = {
     command.__name__: command
-    for command in (train, prepare, inspect, score, explain, evaluate, compare, simulate)
+    for command in (train, sweep, prepare, inspect, score, explain, evaluate, compare, simulate)
 }

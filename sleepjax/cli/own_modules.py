@@ -8,8 +8,8 @@ from pathlib import Path
 from sleepjax.core.errors import SleepjaxError
 
 
-def import_own_module(module: str) -> None:
-    """By its name, from the current folder or the environment, or by the path of its file."""
+def import_own_module(module: str) -> str:
+    """By its name, from the current folder or the environment, or by its path. Gives its name."""
     folder, name = os.getcwd(), module
     if module.endswith(".py"):
         file = Path(module).expanduser().absolute()
@@ -28,3 +28,4 @@ def import_own_module(module: str) -> None:
         if f"{name}.".startswith(f"{error.name}."):
             raise missing from error
         raise  # The module is there, and one of its own imports failed.
+    return name

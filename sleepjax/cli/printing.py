@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from sleepjax.report.numbers import estimate, number
+from sleepjax.report.numbers import count, duration, estimate, number, spread
 
 _HEADLINE = {"accuracy": "accuracy", "macro_f1": "macro F1", "kappa": "κ"}
 
@@ -21,7 +21,7 @@ def _head_table(found: dict[str, Any], head: str) -> str:
         values = [*(scores[name] for name in _HEADLINE), *scores["f1"]]
         return [title, f"{scores['epochs']:,}", *map(number, values)]
 
-    def spread(over_folds: dict[str, float] | None) -> str:
+    def over(over_folds: dict[str, float] | None) -> str:
         return "{mean:.3f} ± {std:.3f}".format(**over_folds) if over_folds else number(None)
 
     titles = [head, "epochs", *_HEADLINE.values(), *(f"F1 {c}" for c in found["classes"][head])]
@@ -30,7 +30,7 @@ def _head_table(found: dict[str, Any], head: str) -> str:
     if len(tested) > 1:
         across = found["across_folds"][head]
         spreads = [*(across[name] for name in _HEADLINE), *across["f1"]]
-        rows.append(["mean ± sd", "", *map(spread, spreads)])
+        rows.append(["mean ± sd", "", *map(over, spreads)])
     pooled = found["pooled"][head]
     lines = [
         _table([titles, *rows, row("pooled", pooled)]),
@@ -104,9 +104,19 @@ def explanation(found: dict[str, Any]) -> str:
 
 
 def comparison(found: dict[str, Any]) -> str:
-    rows = [["run", "head", "epochs", *_HEADLINE.values(), "Δκ"]]
+    rows = [["run", "head", "epochs", *_HEADLINE.values(), "Δκ", "parameters", "training"]]
     for row in found["rows"]:
         scores = [number(row[name]) for name in _HEADLINE]
         change = estimate(row["kappa_difference"], row["kappa_difference_interval"], "")
-        rows.append([row["run"], row["head"], f"{row['epochs']:,}", *scores, change])
+        cost = [count(row["parameters"]), duration(row["training_s"])]
+        rows.append([row["run"], row["head"], f"{row['epochs']:,}", *scores, change, *cost])
+    return "\n".join([_table(rows), *found["notes"]])
+
+
+def sweep(found: dict[str, Any]) -> str:
+    rows = [["point", "status", "head", *_HEADLINE.values(), "Δκ"]]
+    for row in found["rows"]:
+        scores = [spread(row[name], row[f"{name}_sd"], "") for name in _HEADLINE]
+        change = estimate(row["kappa_difference"], row["kappa_difference_interval"], "")
+        rows.append([row["point"], row["status"], row["head"], *scores, change])
     return "\n".join([_table(rows), *found["notes"]])

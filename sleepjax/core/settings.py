@@ -14,7 +14,7 @@ from sleepjax.core.errors import SleepjaxError, check_choice
 from sleepjax.core.heads import HEADS
 from sleepjax.core.labels import EPOCH_S
 
-MONITORS = ("loss", "accuracy", "macro_f1", "kappa")
+MONITORS = ("loss", "accuracy", "balanced_accuracy", "macro_f1", "kappa")
 SAMPLERS = ("shuffle", "balanced", "shifted", "n1", "smote", "adasyn", "warp")
 
 
@@ -86,6 +86,9 @@ class Preprocessing:
     limit_uv: float = setting(0.0, "Epochs beyond ± this are not trained on.")
     upright_ecg: bool = setting(False, "Turns an inverted ECG over.")
     skip_artefacts: bool = setting(False, "Leaves artefacts out of a scaling by the recording.")
+    beat_intervals: bool = setting(
+        False, "Finds the heartbeats, and gives the model a branch `beats` on their intervals."
+    )
 
     def __post_init__(self) -> None:
         band = self.band_hz
@@ -107,6 +110,10 @@ class Preprocessing:
     def samples(self) -> int:
         return self.rate_hz * EPOCH_S
 
+    def shape(self, inputs: int) -> tuple[int, int]:
+        """Of one epoch. Beat intervals are one more channel, the last."""
+        return self.samples, inputs + 1 if self.beat_intervals else inputs
+
 
 @dataclasses.dataclass(frozen=True)
 class CrossValidation:
@@ -117,8 +124,13 @@ class CrossValidation:
         "kept and probabilities are uncalibrated.",
         least=0,
     )
-    split: str = setting("subject", "`epoch` leaks, and is marked so.", ("subject", "epoch"))
+    split: str = setting(
+        "subject",
+        "`epoch` leaks, and so does `recording` where a person has two. Results say so.",
+        ("subject", "recording", "epoch"),
+    )
     reject_in_test: bool = setting(False, "Applies `signal.limit_uv` to validation and test too.")
+    seed: int = setting(-1, "Draws the folds. Below 0, the run's own seed does.")
 
     def __post_init__(self) -> None:
         if self.val_fraction >= 1:
@@ -137,6 +149,7 @@ class ModelSettings:
     context_width: int = setting(128, "The features of a context.", least=1)
     context_layers: int = setting(2, "The layers of a context.", least=1)
     context_dropout: float = setting(0.2, "The dropout of a context.", least=0)
+    keep_branches: str = setting("", "The encoder's branches to keep, joined by commas; else all.")
     sizes: Mapping[str, Any] = dataclasses.field(default_factory=dict)
 
     @classmethod

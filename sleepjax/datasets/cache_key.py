@@ -17,7 +17,7 @@ from sleepjax.datasets.download import Download, local_cache_dir, sha256_of
 from sleepjax.datasets.epoching import Plan
 
 # Raise this with every change to a reader, the preprocessing or the simulator that changes epochs.
-READER_VERSION = 5
+READER_VERSION = 6
 
 
 def digest(content: Any) -> str:

@@ -46,6 +46,8 @@ class RecordingInfo:
     subject: str
     part: str = ""  # "train", "val" or "test", in a dataset that comes already split.
     inputs: tuple[Input, ...] = ()
+    digests: tuple[str, ...] = ()  # Of its signals, whatever it is called.
+    traits: dict[str, str] = dataclasses.field(default_factory=dict)  # From `subjects.csv`.
 
 
 class Signals(Protocol):
@@ -103,6 +105,10 @@ class Dataset:
     def epochs_of(self, subjects: Sequence[str]) -> np.ndarray:
         wanted = set(subjects)
         return np.array([r.subject in wanted for r in self.recordings])[self.recording_of]
+
+    def recordings_in(self, epochs: np.ndarray) -> list[RecordingInfo]:
+        """Those that have any epoch of the mask."""
+        return [self.recordings[number] for number in np.unique(self.recording_of[epochs])]
 
     def labelled(self, heads: Sequence[str]) -> np.ndarray:
         """The usable epochs that have a label for any of the heads."""

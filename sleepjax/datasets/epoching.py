@@ -3,8 +3,6 @@
 import dataclasses
 import json
 import os
-import threading
-import time
 import zlib
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -12,7 +10,7 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from sleepjax.core import progress
+from sleepjax.core import machine, progress
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.files import write_arrays
 from sleepjax.core.hypnogram import Hypnogram
@@ -23,6 +21,7 @@ from sleepjax.datasets.cohort import Night
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.io.night import with_markers_of
 from sleepjax.signal.channels import Pick, find_channels
+from sleepjax.signal.digest import digests_of
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
 from sleepjax.signal.shift import warn_of_shift
@@ -42,7 +41,7 @@ class Plan:
     @property
     def shape(self) -> tuple[int, int]:
         """Of one epoch."""
-        return self.preprocessing.samples, len(self.channels)
+        return self.preprocessing.shape(len(self.channels))
 
 
 def kept_span(stages: np.ndarray, trim_wake_min: float | None) -> slice:
@@ -75,6 +74,8 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
     with collect_warnings() as warnings:
         recording, hypnogram, picks = open_night(night, plan)
         epochs = preprocess(recording, picks, plan.preprocessing, hypnogram.offset_s, plan.unit)
+        # A night that is simulated on the spot has no file, and would be made a second time.
+        digests = digests_of(picks) if night.files else []
         if not is_simulated(night.name):
             warn_of_shift(epochs, picks, hypnogram)
     count, absent = len(epochs.flags), (epochs.flags & (Flag.MISSING | Flag.MARKED_BAD)) > 0
@@ -94,6 +95,7 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
     entry = {
         "inputs": [{"role": pick.role, "derivation": pick.derivation} for pick in picks],
         "checksum": checksum,
+        "digests": digests,
         "warnings": warnings,
     }
     write_arrays(target, {**arrays, "entry": np.array(json.dumps(entry))})
@@ -114,15 +116,6 @@ def _attempt(night: Night, plan: Plan, target: str | None) -> str | None:
             raise
         return f"{error.filename}: {error.strerror}. Check its permissions."
     return None
-
-
-def _end_with_parent(parent: int) -> None:
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 def cut_nights(
@@ -150,7 +143,9 @@ def cut_nights(
     if workers < 2 or len(todo) < 3:
         run(map)
         return faults
-    pool = loky.ProcessPoolExecutor(workers, initializer=_end_with_parent, initargs=(os.getpid(),))
+    pool = loky.ProcessPoolExecutor(
+        workers, initializer=machine.end_with_parent, initargs=(os.getpid(),)
+    )
     try:
         run(pool.map)
     finally:

@@ -21,24 +21,39 @@ class Split:
         return {"train": self.train, "val": self.val, "test": self.test}
 
     def subjects(self, dataset: Dataset) -> dict[str, list[str]]:
-        def of(mask: np.ndarray) -> list[str]:
-            recordings = np.unique(dataset.recording_of[mask])
-            return sorted({dataset.recordings[number].subject for number in recordings})
-
-        return {part: of(mask) for part, mask in self.parts().items()}
+        return {
+            part: sorted({recording.subject for recording in dataset.recordings_in(mask)})
+            for part, mask in self.parts().items()
+        }
 
 
 def is_presplit(dataset: Dataset) -> bool:
     return any(recording.part for recording in dataset.recordings)
 
 
+def leak_of(dataset: Dataset, cv: CrossValidation) -> str:
+    """The kind of split, if it can put one person on both sides. Otherwise empty."""
+    has_repeats = len(dataset.subjects) < len(dataset.recordings) and not is_presplit(dataset)
+    return cv.split if cv.split == "epoch" or (cv.split == "recording" and has_repeats) else ""
+
+
+def _units(dataset: Dataset, split: str) -> np.ndarray:
+    """For each epoch, the number of what is dealt out whole."""
+    if split == "epoch":
+        return np.arange(len(dataset))
+    names = [each.subject if split == "subject" else each.name for each in dataset.recordings]
+    numbers = {name: number for number, name in enumerate(sorted(set(names)))}
+    return np.array([numbers[name] for name in names])[dataset.recording_of]
+
+
 def count_folds(dataset: Dataset, cv: CrossValidation) -> int:
     if is_presplit(dataset):
         return 1
-    if cv.split == "subject" and cv.folds > len(dataset.subjects):
+    count = _units(dataset, cv.split).max() + 1
+    if cv.folds > count:
         raise SleepjaxError(
-            f"cv.folds is {cv.folds}, but the dataset has only {len(dataset.subjects)} subjects. "
-            f"Set --config.cv.folds={len(dataset.subjects)} or less."
+            f"cv.folds is {cv.folds}, but the dataset has only {count} {cv.split}s. "
+            f"Set --config.cv.folds={count} or less."
         )
     return cv.folds
 
@@ -47,21 +62,15 @@ def split_fold(dataset: Dataset, cv: CrossValidation, seed: int, fold: int) -> S
     """Depends on the subjects' names and the seed alone, never on signals or labels."""
     if is_presplit(dataset):
         return _presplit(dataset, cv.val_fraction)
-    by_subject = cv.split == "subject"
-    count = len(dataset.subjects) if by_subject else len(dataset)
+    units, seed = _units(dataset, cv.split), seed if cv.seed < 0 else cv.seed
+    count = int(units.max()) + 1
     order = np.random.default_rng([seed, 0]).permutation(count)
     test = order[fold :: cv.folds] if cv.folds > 1 else order[:0]
     rest = np.random.default_rng([seed, 1, fold]).permutation(np.setdiff1d(order, test))
     held = min(max(1, round(cv.val_fraction * len(rest))), len(rest) - 1) if cv.val_fraction else 0
     if cv.val_fraction and not held:
         warn("A fold has one training subject, so none validates and the last weights are kept.")
-
-    def mask(members: np.ndarray) -> np.ndarray:
-        if by_subject:
-            return dataset.epochs_of([dataset.subjects[i] for i in members])
-        return np.isin(np.arange(count), members)
-
-    return Split(mask(rest[held:]), mask(rest[:held]), mask(test))
+    return Split(*(np.isin(units, members) for members in (rest[held:], rest[:held], test)))
 
 
 def _presplit(dataset: Dataset, val_fraction: float) -> Split:

@@ -18,6 +18,7 @@ from sleepjax.datasets.download import cache_dir, fetch, local_cache_dir
 from sleepjax.datasets.records import Records
 from sleepjax.datasets.selection import Selection, select
 from sleepjax.datasets.simulator import is_simulated
+from sleepjax.datasets.traits import traits_of
 from sleepjax.signal.channels import Input
 from sleepjax.signal.quality import Flag
 
@@ -70,9 +71,13 @@ def open_built(selection: Selection) -> Dataset:
     entries, nights = stored["recordings"], {night.name: night for night in selection.nights}
     _repeat_warnings([text for entry in entries for text in entry["warnings"]], stored["skipped"])
     recordings, checksums = [], []
-    for entry in entries:
+    traits = traits_of([nights[entry["name"]] for entry in entries], data.source)
+    for entry, own in zip(entries, traits, strict=True):
         night, inputs = nights[entry["name"]], tuple(Input(**given) for given in entry["inputs"])
-        recordings.append(RecordingInfo(night.name, night.subject, night.part, inputs))
+        digests = tuple(entry["digests"])
+        recordings.append(
+            RecordingInfo(night.name, night.subject, night.part, inputs, digests, own)
+        )
         checksums.append((night.name, night.subject, entry["checksum"]))
 
     bounds = np.cumsum([0, *(entry["epochs"] for entry in entries)])

@@ -26,9 +26,11 @@ class Records:
             shards = sorted(map(str, self._folder.glob("*.array_record-*")))
             self._source, self._opened_by = ArrayRecordDataSource(shards), os.getpid()
         signals = np.empty((len(epochs), *self._shape), np.float32)
-        for row, epoch in enumerate(epochs.tolist()):
+        # In one call, the shards are read on a thread each.
+        records = self._source.__getitems__(epochs.tolist()) if len(epochs) else ()
+        for row, record in enumerate(records):
             # TFDS's own decoding takes longer than the reading.
-            example = tf_example_pb2.Example.FromString(self._source[epoch])
+            example = tf_example_pb2.Example.FromString(record)
             feature = example.features.feature["signal"]
             signals[row] = np.frombuffer(feature.bytes_list.value[0], "f4").reshape(self._shape)
         return signals

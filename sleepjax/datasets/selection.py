@@ -64,7 +64,8 @@ def plan_of(data: DataSettings, preprocessing: Preprocessing) -> Plan:
     if not _names(data.channels):
         raise SleepjaxError("data.channels is empty. Name a role, such as eeg.")
     if cohort.preprocessed:
-        preprocessing, unit = Preprocessing.unchanged(preprocessing.rate_hz), "a.u."
+        unchanged, unit = Preprocessing.unchanged(preprocessing.rate_hz), "a.u."
+        preprocessing = dataclasses.replace(unchanged, beat_intervals=preprocessing.beat_intervals)
     trim = cohort.trim_wake_min if data.trim_wake_min is None else data.trim_wake_min
     trim = None if trim is None or trim < 0 else float(trim)
     prefer = (*_names(data.prefer), *cohort.prefer)

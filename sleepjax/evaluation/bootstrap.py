@@ -17,12 +17,15 @@ def _resampled(confusions: np.ndarray) -> dict[str, np.ndarray]:
 def intervals(
     confusions: np.ndarray, baseline: np.ndarray | None = None
 ) -> dict[str, list[float] | None]:
-    """From [subjects, true, predicted]. With a baseline, they are of the difference from it."""
+    """From [subjects, true, predicted]. With a baseline, they are of the difference from it.
+
+    From [subjects, seeds, true, predicted], they are of the mean over the seeds.
+    """
     ours = _resampled(confusions)
     theirs = dict.fromkeys(HEADLINE, 0) if baseline is None else _resampled(baseline)
     found: dict[str, list[float] | None] = {}
     for name in HEADLINE:
-        values = ours[name] - theirs[name]
+        values = (ours[name] - theirs[name]).reshape(DRAWS, -1).mean(axis=1)
         defined = len(confusions) > 1 and np.isfinite(values).any()
         found[name] = np.nanpercentile(values, [2.5, 97.5]).tolist() if defined else None
     return found

@@ -24,14 +24,20 @@ def rates(confusion: np.ndarray) -> dict[str, np.ndarray]:
         total = true.sum(-1)
         accuracy, chance = hits.sum(-1) / total, (true * predicted).sum(-1) / total**2
         f1 = 2 * hits / (true + predicted)
+        by_class = {"precision": hits / predicted, "recall": hits / true, "f1": f1}
+        # A class that occurs but is never predicted has a precision of zero here.
+        weighted = {
+            f"weighted_{name}": np.nansum(values * true, -1) / total
+            for name, values in by_class.items()
+        }
         return {
             "accuracy": accuracy,
+            "balanced_accuracy": np.nansum(by_class["recall"], -1) / (true > 0).sum(-1),
             # A class that neither occurs nor is predicted does not count.
             "macro_f1": np.nansum(f1, -1) / np.isfinite(f1).sum(-1),
             "kappa": (accuracy - chance) / (1 - chance),
-            "precision": hits / predicted,
-            "recall": hits / true,
-            "f1": f1,
+            **by_class,
+            **weighted,
             "majority_accuracy": true.max(-1) / total,
         }
 

@@ -1,5 +1,6 @@
 """Sets runs side by side. Differences are from the first run, on the epochs that both tested."""
 
+import collections
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -14,10 +15,11 @@ from sleepjax.evaluation.metrics import HEADLINE, plain, rates
 from sleepjax.experiment import predictions
 from sleepjax.experiment.outputs import check_free, write_all
 from sleepjax.experiment.predictions import Predictions
+from sleepjax.experiment.results import training_seconds
 from sleepjax.report.comparison import FORMATS
 
 
-def _load(path: PathLike) -> tuple[dict[str, Any], Predictions]:
+def load_run(path: PathLike) -> tuple[dict[str, Any], Predictions]:
     folder = as_path(path)
     if not (folder / "results.json").exists():
         raise SleepjaxError(
@@ -45,24 +47,39 @@ def _shared_rows(
     return our_rows[known], their_rows[known]
 
 
-def _differences(ours: Predictions, theirs: Predictions, head: str) -> tuple[int, dict[str, Any]]:
+def paired(ours: Predictions, theirs: Predictions, head: str) -> tuple[np.ndarray, np.ndarray]:
+    """Both runs' [subjects, true, predicted] on the epochs that they share. Empty without any."""
     key = f"{head}_probabilities"
     our_rows, their_rows = _shared_rows(ours, theirs, head)
     if not len(our_rows) or ours[key].shape[1] != theirs[key].shape[1]:
-        return 0, {}
-    shared = {
-        "subjects": ours["subjects"],
-        **{name: ours[name][our_rows] for name in ("recording", head)},
-    }
+        return np.zeros(0), np.zeros(0)
+    shared = predictions.rows_of(ours, our_rows)
     new, old = (
         np.array(list(predictions.subject_confusions(shared | {key: probabilities}, head).values()))
         for probabilities in (ours[key][our_rows], theirs[key][their_rows])
     )
+    return new, old
+
+
+def validation_curve(runs: Sequence[dict[str, Any]]) -> list[float]:
+    """The last phase's κ after each pass, as the mean of the folds that got so far."""
+    by_pass = collections.defaultdict(list)
+    for fold in (fold for results in runs for fold in results["folds"]):
+        for entry in fold["phases"][-1]["history"]:
+            if "val_kappa" in entry:
+                by_pass[entry["pass"]].append(entry["val_kappa"])
+    return [float(np.mean(by_pass[number])) for number in sorted(by_pass)]
+
+
+def _differences(ours: Predictions, theirs: Predictions, head: str) -> tuple[int, dict[str, Any]]:
+    new, old = paired(ours, theirs, head)
+    if not new.size:
+        return 0, {}
     found, intervals = {}, bootstrap.intervals(new, old)
     for name in HEADLINE:
         found[f"{name}_difference"] = plain(rates(new.sum(0))[name] - rates(old.sum(0))[name])
         found[f"{name}_difference_interval"] = intervals[name]
-    return len(our_rows), found
+    return int(new.sum()), found
 
 
 def compare_runs(
@@ -83,7 +100,7 @@ def compare_runs(
         0.0
     """
     check_free(out, FORMATS, overwrite)
-    runs = [_load(path) for path in paths]
+    runs = [load_run(path) for path in paths]
     names = [as_path(path).name for path in paths]
     names = names if len(set(names)) == len(names) else [os.path.normpath(path) for path in paths]
     rows, notes, (base_results, base) = [], [], runs[0]
@@ -99,6 +116,11 @@ def compare_runs(
             for score in HEADLINE:
                 row |= {score: pooled[score], f"{score}_interval": pooled["intervals"][score]}
                 row |= {f"{score}_difference": None, f"{score}_difference_interval": None}
+            # A run of the first release has only the counts that these follow from.
+            row["weighted_f1"] = plain(rates(np.array(pooled["confusion"]))["weighted_f1"])
+            folds = results["folds"]
+            row["parameters"] = folds[0]["parameters"] if folds else results.get("parameters")
+            row["training_s"] = training_seconds(folds)
             if i and head in base_results["pooled"]:
                 shared, differences = _differences(table, base, head)
                 row |= {"shared_epochs": shared, **differences}
@@ -112,6 +134,7 @@ def compare_runs(
                         f"The test epochs of {name} and {names[0]} differ ({head}): {how}."
                     )
             rows.append(row)
-    comparison = {"baseline": names[0], "rows": rows, "notes": notes}
+    curves = {name: validation_curve([run[0]]) for name, run in zip(names, runs, strict=True)}
+    comparison = {"baseline": names[0], "rows": rows, "notes": notes, "curves": curves}
     write_all(out, {file: render(comparison) for file, render in FORMATS.items()})
     return comparison

@@ -6,20 +6,27 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.errors import SleepjaxError, listing, say, warn
 from sleepjax.core.files import PathLike, locked
 from sleepjax.core.settings import Settings
 from sleepjax.datasets.outline import outline
 from sleepjax.datasets.prepare import prepare
 from sleepjax.datasets.selection import cohort_of
 from sleepjax.experiment import forecast, results
+from sleepjax.experiment.folding import train_fold
+from sleepjax.experiment.jobs import Task, check_jobs, count_jobs, side_by_side
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.runtime import hosts
 
 
 def cross_validate(
-    config: ConfigDict, workdir: PathLike | None = None, folds: Sequence[int] | None = None
+    config: ConfigDict,
+    workdir: PathLike | None = None,
+    folds: Sequence[int] | None = None,
+    *,
+    jobs: int | None = None,
+    imports: Sequence[str] = (),
 ) -> dict[str, Any]:
     """Trains and tests a config's folds, by subject, and returns what `results.json` holds.
 
@@ -29,6 +36,10 @@ def cross_validate(
         config: From `load_config` or `base_config`.
         workdir: The run's folder, on a disk or in a bucket. By default one under `runs/`.
         folds: The folds to run; by default all.
+        jobs: The folds to train side by side, each in a process. By default one for each core or
+            GPU, as far as memory allows.
+        imports: The modules that register a model of your own, for those processes to import.
+            Without them, its folds are trained in this process.
 
     Example:
         >>> results = sleepjax.cross_validate(config, workdir)
@@ -36,6 +47,7 @@ def cross_validate(
         (True, 336)
     """
     place, settings = forecast.begin(config, workdir)
+    check_jobs(jobs, settings.model.name, imports)
     forecast.say_devices()
     with hosts.first_host_first():
         size = forecast.say_download(settings.data, settings.signal)
@@ -46,16 +58,15 @@ def cross_validate(
     if not downloads:
         forecast.say_time(place, run)
 
-    for fold in run.folds:
-        guard = locked(place.fold_dir(fold) / ".lock", f"training fold {fold}")
-        with guard if hosts.is_first_host() else contextlib.nullcontext():
-            if hosts.on_any_host(place.is_finished(fold)):
-                hosts.say_once(f"Fold {fold} is finished already.")
-                continue
-            with forecast.explaining_device_errors():
-                run.fold(fold, place.fold_dir(fold))
-        if fold != run.folds[-1]:
-            _gather(place, run)
+    left = [fold for fold in run.folds if not place.is_finished(fold)]
+    count = count_jobs(jobs, len(left), run.trainer.host_bytes, settings.model.name, imports)
+    if count > 1:
+        _train_side_by_side(place, run, left, count, imports)
+    else:
+        for fold in run.folds:
+            train_fold(place, run, fold)
+            if fold != run.folds[-1]:
+                _gather(place, run)
     found = _gather(place, run)
     hosts.say_once(f"Results are in {place.folder}; open report.html.")
     return found
@@ -103,6 +114,22 @@ def _open_run(place: Workdir, settings: Settings, folds: Sequence[int] | None) -
     return run
 
 
+def _train_side_by_side(
+    place: Workdir, run: Run, folds: list[int], count: int, imports: Sequence[str]
+) -> None:
+    say(f"{count} folds train side by side, which takes less time. --jobs=1 trains one at a time.")
+    first = place.fold_dir(folds[0])
+    with locked(first / ".lock", f"training fold {folds[0]}"), forecast.explaining_device_errors():
+        run.pretrain(folds[0], first)
+    tasks = [Task(place, fold) for fold in folds]
+    with contextlib.closing(side_by_side(tasks, count, imports)) as ended:
+        for done, (_, failure) in enumerate(ended, 1):
+            if failure:
+                raise SleepjaxError(failure)
+            if done < len(tasks):
+                _gather(place, run)
+
+
 def _gather(place: Workdir, run: Run) -> dict[str, Any]:
     with hosts.at_own_pace():
-        return results.gather(place, run.dataset.info, run.fold_count, write=hosts.is_first_host())
+        return results.gather(place, run.dataset, run.fold_count, write=hosts.is_first_host())

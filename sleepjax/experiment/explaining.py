@@ -76,11 +76,12 @@ def explain_epoch(
         notes.append("The recording is SIMULATED.")
     if found.residual > 0.05:
         notes.append("The residual is large: do not rely on these attributions.")
+    labels = [*night.channels, "beat intervals"][: signal.shape[1]]
     summary = {
         "format": 1,
         "recording": Path(path).name,
         "epoch": epoch,
-        "channels": night.channels,
+        "channels": labels,
         "head": head,
         "target": classes[index],
         "probability": float(probabilities[index]),
@@ -94,7 +95,7 @@ def explain_epoch(
         "notes": notes,
     }
     table = {"time_s": np.arange(len(signal)) / ensemble.card.signal.rate_hz}
-    for i, label in enumerate(night.channels):
+    for i, label in enumerate(labels):
         table |= {f"signal {label}": signal[:, i], f"attribution {label}": found.values[:, i]}
     if attention is not None:
         table["attention"] = attention

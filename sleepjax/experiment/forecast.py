@@ -58,8 +58,10 @@ def estimate_run(
     return {"devices": devices.describe_devices(), "download_bytes": size, **found}
 
 
-def begin(config: ConfigDict, workdir: PathLike | None) -> tuple[Workdir, Settings]:
-    """Refuses all that can be refused without the data."""
+def begin(
+    config: ConfigDict, workdir: PathLike | None, traces: bool = True
+) -> tuple[Workdir, Settings]:
+    """Refuses all that can be refused without the data; a bad network only if it `traces`."""
     asked = to_plain(config)
     Settings.of(asked)
     if workdir:
@@ -68,7 +70,8 @@ def begin(config: ConfigDict, workdir: PathLike | None) -> tuple[Workdir, Settin
     settings = Settings.of(place.config)
     if place.begun:
         models.check_known(settings.model.name, place.registered_by(), place.folder)
-    check_model(settings, place.begun)
+    if traces:
+        check_model(settings, place.begun)
     return place, settings
 
 

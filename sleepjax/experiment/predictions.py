@@ -10,6 +10,7 @@ from sleepjax.datasets.dataset import Dataset
 from sleepjax.evaluation import bootstrap, calibration, metrics
 
 Predictions = dict[str, np.ndarray]
+_OF_THE_WHOLE = ("recordings", "subjects", "simulated")  # The others have a row for each epoch.
 
 
 def tabulate(
@@ -33,7 +34,11 @@ def join(tables: Iterable[Predictions]) -> Predictions:
     if not tested:
         return {}
     rows = {key: np.concatenate([table[key] for table in tested]) for key in tested[0]}
-    return rows | {key: tested[0][key] for key in ("recordings", "subjects", "simulated")}
+    return rows | {key: tested[0][key] for key in _OF_THE_WHOLE}
+
+
+def rows_of(table: Predictions, rows: np.ndarray) -> Predictions:
+    return {key: values if key in _OF_THE_WHOLE else values[rows] for key, values in table.items()}
 
 
 def heads_of(table: Predictions) -> list[str]:

@@ -8,18 +8,21 @@ import numpy as np
 from etils import epath
 
 from sleepjax import __version__
-from sleepjax.core.config import shipped_configs
+from sleepjax.core.config import ABSENT, differences, load_config, shipped_configs, to_plain
 from sleepjax.core.errors import listing
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
-from sleepjax.datasets.dataset import NO_IDENTITY, DatasetInfo
+from sleepjax.core.settings import CrossValidation, parse
+from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo
+from sleepjax.datasets.folds import leak_of
 from sleepjax.evaluation.metrics import HEADLINE
 from sleepjax.experiment import predictions, resuming
+from sleepjax.experiment.breakdowns import breakdowns
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.report.numbers import number
 
 # Changing these leaves the recipe the paper's.
 _INCIDENTAL = re.compile(
-    r"name|seed|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)"
+    r"name|(cv\.)?seed|paper\..*|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)"
 )
 
 
@@ -45,25 +48,39 @@ def versions() -> dict[str, str]:
 
 def paper_scores(config: resuming.Plain, info: DatasetInfo) -> dict[str, Any] | None:
     """The published scores, only if the cohort and the recipe are the paper's."""
-    paper = config["paper"].get(info.name)
-    published = config["name"] in shipped_configs()  # A variant's name is not among them.
-    if not (paper and published and paper["recordings"] == info.recordings):
+    if config["name"] not in shipped_configs():  # A variant's name is not among them.
         return None
-    changed = resuming.own_fields(config) or []
-    return paper if all(map(_INCIDENTAL.fullmatch, changed)) else None
+    paper = to_plain(load_config(config["name"]))["paper"].get(info.name)
+    if not (paper and paper["recordings"] == info.recordings):
+        return None
+    recipe = dict(field.split("=") for field in paper["recipe"].split())
+    changed = differences(to_plain(load_config(config["name"], recipe)), config)
+    # A field that came after the run began has the value that the run had.
+    others = [key for key, (_, ours) in changed.items() if ours != ABSENT]
+    return paper if all(map(_INCIDENTAL.fullmatch, others)) else None
 
 
-def caveats(info: DatasetInfo, tested: int, leaky: bool, seen: list[str]) -> list[str]:
-    """What must be said wherever the scores are shown."""
+def training_seconds(folds: list[dict[str, Any]]) -> float | None:
+    """With a phase that the folds share counted once. None if a phase did not record its time."""
+    seconds = {}
+    for fold in folds:
+        for phase in fold["phases"]:
+            key = phase["name"], None if phase.get("shared") else fold["fold"]
+            seconds[key] = phase.get("seconds") or phase["timing"].get("total_s")
+    return sum(seconds.values()) if seconds and all(seconds.values()) else None
+
+
+def caveats(info: DatasetInfo, tested: int, leak: str, seen: list[str]) -> list[str]:
+    """What must be said wherever the scores are shown. `leak` is a split that leaks."""
     notes = []
     if info.simulated:
         notes.append("SIMULATED data: these scores say nothing of real recordings.")
-    if leaky:
+    if leak:
         notes.append(
-            "LEAKY split by epoch: the test subjects were trained on, so scores are too high."
+            f"LEAKY split by {leak}: test subjects were trained on, so scores are too high."
         )
     if seen:
-        notes.append(f"LEAK: the saved model was trained on the test subjects {listing(seen)}.")
+        notes.append(f"LEAK: the model was trained on the test subjects {listing(seen)}.")
     if info.subjects_from == NO_IDENTITY:
         notes.append(
             "The data has no subject identity, so the same people may be in training and test."
@@ -101,16 +118,17 @@ def publish(folder: epath.Path, results: dict[str, Any]) -> None:
     write_text(folder / "report.html", run_report(results))
 
 
-def gather(workdir: Workdir, info: DatasetInfo, count: int, write: bool) -> Results:
-    folder, config = workdir.folder, workdir.config
+def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Results:
+    folder, config, info = workdir.folder, workdir.config, dataset.info
+    leak = leak_of(dataset, parse(CrossValidation, config["cv"]))
     with locked(folder / ".lock"):
         finished = [workdir.fold_dir(fold) for fold in range(count) if workdir.is_finished(fold)]
         folds = [read_json(fold / "fold.json") for fold in finished]
         table = predictions.join(read_arrays(fold / "predictions.npz") for fold in finished)
         missing = sorted(set(range(count)) - {fold["fold"] for fold in folds})
-        subjects, leaky = predictions.subject_scores(table), config["cv"]["split"] == "epoch"
+        subjects = predictions.subject_scores(table)
         seen = sorted({subject for fold in folds for subject in fold["seen_before"]})
-        notes = caveats(info, len(subjects), leaky, seen)
+        notes = caveats(info, len(subjects), leak, seen)
         if missing:
             notes.append(f"Incomplete: the folds {listing(missing)} are not finished.")
         if any(not fold["temperatures"] for fold in folds):
@@ -120,7 +138,7 @@ def gather(workdir: Workdir, info: DatasetInfo, count: int, write: bool) -> Resu
             "format": FORMAT,
             "name": config["name"],
             "simulated": info.simulated,
-            "leaky": leaky or bool(seen),
+            "leaky": bool(leak or seen),
             "complete": not missing,
             "missing_folds": missing,
             "notes": notes,
@@ -128,12 +146,18 @@ def gather(workdir: Workdir, info: DatasetInfo, count: int, write: bool) -> Resu
             "pooled": predictions.pooled_scores(table),
             "across_folds": _across_folds(folds),
             "subjects": subjects,
+            **breakdowns(table, dataset.recordings),
             "folds": folds,
+            "parameters": folds[0]["parameters"],
+            "training_s": training_seconds(folds),
             "paper": None if missing else paper_scores(config, info),
             "data": info.to_json(),
             "protocol": {
-                "seed": config["seed"],
                 **config["cv"],
+                "seed": config["seed"],
+                "seed_of_folds": config["seed"]
+                if config["cv"]["seed"] < 0
+                else config["cv"]["seed"],
                 "folds": count,
                 "versions": versions(),
             },

@@ -12,8 +12,9 @@ from sleepjax.core.files import write_arrays, write_json
 from sleepjax.core.heads import HEADS
 from sleepjax.core.labels import UNSCORED
 from sleepjax.core.settings import DataSettings, Preprocessing, Settings
-from sleepjax.datasets.dataset import Dataset
-from sleepjax.datasets.folds import Split, count_folds, split_fold
+from sleepjax.datasets.dataset import Dataset, RecordingInfo
+from sleepjax.datasets.folds import Split, count_folds, leak_of, split_fold
+from sleepjax.datasets.in_memory import kept_if_it_fits
 from sleepjax.datasets.selection import plan_of
 from sleepjax.evaluation import calibration
 from sleepjax.experiment import finetune, predictions
@@ -31,7 +32,8 @@ Loader = Callable[[DataSettings, Preprocessing], Dataset]
 def check_model(settings: Settings, begun: bool) -> None:
     """Refuses what is wrong with the network or its objectives, before any data is touched."""
     shape = plan_of(settings.data, settings.signal).shape
-    network = models.build_network(settings.model, models.Task(settings.signal.rate_hz))
+    task = models.Task(settings.signal.rate_hz, beat_intervals=settings.signal.beat_intervals)
+    network = models.build_network(settings.model, task)
     try:
         lacking = heads_lacking(network, shape, settings.phases_to_run())
     except (TypeError, ValueError, ZeroDivisionError, IndexError) as error:
@@ -54,14 +56,18 @@ class Run:
         self._cv, self._seed, self._init_from = settings.cv, settings.seed, settings.init_from
         self._start = load_one(settings.init_from) if settings.init_from else None
         self._starting_weights: Variables | None = None
-        self.dataset = dataset = load(settings.data, settings.signal)
+
+        def load_kept(data: DataSettings) -> Dataset:
+            return kept_if_it_fits(load(data, settings.signal))
+
+        self.dataset = dataset = load_kept(settings.data)
         self.fold_count = count_folds(dataset, settings.cv)
         self.folds = _wanted(folds, self.fold_count)
         self.card = self._first_card(settings)
         network, phases = self.card.network(), settings.phases_to_run()
         self._shapes = blueprint(network, dataset.shape)[0]
         population = settings.data.simulation.population
-        data = load_phase_data(phases, dataset, population, lambda d: load(d, settings.signal))
+        data = load_phase_data(phases, dataset, population, load_kept)
         self.trainer = Trainer(network, phases, data, settings.seed, settings.precision)
         self._classes = {
             head: list(HEADS[head].outputs or dataset.info.apnea_classes)
@@ -88,16 +94,17 @@ class Run:
     def split(self, fold: int) -> Split:
         return split_fold(self.dataset, self._cv, self._seed, fold)
 
+    def pretrain(self, fold: int, folder: epath.Path) -> None:
+        """Only the phases that all folds share."""
+        self.trainer.train(fold, self.split(fold), folder, self._starting_weights, shared_only=True)
+
     def fold(self, fold: int, folder: epath.Path) -> None:
         dataset, split = self.dataset, self.split(fold)
         members = split.subjects(dataset)
         if self._cv.reject_in_test:
             split = Split(*(mask & ~dataset.too_large for mask in split.parts().values()))
-        if seen := self._start.knows(members["test"]) if self._start else []:
-            warn(
-                f"LEAK: {self._init_from} was trained on {listing(seen)}, whom fold {fold} "
-                "tests. Its scores will be too high."
-            )
+        learned_from = dataset.recordings_in(split.train | split.val)
+        seen = self._seen_before(fold, learned_from, dataset.recordings_in(split.test))
         variables, phases = self.trainer.train(fold, split, folder, self._starting_weights)
         temperatures = _temperatures(self._predict(variables, split.val))
         tested = self._predict(variables, split.test)
@@ -105,7 +112,8 @@ class Run:
             key = f"{head}_probabilities"
             tested[key] = calibration.temper(tested[key], temperatures.get(head))
 
-        lesson = Lesson(dataset.info.name, sorted({*members["train"], *members["val"]}))
+        digests = sorted({digest for recording in learned_from for digest in recording.digests})
+        lesson = Lesson(dataset.info.name, sorted({*members["train"], *members["val"]}), digests)
         card = dataclasses.replace(
             self.card,
             classes=self._classes,
@@ -128,6 +136,26 @@ class Run:
                 }
                 write_json(folder / "fold.json", record)
 
+    def _seen_before(
+        self, fold: int, learned_from: list[RecordingInfo], tested: list[RecordingInfo]
+    ) -> list[str]:
+        """The test subjects that the model will know all the same."""
+        seen = self._start.has_seen(tested) if self._start else []
+        if seen:
+            warn(
+                f"LEAK: {self._init_from} was trained on {listing(seen)}, whom fold {fold} "
+                "tests. Its scores will be too high."
+            )
+        owners = {digest: each.subject for each in learned_from for digest in each.digests}
+        for each in tested:
+            if others := {owners[d] for d in each.digests if d in owners} - {each.subject}:
+                warn(
+                    f"LEAK: fold {fold} tests {each.name}, and learns from the same signal under "
+                    f"the subject {listing(others)}. Remove one of the two."
+                )
+                seen.append(each.subject)
+        return sorted(set(seen))
+
     def _first_card(self, settings: Settings) -> Card:
         """Each fold adds what it has learned."""
         info, start, name = self.dataset.info, self._start, settings.model.name
@@ -140,7 +168,7 @@ class Run:
             temperatures={},
             trained_on=start.card.trained_on if start else (),
             simulated=info.simulated and (not start or start.card.simulated),
-            leaky=settings.cv.split == "epoch",
+            leaky=bool(leak_of(self.dataset, settings.cv)),
             registered_by=models.REGISTERED_BY.get(name, ""),
             source=models.source_of(name),
         )

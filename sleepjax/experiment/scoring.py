@@ -15,7 +15,9 @@ from sleepjax.core.files import FORMAT, PathLike
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES
 from sleepjax.core.placement import place
+from sleepjax.core.recording import Recording
 from sleepjax.datasets.cohort import source_files
+from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.evaluation import metrics
 from sleepjax.experiment.outputs import check_free, write_all
@@ -29,6 +31,7 @@ from sleepjax.io.night import with_markers_of
 from sleepjax.io.recordings import is_recording, read_recording, stem_of
 from sleepjax.report.night import night_report
 from sleepjax.report.numbers import number
+from sleepjax.signal.digest import digests_of
 
 SUFFIXES = (".stages.csv", ".stages.edf", ".statistics.json", ".report.html")
 
@@ -150,7 +153,7 @@ class _Scorer:
         summary = self._summary(night, file, warnings)
         truth = reference.first(len(night.stages)) if reference else None
         if truth is not None:
-            self._add_agreement(summary, truth, night, file)
+            self._add_agreement(summary, truth, night, self._identity(recording, file))
         marks, models = self.panel.marks(file.name), [] if self.panel.is_one_run else night.models
         spans = scored.spans(night)
         return [
@@ -178,13 +181,26 @@ class _Scorer:
             "notes": notes,
         }
 
+    def _identity(self, recording: Recording, file: Path) -> RecordingInfo:
+        with collect_warnings():  # Scoring has given them.
+            picks = [
+                pick
+                for member in self.panel.members
+                for pick in member.pick(recording, self.panel.channels_for(member, self.channels))
+            ]
+        return RecordingInfo(file.name, stem_of(file), digests=tuple(digests_of(set(picks))))
+
     def _add_agreement(
-        self, summary: dict[str, Any], truth: np.ndarray, night: ScoredNight, file: Path
+        self,
+        summary: dict[str, Any],
+        truth: np.ndarray,
+        night: ScoredNight,
+        identity: RecordingInfo,
     ) -> None:
         agreement = metrics.scores(metrics.confusion_matrix(truth, night.stages, len(STAGES)))
         say(f"Agreement: κ {number(agreement['kappa'])} on {agreement['epochs']} epochs")
         summary["agreement"] = agreement
-        if self.panel.knows([stem_of(file)]):
+        if self.panel.has_seen([identity]):
             leak = "LEAK: the model was trained on this subject, so the agreement is too high."
             summary["notes"].append(leak)
             warn(leak)

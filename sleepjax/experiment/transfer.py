@@ -19,10 +19,12 @@ from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.prepare import prepare
 from sleepjax.datasets.selection import select
 from sleepjax.experiment import predictions, results
+from sleepjax.experiment.breakdowns import breakdowns
 from sleepjax.experiment.outputs import check_free
 from sleepjax.inference.card import Card
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.panel import Models, Panel, mean_where_known
+from sleepjax.models.variables import count_parameters
 
 Outputs = dict[str, np.ndarray]
 
@@ -99,7 +101,7 @@ def evaluate_model(
         raise SleepjaxError(
             f"The data has no labels for {listing(panel.classes)}. Choose another cohort."
         )
-    if seen := panel.knows(dataset.subjects):
+    if seen := panel.has_seen(dataset.recordings):
         warn(f"LEAK: the model was trained on {listing(seen)}. Its scores on them are too high.")
 
     wanted = dataset.labelled(list(classes))
@@ -125,11 +127,14 @@ def evaluate_model(
         "leaky": bool(seen),
         "models": panel.names,
         "complete": True,
-        "notes": results.caveats(dataset.info, len(subjects), False, seen) + panel.notes,
+        "notes": results.caveats(dataset.info, len(subjects), "", seen) + panel.notes,
         "classes": classes,
         "pooled": predictions.pooled_scores(table),
         "subjects": subjects,
+        **breakdowns(table, dataset.recordings),
         "folds": [],
+        "parameters": sum(count_parameters(m.models[0].variables) for m in panel.members),
+        "training_s": None,
         "paper": None,
         "data": dataset.info.to_json(),
         "protocol": {

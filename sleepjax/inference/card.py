@@ -2,10 +2,12 @@
 
 import dataclasses
 import fnmatch
+from collections.abc import Sequence
 from typing import Any
 
 from sleepjax import models
 from sleepjax.core.settings import ModelSettings, Preprocessing, parse
+from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.models.network import Network, Task
 from sleepjax.models.variables import Variables
 from sleepjax.signal.channels import Input
@@ -17,6 +19,7 @@ class Lesson:
 
     data: str
     subjects: list[str]
+    digests: list[str] = dataclasses.field(default_factory=list)  # Of its recordings' signals.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,10 +54,11 @@ class Card:
     @property
     def shape(self) -> tuple[int, int]:
         """Of one epoch."""
-        return self.signal.samples, len(self.inputs)
+        return self.signal.shape(len(self.inputs))
 
     def network(self) -> Network:
-        return models.build_network(self.model, Task(self.signal.rate_hz, self.apnea_outputs))
+        task = Task(self.signal.rate_hz, self.apnea_outputs, self.signal.beat_intervals)
+        return models.build_network(self.model, task)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,3 +76,12 @@ class SavedModel:
             return name in seen or any(fnmatch.fnmatchcase(name, each) for each in patterns)
 
         return [subject for subject in subjects if is_known(subject.casefold())]
+
+    def knows_signal(self, digests: Sequence[str]) -> bool:
+        """Whether it has learned from a recording with any of these, under whatever name."""
+        return any(set(lesson.digests).intersection(digests) for lesson in self.card.trained_on)
+
+    def has_seen(self, recordings: Sequence[RecordingInfo]) -> list[str]:
+        """The subjects that it knows, by their name or by the signal of one of these recordings."""
+        named = self.knows([recording.subject for recording in recordings])
+        return sorted({*named, *(r.subject for r in recordings if self.knows_signal(r.digests))})

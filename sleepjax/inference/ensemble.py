@@ -43,7 +43,7 @@ class Ensemble:
         if self.card.simulated:
             notes.append("The model was trained on SIMULATED nights only.")
         if self.card.leaky:
-            notes.append("The model comes from a LEAKY split by epoch.")
+            notes.append("The model comes from a LEAKY split, which is not by subject.")
         if self.is_pretrained:
             notes.append("Probabilities are not calibrated for your recordings.")
         elif not self.is_calibrated:

@@ -9,6 +9,7 @@ from sleepjax import models
 from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.files import PathLike
 from sleepjax.core.recording import Recording
+from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.published import WeightsUnavailable
@@ -61,9 +62,9 @@ class Panel:
         }
         return [mark for mark, applies in marks.items() if applies]
 
-    def knows(self, subjects: list[str]) -> list[str]:
+    def has_seen(self, recordings: Sequence[RecordingInfo]) -> list[str]:
         saved = (model for member in self.members for model in member.models)
-        return sorted({subject for model in saved for subject in model.knows(subjects)})
+        return sorted({subject for model in saved for subject in model.has_seen(recordings)})
 
     def channels_for(self, member: Ensemble, channels: str) -> str:
         """Beside a model that reads more channels, one that reads fewer takes the first."""

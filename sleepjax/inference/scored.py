@@ -194,6 +194,8 @@ def columns(night: ScoredNight) -> dict[str, Any]:
         values = night.probabilities["apnea"]
         table["apnea"] = _apnea_names(night)
         table |= {f"p_apnea_{name}": values[:, i] for i, name in enumerate(night.classes["apnea"])}
+    if "transition" in night.probabilities:
+        table["p_transition"] = night.probabilities["transition"][:, 1]
     return table
 
 

@@ -4,10 +4,11 @@ import inspect
 from collections.abc import Callable
 from pathlib import Path
 
-from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.core.settings import ModelSettings
 from sleepjax.layers.context import CONTEXTS
 from sleepjax.models import ecg_sleepnet, fftcn, kaleep, nightjar, robustsleepnet, tasa, vit
+from sleepjax.models.beats import BeatBranch
 from sleepjax.models.network import Network, StageHead, Task
 from sleepjax.models.source import source_digest
 
@@ -88,12 +89,30 @@ def build_network(model: ModelSettings, task: Task) -> Network:
             f'The build of "{model.name}" gives a {type(network).__name__}. Return '
             'Network({"raw": encoder}, StageHead()), from sleepjax.models.'
         )
+    network = _with_branches(network, model.keep_branches, task.beat_intervals)
     if model.context == "none":
         return network
     if network.context is not None:
         warn(f'model.context={model.context} replaces the context of "{model.name}".')
     sizes = (model.context_width, model.context_layers, model.context_dropout)
     return network.clone(context=CONTEXTS[model.context](*sizes), sequence=model.sequence)
+
+
+def _with_branches(network: Network, keep: str, beat_intervals: bool) -> Network:
+    if beat_intervals:
+        encoder = {**network.encoder, "beats": BeatBranch()}
+        network = network.clone(encoder=encoder, last_channel_for="beats")
+    names = [name.strip() for name in keep.split(",") if name.strip()]
+    if "beats" in names and "beats" not in network.encoder:
+        raise SleepjaxError(
+            'The branch "beats" needs signal.beat_intervals=true. Set that, or change '
+            "model.keep_branches."
+        )
+    for name in names:
+        check_choice("A name in model.keep_branches", name, network.encoder)
+    return (
+        network.clone(encoder={name: network.encoder[name] for name in names}) if names else network
+    )
 
 
 def _check_sizes(model: ModelSettings) -> None:

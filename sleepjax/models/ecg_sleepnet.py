@@ -12,6 +12,7 @@ from sleepjax.layers.basic import batch_norm, conv, dense, max_pool, min_max
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.recurrent import GRU
 from sleepjax.layers.resunet import ResUNetEncoder
+from sleepjax.layers.sharding import on_each_shard
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors
 
 WINDOWS, WINDOW_SAMPLES, OVERLAP = 6, 512, 17
@@ -35,6 +36,7 @@ class FeatureImitator(nn.Module):
     recurrent: str
     recurrent_width: int
     momentum: float
+    ends_in_dense: bool
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
@@ -44,15 +46,18 @@ class FeatureImitator(nn.Module):
             x = max_pool(batch_norm(x, train, self.momentum, 1e-3), pool)
         size = self.recurrent_width
         x = LTC(2 * size, size)(x) if self.recurrent == "ltc" else GRU(size)(x)
-        return nn.relu(dense(x, 64, keras=True))
+        return nn.relu(dense(x, 64, keras=True)) if self.ends_in_dense else x
 
 
 class MomentHeads(nn.Module):
     dropout: float
+    starts_with_dense: bool
 
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Outputs:
         drop = Dropout(self.dropout)
+        if self.starts_with_dense:
+            x = nn.relu(dense(x, 64, keras=True))
         x = drop(nn.relu(dense(drop(x, train), 32, keras=True)), train)
         moments = [dense(nn.relu(dense(x, 16, keras=True)), 1, keras=True) for _ in range(2)]
         return {"moments": jnp.concatenate(moments, axis=-1)}
@@ -69,7 +74,7 @@ class N1Detector(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
-        maps = window_maps(x, self.transform, self.fft_size, self.hop)
+        maps = on_each_shard(lambda x: window_maps(x, self.transform, self.fft_size, self.hop), x)
         windows = ResUNetEncoder(self.widths, self.momentum)(maps, train).mean((1, 2))
         lstm = BiLSTM(self.lstm_width, keras=True, fast_gradient=True)
         forward, backward = jnp.split(lstm(windows.reshape(len(x), WINDOWS, -1)), 2, axis=-1)
@@ -116,6 +121,7 @@ def build(
     head: str,
     norm_momentum: float,
     dropout: float,
+    moments_dense: bool = True,
 ) -> Network:
     """The network for these fields of `config.model`.
 
@@ -132,6 +138,7 @@ def build(
         head: `kan`, or `mlp` as in the released code.
         norm_momentum: Of batch normalisation's running statistics.
         dropout: Before each head.
+        moments_dense: Keeps the moments' first dense layer after pretraining, as the code does.
     """
     check_choice("model.recurrent", recurrent, ("ltc", "gru"))
     check_choice("model.transform", transform, TRANSFORMS)
@@ -139,8 +146,10 @@ def build(
     if task.rate_hz != 100:
         raise SleepjaxError("ECG-SleepNet's six windows need signal.rate_hz=100. Set it so.")
     encoder = {
-        "moments": FeatureImitator(conv_widths, pools, recurrent, recurrent_width, norm_momentum),
+        "moments": FeatureImitator(
+            conv_widths, pools, recurrent, recurrent_width, norm_momentum, moments_dense
+        ),
         "n1": N1Detector(transform, fft_size, hop, map_widths, lstm_width, norm_momentum, dropout),
     }
-    pretext = {"moments": MomentHeads(dropout), "n1": N1Head(dropout)}
+    pretext = {"moments": MomentHeads(dropout, not moments_dense), "n1": N1Head(dropout)}
     return Network(encoder, Classifier(head, dropout), pretext, baseline="noise")

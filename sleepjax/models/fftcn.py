@@ -7,6 +7,7 @@ from jaxtyping import Array, Float
 from sleepjax.core.labels import STAGES
 from sleepjax.layers.basic import batch_norm, conv, dense, max_pool, min_max
 from sleepjax.layers.noise import Dropout
+from sleepjax.layers.sharding import on_each_shard
 from sleepjax.layers.timefrequency import map_scales
 from sleepjax.models.network import Network, Outputs, Signals, StageHead, Task, Vectors
 
@@ -46,7 +47,7 @@ class WaveletBranch(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
-        x = wavelet_map(x, self.rate_hz, self.columns)
+        x = on_each_shard(lambda x: wavelet_map(x, self.rate_hz, self.columns), x)
         for width in self.widths:
             x = nn.relu(batch_norm(conv(x, width, (3, 3)), train))
             x = batch_norm(conv(x, width, (3, 3)), train)

@@ -12,6 +12,8 @@ from sleepjax.layers.basic import conv, dense, max_pool
 from sleepjax.layers.noise import Dropout
 from sleepjax.models.network import Network, Signals, StageHead, Task, Vectors
 
+PARTS = ("nothing", "fine", "coarse", "kan", "lstm", "attention")
+
 
 class Encoder(nn.Module):
     fine_widths: tuple[int, ...]
@@ -26,14 +28,21 @@ class Encoder(nn.Module):
     attention_block: int
     conv_dropout: float
     lstm_dropout: float
+    without: str = "nothing"
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
-        fine = self._branch(x, self.fine_widths, self.kernels[0], train)
-        coarse = self._branch(x, self.coarse_widths, self.kernels[1], train)
-        x = jnp.concatenate([fine, coarse], axis=-1)
-        for _ in range(self.lstm_layers):
+        branches = {"fine": self.fine_widths, "coarse": self.coarse_widths}
+        outputs = [
+            self._branch(x, widths, kernel, train)
+            for (name, widths), kernel in zip(branches.items(), self.kernels, strict=True)
+            if name != self.without
+        ]
+        x = jnp.concatenate(outputs, axis=-1)
+        for _ in range(0 if self.without == "lstm" else self.lstm_layers):
             x = Dropout(self.lstm_dropout)(BiLSTM(self.lstm_width, fast_gradient=True)(x), train)
+        if self.without == "attention":
+            return x.mean(axis=1)
         width = x.shape[-1]
         q, k = dense(x, width, name="query"), dense(x, width, name="key")
         # The mean over time commutes with the value and output layers, so it is taken first.
@@ -43,8 +52,9 @@ class Encoder(nn.Module):
     def _branch(self, x: Array, widths: tuple[int, ...], kernel: int, train: bool) -> Array:
         for i, width in enumerate(widths):
             x = nn.relu(conv(x, width, (kernel,)))
-            kan = self._kan(width)
-            x = x + kan(x) if self.residual else kan(x)
+            if self.without != "kan":
+                kan = self._kan(width)
+                x = x + kan(x) if self.residual else kan(x)
             if i == 0:
                 x = Dropout(self.conv_dropout)(max_pool(x, self.pools[0]), train)
         return max_pool(x, self.pools[1])
@@ -72,6 +82,8 @@ def build(task: Task, head_dropout: float, **sizes: Any) -> Network:
         conv_dropout: After the first pooling.
         lstm_dropout: After each BiLSTM layer.
         head_dropout: Before the classifier.
+        without: Removes one part: `fine`, `coarse`, `kan`, `lstm` or `attention`.
     """
+    check_choice("model.without", sizes.get("without", PARTS[0]), PARTS)
     check_choice("model.basis", sizes["basis"], ("spline", "tanh"))
     return Network({"raw": Encoder(**sizes)}, StageHead(head_dropout))

@@ -23,6 +23,7 @@ class Task:
 
     rate_hz: int
     apnea_classes: int = 4
+    beat_intervals: bool = False  # Whether they are the last channel.
 
 
 class Network(nn.Module):
@@ -41,6 +42,7 @@ class Network(nn.Module):
             logarithm or a min-max scaling.
         context: Maps (features, valid, train) to features, across the sequence.
         sequence: The epochs that the context sees together.
+        last_channel_for: A branch that reads the last channel, which no other then does.
 
     Example:
         >>> class Spread(nn.Module):
@@ -59,6 +61,7 @@ class Network(nn.Module):
     baseline: str = "zero"
     context: nn.Module | None = None
     sequence: int = 1
+    last_channel_for: str = ""
 
     def __call__(
         self,
@@ -73,7 +76,14 @@ class Network(nn.Module):
 
     def encode(self, epochs: Signals, train: bool = False, branch: str = "") -> Vectors:
         names = [branch] if branch else sorted(self.encoder)
-        return jnp.concatenate([self.encoder[name](epochs, train) for name in names], axis=-1)
+        vectors = [self.encoder[name](self._input_of(name, epochs), train) for name in names]
+        return jnp.concatenate(vectors, axis=-1)
+
+    @nn.nowrap
+    def _input_of(self, branch: str, epochs: Signals) -> Signals:
+        if not self.last_channel_for:
+            return epochs
+        return epochs[..., -1:] if branch == self.last_channel_for else epochs[..., :-1]
 
     def classify(
         self,

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.layers.basic import dense, torch_init
 from sleepjax.layers.noise import Dropout
+from sleepjax.layers.sharding import on_each_shard
 from sleepjax.models.network import Network, Signals, StageHead, Task, Vectors
 
 RATE_HZ, FRAME_SAMPLES, FRAMES, BINS = 60, 128, 28, 65  # Frames start a second apart.
@@ -29,7 +30,7 @@ class Spectrogram(nn.Module):
         at = RATE_HZ * np.arange(FRAMES)[:, None] + np.arange(FRAME_SAMPLES)
         frames = (x.clip(-LIMIT, LIMIT) / LIMIT)[:, at].swapaxes(2, 3)
         window = np.hanning(FRAME_SAMPLES)
-        spectra = jnp.fft.rfft(frames * (window / window.sum()).astype(np.float32))
+        spectra = on_each_shard(jnp.fft.rfft, frames * (window / window.sum()).astype(np.float32))
         power = jnp.maximum(spectra.real**2 + spectra.imag**2, LEAST_POWER)
         return jnp.log10(power).reshape(len(x), -1)
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from matplotlib.ticker import MaxNLocator
 
-from sleepjax.core.figures import BLUE, ORANGE, figure, png
+from sleepjax.core.figures import BLUE, COLOURS, ORANGE, figure, png
 
 
 def confusion_chart(confusion: list[list[int]], classes: list[str]) -> bytes:
@@ -78,4 +78,30 @@ def learning_chart(phase: str, histories: list[list[dict[str, Any]]]) -> bytes:
         axes.set(xlabel="Pass", ylabel="Loss", title=f"Phase: {phase}")
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.legend()
+        return png(drawn)
+
+
+def regression_chart(name: str, pairs: list[list[float]]) -> bytes:
+    true, predicted = np.transpose(pairs)
+    with figure(3.7, 3.3) as drawn:
+        axes = drawn.subplots()
+        axes.axline((true[0], true[0]), slope=1, color="0.4", linestyle=":")
+        axes.plot(true, predicted, "o", markersize=3, alpha=0.6)
+        axes.set(xlabel="True", ylabel="Predicted", title=f"{name.capitalize()} of test signals")
+        return png(drawn)
+
+
+def validation_chart(curves: dict[str, list[float]]) -> bytes | None:
+    """One line for each run that had validation subjects, if any had."""
+    drawable = {name: curve for name, curve in curves.items() if curve}
+    if not drawable:
+        return None
+    with figure(8, 3.5) as drawn:
+        axes, lines = drawn.subplots(), []
+        for number, curve in enumerate(drawable.values()):
+            style = ("o-", "s--", "^:")[number // len(COLOURS) % 3]
+            lines += axes.plot(np.arange(len(curve)) + 1, curve, style, markersize=3, linewidth=1)
+        axes.set(xlabel="Pass", ylabel="κ", title="Validation, as the mean of the folds")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        drawn.legend(lines, [name[:50] for name in drawable], loc="outside right upper")
         return png(drawn)

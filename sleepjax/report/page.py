@@ -7,7 +7,7 @@ from typing import Any
 import jinja2
 
 from sleepjax import __version__
-from sleepjax.report.numbers import estimate, number
+from sleepjax.report.numbers import count, duration, estimate, number, spread
 
 
 @functools.cache
@@ -17,11 +17,11 @@ def _templates() -> jinja2.Environment:
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )
-    templates.filters["number"] = number
+    templates.filters.update(number=number, count=count, duration=duration)
     templates.filters["data_url"] = lambda image: (
         f"data:image/png;base64,{base64.b64encode(image).decode()}"
     )
-    templates.globals.update(estimate=estimate, version=__version__)
+    templates.globals.update(estimate=estimate, spread=spread, version=__version__)
     return templates
 
 

@@ -25,4 +25,7 @@ def run_report(results: dict[str, Any]) -> str:
     curves = {
         f"Learning curves: {name}": charts.learning_chart(name, h) for name, h in histories.items()
     }
+    for phase in (phase for fold in results["folds"][:1] for phase in fold["phases"]):
+        for name, pairs in phase.get("examples", {}).items():
+            curves[f"Predicted against true {name}"] = charts.regression_chart(name, pairs)
     return render("run.html", title=results["name"], pictures=pictures, curves=curves, **results)

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sleepjax.core import machine
 from sleepjax.core.errors import warn
 from sleepjax.runtime import accelerators
 
@@ -20,7 +21,7 @@ def describe_devices() -> str:
     count, backend, hosts = jax.device_count(), jax.default_backend(), jax.process_count()
     kind = jax.devices()[0].device_kind
     if backend == "cpu":
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        cores = len(machine.cores())
         kind = "1 core" if cores == 1 else f"{cores} cores"
     text = f"{count} {backend.upper()} ({kind})"
     return text if hosts == 1 else f"{text} in {hosts} processes"
@@ -59,6 +60,8 @@ class Devices:
 
     def shard(self, share: Any) -> Any:
         """This host's share of a batch as its part of the global arrays."""
+        if len(self._mine) == self.count:
+            return jax.device_put(share, self.split)
         return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.split, x), share)
 
     def replicate(self, tree: Any) -> Any:

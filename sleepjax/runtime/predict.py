@@ -9,6 +9,7 @@ import numpy as np
 
 from sleepjax.core.heads import is_regression
 from sleepjax.datasets.dataset import Dataset
+from sleepjax.layers.sharding import batch_split_over
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Variables
 from sleepjax.runtime.devices import Devices, full_precision
@@ -33,7 +34,7 @@ class Predictor:
         self._chunk, self._overlap = CHUNK * devices.count, overlap
 
         def encode(variables: Variables, epochs: jax.Array) -> Any:
-            with full_precision():
+            with full_precision(), batch_split_over(devices.mesh):
                 return network.apply(variables, epochs, branch=branch, method="encode")
 
         def classify(variables: Variables, windows: tuple[jax.Array, jax.Array]) -> Any:

@@ -1,9 +1,11 @@
 """Settings of the whole process. No library call changes them but this one."""
 
 import ctypes
+import os
 import platform
 
 from sleepjax.core.files import local_cache, tune_buckets
+from sleepjax.runtime.accelerators import count_gpus
 
 # The options of glibc's mallopt.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4
@@ -14,6 +16,7 @@ def tune_process() -> None:
 
     - Compiled programs are kept in `~/.cache/sleepjax`, unless JAX's cache is set up already.
     - On a CPU, glibc keeps freed memory. Training is then faster, and the process never shrinks.
+    - With several GPUs, JAX takes their memory only as it needs it, so that folds can share them.
     - `gs://` paths go through gcsfs without a cache of listings, and never through TensorFlow.
 
     With several hosts, call it after `join_hosts`.
@@ -23,16 +26,22 @@ def tune_process() -> None:
     """
     import jax
 
+    if count_gpus() > 1:
+        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     on_cpu = jax.default_backend() == "cpu"
     # On CPUs, in JAX 0.12, hosts that take a program from the cache deadlock in its collectives.
     if not (on_cpu and jax.process_count() > 1):
         _use_compilation_cache()
-    if on_cpu and platform.libc_ver()[0] == "glibc":
-        # XLA frees its buffers after every step, and glibc would hand them back to the kernel,
-        # which then has to zero them again page by page.
+    if on_cpu:
+        keep_freed_memory()
+    tune_buckets()
+
+
+def keep_freed_memory() -> None:
+    """XLA frees its buffers after every step. The kernel would zero them again page by page."""
+    if platform.libc_ver()[0] == "glibc":
         for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_TOP_PAD, 2**26), (_MMAP_MAX, 0)):
             ctypes.CDLL(None).mallopt(option, value)
-    tune_buckets()
 
 
 def _use_compilation_cache() -> None:

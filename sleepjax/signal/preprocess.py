@@ -9,7 +9,7 @@ from sleepjax.core.errors import SleepjaxError, check_choice, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
 from sleepjax.core.settings import Preprocessing
-from sleepjax.signal import filters, quality
+from sleepjax.signal import beats, filters, quality
 from sleepjax.signal.artefacts import find_artefacts
 from sleepjax.signal.channels import Pick, microvolts_per
 from sleepjax.signal.quality import UNUSABLE, Flag
@@ -49,11 +49,30 @@ def preprocess(
         )
     if unit and microvolts_per(unit) is None and unit != "a.u.":
         check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
-    signals = np.empty((count, settings.samples, len(picks)), np.float32)
+    signals = np.empty((count, *settings.shape(len(picks))), np.float32)
     flags = np.empty((len(picks), count), np.uint8)
     for i, pick in enumerate(picks):
         flags[i] = _channel(recording, pick, settings, offset_s, unit, signals[..., i])
+    if settings.beat_intervals:
+        signals[..., -1] = _beat_intervals(recording, picks, offset_s, count, settings.samples)
     return Epochs(signals, quality.combine(flags), offset_s + EPOCH_S * np.arange(count))
+
+
+def _beat_intervals(
+    recording: Recording, picks: Sequence[Pick], offset_s: float, count: int, samples: int
+) -> np.ndarray:
+    """From the first ECG, or else the first pulse, or else the first channel."""
+    pick = min(picks, key=lambda pick: (pick.role != "ecg", pick.role != "ppg"))
+    where, rate_hz = f"{recording.name}: {pick.label}", pick.channel.rate_hz
+    beats.check_rate(rate_hz, where)
+    signal = _load(recording, pick, "")[0][round(offset_s * rate_hz) :]
+    bad = quality.assess(signal, rate_hz, count)[1]
+    if bad.all():
+        return np.zeros((count, samples), np.float32)
+    filters.bridge(signal, bad)
+    beats_s = beats.find_beats(signal, rate_hz)
+    in_signal = ~bad[np.minimum(beats_s * rate_hz, len(bad) - 1).astype(int)]
+    return beats.log_intervals(beats_s[in_signal], count, samples, where)
 
 
 def _channel(

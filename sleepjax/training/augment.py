@@ -8,8 +8,13 @@ from jaxtyping import Array, Float
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.settings import Augmentation
 from sleepjax.layers import noise
+from sleepjax.layers.sharding import on_each_shard
 
 Sequences = Float[Array, "batch sequence samples channels"]
+
+
+def _filtered(x: Sequences, gains: Array) -> Sequences:
+    return jnp.fft.irfft(jnp.fft.rfft(x, axis=2) * gains, x.shape[2], axis=2)
 
 
 def augment(x: Sequences, key: Array, amounts: Augmentation) -> Sequences:
@@ -34,7 +39,7 @@ def augment(x: Sequences, key: Array, amounts: Augmentation) -> Sequences:
         # The tilt turns about 4 Hz, near the middle of an EEG's power.
         decades = np.log10(np.maximum(np.fft.rfftfreq(samples, 1 / rate_hz), 0.3) / 4)
         tilt = gain(amounts.tilt_db * jnp.asarray(decades)[:, None])
-        x = jnp.fft.irfft(jnp.fft.rfft(x, axis=2) * tilt, samples, axis=2)
+        x = on_each_shard(_filtered, x, tilt)
     if amounts.noise:
         # Every hundredth sample tells the size well enough.
         size = jnp.abs(x[:, :, ::100]).mean((1, 2), keepdims=True)

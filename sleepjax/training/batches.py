@@ -10,11 +10,14 @@ import grain
 import jax
 import numpy as np
 
+from sleepjax.core import machine
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.settings import Phase, phase_prefix
 from sleepjax.runtime.devices import Devices
 from sleepjax.training.sampling import Sampler
 from sleepjax.training.step import Batch
+
+_MOST_THREADS = 4
 
 
 def examples_per_batch(name: str, phase: Phase, sequence: int, devices: int) -> int:
@@ -47,8 +50,9 @@ class Batches:
 
     @contextlib.contextmanager
     def reading(self, steps: range) -> Iterator[Iterator[tuple[int, list[Batch]]]]:
-        """Gives (step, batch), while a thread reads the next ones."""
-        ahead = grain.ReadOptions(num_threads=1, prefetch_buffer_size=2)
+        """Gives (step, batch), while threads read the next ones."""
+        threads = min(_MOST_THREADS, max(1, len(machine.cores()) // 2))
+        ahead = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads)
         loaded = grain.MapDataset.range(steps.start, steps.stop).map(self.load)
         with contextlib.closing(iter(loaded.to_iter_dataset(ahead))) as batches:
             yield self._timed(steps, batches)

@@ -1,23 +1,24 @@
 """The training step as the loop calls it: compiled once, and run on each part of a batch."""
 
-import os
 from typing import Any
 
 import jax
 
+from sleepjax.core import machine
 from sleepjax.runtime.devices import Devices
 from sleepjax.training.step import Batch, Learner, TrainState, sharded_step
 
 
-def _memory_bytes() -> int:
-    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+def host_bytes(compiled: Any) -> int:
+    """What a step needs of the host's memory."""
+    analysis = compiled.memory_analysis() if jax.default_backend() == "cpu" else None
+    return analysis.temp_size_in_bytes * jax.local_device_count() if analysis else 0
 
 
 def check_memory(compiled: Any) -> None:
     """An accelerator reports that it is full, but a host's kernel just kills the process."""
-    analysis = compiled.memory_analysis() if jax.default_backend() == "cpu" else None
-    needed = analysis.temp_size_in_bytes * jax.local_device_count() if analysis else 0
-    if needed > _memory_bytes():
+    needed = host_bytes(compiled)
+    if needed > machine.memory_bytes():
         raise MemoryError(f"a step needs {needed / 1e9:.0f} GB")
 
 
@@ -25,6 +26,11 @@ class CompiledStep:
     def __init__(self, learner: Learner, devices: Devices) -> None:
         self._learner, self._step = learner, sharded_step(learner, devices)
         self._compiled: Any = None
+
+    @property
+    def host_bytes(self) -> int:
+        """Zero until it is compiled."""
+        return host_bytes(self._compiled) if self._compiled else 0
 
     def compile(self, state: TrainState, batch: list[Batch]) -> None:
         if self._compiled is None:

@@ -25,6 +25,7 @@ class History:
     plateau_wait: int = 0
     best: float | None = None
     best_pass: int = 0
+    seconds: float = 0.0  # Of training and validating, over all the times that it was resumed.
 
     def end_pass(self, phase: Phase, steps: int, rate: float, scores: dict[str, Any]) -> bool:
         """Records a pass with any validation scores. Returns whether to keep its weights."""

@@ -12,6 +12,7 @@ import numpy as np
 from etils import epath
 
 from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.heads import HEADS, is_regression
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.folds import Split
 from sleepjax.models.variables import Variables
@@ -27,6 +28,8 @@ from sleepjax.training.sampling import Sampler
 from sleepjax.training.schedule import Schedule
 from sleepjax.training.step import Learner
 from sleepjax.training.stopping import stop_requests
+
+_EXAMPLES = 200
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,9 +71,11 @@ class PhaseTrainer:
             "best_pass": snapshot.history.best_pass,
             "history": snapshot.history.history,
             "timing": timing,
+            "seconds": snapshot.history.seconds,
         }
         if self.phase.branch:
             record["test"] = self._measure(snapshot.best, job.dataset, job.split.test, batches)
+            record["examples"] = self._examples(snapshot.best, job)
         return jax.device_get(snapshot.best), record
 
     def _train(
@@ -125,6 +130,19 @@ class PhaseTrainer:
             replay=replay,
             replay_share=phase.replay,
         )
+
+    def _examples(self, variables: Variables, job: Job) -> dict[str, Any]:
+        """For each number that is regressed, some of its true and predicted values in the test."""
+        heads = list(filter(is_regression, self.heads))
+        wanted = job.split.test & (np.cumsum(job.split.test) <= _EXAMPLES)
+        if not (heads and wanted.any()):
+            return {}
+        outputs = self.predictor.dataset(variables, job.dataset, wanted)
+        found: dict[str, Any] = {}
+        for head in heads:
+            pairs = np.stack([job.dataset.labels[head][wanted], outputs[head]]).astype(float)
+            found |= dict(zip(HEADS[head].outputs, pairs.T.round(3).tolist(), strict=True))
+        return found
 
     def _measure(
         self, variables: Variables, dataset: Dataset, part: np.ndarray, batches: Batches

@@ -6,6 +6,7 @@ from sleepjax.core.errors import warn
 from sleepjax.core.labels import STAGES
 
 NEIGHBOURS = 5
+MOST_BYTES = 2**28  # Of the real epochs that are blended, and of their blends, together.
 
 
 def synthesise(

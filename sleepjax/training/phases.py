@@ -1,5 +1,6 @@
 """A config's phases, run in order on one fold. Each starts from what the earlier ones learned."""
 
+import functools
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -10,9 +11,11 @@ from sleepjax.core.heads import HEADS
 from sleepjax.core.settings import CrossValidation, Phase, phase_prefix
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.folds import Split, split_fold
+from sleepjax.datasets.in_memory import kept_bytes
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Variables, blueprint, fresh_variables
 from sleepjax.runtime.devices import Devices
+from sleepjax.training import pretrained
 from sleepjax.training.loop import Job, PhaseTrainer
 from sleepjax.training.phase_data import PhaseData
 from sleepjax.training.step import Learner
@@ -21,10 +24,16 @@ from sleepjax.training.step import Learner
 _OWN_SPLIT = CrossValidation(folds=1, val_fraction=0.03)
 
 
+def _lacks_branch(network: Network, phase: Phase) -> bool:
+    return bool(phase.branch) and phase.branch not in network.encoder
+
+
 def heads_lacking(network: Network, shape: tuple[int, int], phases: Mapping[str, Phase]) -> str:
     """Says which loss is asked of a head that the network does not have. Empty if none is."""
     for name, phase in phases.items():
         check_choice(f"{phase_prefix(name)}.branch", phase.branch, ["", *network.pretext])
+        if _lacks_branch(network, phase):
+            continue
         heads = [head for head in blueprint(network, shape, phase.branch)[1] if head in HEADS]
         for head, weight in phase.objective.items():
             if weight and head not in heads:
@@ -63,33 +72,54 @@ class Trainer:
         self._network, self._data, self._seed = network, data, seed
         self._shape, self.devices = data["train"].dataset.shape, Devices()
         self._fresh: dict[str, Variables] = {}
-        # What the phases before the first on the cohort gave.
-        self.shared: dict[str, tuple[Variables, dict[str, Any]]] = {}
         self.phases: list[PhaseTrainer] = []
         for name, phase in phases.items():
+            if _lacks_branch(network, phase) and name != "train":
+                warn(f'The phase "{name}" is skipped: model.keep_branches leaves its branch out.')
+                continue
             heads = blueprint(network, self._shape, phase.branch)[1]
             if objective := _objective(name, phase, heads, data[name].dataset):
                 learner = Learner(network, phase, objective, precision)
                 self.phases.append(PhaseTrainer(name, learner, self.devices))
 
     def train(
-        self, fold: int, split: Split, folder: epath.Path, start: Variables | None = None
+        self,
+        fold: int,
+        split: Split,
+        folder: epath.Path,
+        start: Variables | None = None,
+        shared_only: bool = False,
     ) -> tuple[Variables, list[dict[str, Any]]]:
-        """The last phase's variables, and a record of each phase."""
+        """The last phase's variables, and a record of each phase. `folder` lies in a workdir."""
         learned: Variables = start or {"params": {}, "batch_stats": {}}
-        records = []
+        variables, records = learned, []
         for trainer in self.phases:
-            variables = {
-                kind: {module: learned[kind].get(module, tree) for module, tree in modules.items()}
-                for kind, modules in self.fresh(trainer).items()
-            }
             job = self.job(trainer, fold, split, folder)
-            variables, record = self.shared.get(trainer.name) or trainer.run(variables, job)
+            run = functools.partial(self._run, trainer, learned, job)
             if self.is_shared(trainer):
-                self.shared[trainer.name] = variables, record
+                variables, record = pretrained.once(folder.parent / "pretrained", trainer.name, run)
+                record = record | {"shared": True}
+            elif shared_only:
+                break
+            else:
+                variables, record = run()
             learned = {kind: learned[kind] | variables[kind] for kind in variables}
             records.append(record)
         return variables, records
+
+    def _run(self, trainer: PhaseTrainer, learned: Variables, job: Job) -> pretrained.Trained:
+        variables = {
+            kind: {module: learned[kind].get(module, tree) for module, tree in modules.items()}
+            for kind, modules in self.fresh(trainer).items()
+        }
+        return trainer.run(variables, job)
+
+    @property
+    def host_bytes(self) -> int:
+        """About what training a fold needs, once the steps have been compiled."""
+        datasets = {d for data in self._data.values() for d in (data.dataset, data.replay) if d}
+        step_bytes = max(trainer.train_step.host_bytes for trainer in self.phases)
+        return step_bytes + sum(map(kept_bytes, datasets))
 
     def is_shared(self, trainer: PhaseTrainer) -> bool:
         """Until the cohort comes in, every fold would learn the same."""

@@ -1,6 +1,7 @@
 """Follows a phase as it trains: sums its losses, stops it if they diverge, and reports."""
 
 import math
+import time
 from typing import Any
 
 import jax
@@ -13,12 +14,15 @@ from sleepjax.training.monitor import Monitor
 from sleepjax.training.schedule import Schedule
 from sleepjax.training.step import TrainState
 
+DIVERGED = "the loss is not finite"
+
 
 class Progress:
     def __init__(self, name: str, history: History, schedule: Schedule, monitor: Monitor) -> None:
         self._name, self._history = name, history
         self._schedule, self._monitor = schedule, monitor
         self._unread: list[jax.Array] = []
+        self._zero_s = time.monotonic() - history.seconds
 
     def record(self, step: int, losses: list[jax.Array]) -> None:
         """The newest losses are left on the device, which works on while the host goes ahead."""
@@ -33,6 +37,7 @@ class Progress:
             self._read_losses()
             if not all(np.isfinite(x).all() for x in jax.tree.leaves(jax.device_get(state))):
                 raise self._diverged()
+        self._history.seconds = time.monotonic() - self._zero_s
         return self._history
 
     def end_pass(self, rate: float, scores: dict[str, Any]) -> bool:
@@ -52,7 +57,7 @@ class Progress:
     def _diverged(self) -> SleepjaxError:
         field = phase_prefix(self._name)
         return SleepjaxError(
-            f"{self._monitor.title}: the loss is not finite at step {self._history.step}. Any "
+            f"{self._monitor.title}: {DIVERGED} at step {self._history.step}. Any "
             f"checkpoint is from before that.\nLower {field}.learning_rate or set "
             f"{field}.clip_norm, in a new workdir."
         )

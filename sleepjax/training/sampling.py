@@ -1,6 +1,7 @@
 """Training batches, each a pure function of the seed and the step."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -136,10 +137,12 @@ class Sampler:
                 _examples(anchors, warp_seed=rng.integers(1, 2**31, len(anchors)))
                 for anchors in extra
             ]
+        # Where only a part of the training set was blended, each blend is used several times.
         stages = self._synthetic[1]
+        numbers = np.resize(np.arange(len(stages)), round(len(stages) / self._blended_share))
         # A synthetic epoch takes its label from a real one of its stage.
         anchors = np.array([self._by_stage[stage][0] for stage in stages], np.int64)
-        return [_examples(anchors, synthetic=1 + np.arange(len(stages)))]
+        return [_examples(anchors[numbers], synthetic=1 + numbers)]
 
     def _shifted_examples(self, rng: np.random.Generator) -> list[np.ndarray]:
         """In each recording, adds to every stage as many shifted epochs as the largest has."""
@@ -159,9 +162,18 @@ class Sampler:
                     )
         return added
 
+    @property
+    def _blended_share(self) -> float:
+        """Balanced, the training set would have as many epochs of each stage as of the largest."""
+        epochs = len(self._by_stage) * max(map(len, self._by_stage.values()))
+        return min(1.0, oversampling.MOST_BYTES / (4 * epochs * math.prod(self.dataset.shape)))
+
     @functools.cached_property
     def _synthetic(self) -> tuple[np.ndarray, np.ndarray]:
-        pool = np.concatenate(list(self._by_stage.values()))
-        seed = int(np.random.default_rng(self._seed).integers(2**31))
+        rng, parts = np.random.default_rng(self._seed), list(self._by_stage.values())
+        seed = int(rng.integers(2**31))
+        if (share := self._blended_share) < 1:
+            parts = [rng.choice(part, math.ceil(share * len(part)), False) for part in parts]
+        pool = np.concatenate(parts)
         signals, stages = self.dataset.read(pool), self.dataset.labels["stage"][pool]
         return oversampling.synthesise(self._kind, signals, stages, seed)

@@ -12,6 +12,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 
 from sleepjax.core.settings import Phase
+from sleepjax.layers.sharding import batch_split_over
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Tree, Variables, is_encoder
 from sleepjax.runtime.devices import Devices
@@ -143,9 +144,14 @@ def train_step(
 
 def sharded_step(learner: Learner, devices: Devices) -> Any:
     """`train_step` for (state, batch, inputs), with the batch split among the devices."""
+
+    def step(state: TrainState, batch: Batch, inputs: StepInputs) -> tuple[TrainState, Array]:
+        with batch_split_over(devices.mesh):
+            return train_step(learner, state, batch, inputs)
+
     whole = devices.replicated
     return jax.jit(
-        functools.partial(train_step, learner),
+        step,
         in_shardings=(whole, devices.split, whole),
         out_shardings=whole,
         donate_argnums=0,

@@ -69,7 +69,7 @@ def test_an_idle_gpu_is_warned_of(lab, monkeypatch):
 
 
 def test_a_backend_may_give_no_memory_analysis(monkeypatch):
-    monkeypatch.setattr(compiled, "_memory_bytes", lambda: 1000)
+    monkeypatch.setattr("sleepjax.core.machine.memory_bytes", lambda: 1000)
     compiled.check_memory(types.SimpleNamespace(memory_analysis=lambda: None))
     large = types.SimpleNamespace(temp_size_in_bytes=2000)
     with pytest.raises(MemoryError):

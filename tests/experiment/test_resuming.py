@@ -92,6 +92,6 @@ def test_accumulate_may_change_inside_a_phase_and_is_recorded(
 
 
 def test_running_out_of_memory_names_the_setting(train, monkeypatch):
-    monkeypatch.setattr("sleepjax.training.compiled._memory_bytes", lambda: 1000)
+    monkeypatch.setattr("sleepjax.core.machine.memory_bytes", lambda: 1000)
     code, _, error = train()
     assert code == 2 and "train.accumulate" in error

@@ -154,11 +154,12 @@ def test_a_cohort_that_the_weights_saw_is_marked_as_a_leak(real, sleep_edf, tmp_
     assert np.abs(runs.weights(tmp_path / "tuned") - runs.weights(weights)).max() < 0.02
 
 
-def test_the_shipped_nightjar_is_small_knows_its_nights_and_stages_other_people(real, tmp_path):
+def test_the_shipped_nightjar_is_small_has_learned_its_people_and_says_so(real, tmp_path):
     assert sum(file.stat().st_size for file in PACKAGED.rglob("*") if file.is_file()) < 2e6
-    assert Ensemble("nightjar").models[0].knows([*NIGHTS, "ucddb002"]) == list(NIGHTS)
-    others = {"data.name": "folder", "data.source": real / "ucddb/wake_n3"}
-    assert sleepjax.evaluate_model("nightjar", others, tmp_path)["pooled"]["stage"]["kappa"] > 0.65
+    assert Ensemble("nightjar").models[0].knows([*NIGHTS, "ucddb003"]) == list(NIGHTS)
+    own = {"data.name": "folder", "data.source": real / "ucddb/wake_n3"}
+    results = sleepjax.evaluate_model("nightjar", own, tmp_path)
+    assert results["leaky"] and results["pooled"]["stage"]["kappa"] > 0.8
 
 
 def test_a_folder_of_that_name_wins(trained, tmp_path, monkeypatch):

@@ -110,3 +110,12 @@ def test_the_compute_nodes_need_no_network(cluster, launch, sleep_edf, tmp_path)
     cluster.ask("scontrol", "update", "PartitionName=all", "State=UP")
     cluster.wait_until_empty()
     assert json.loads((workdir / "results.json").read_text())["complete"], logs(tmp_path)
+
+
+def test_a_sweep_as_an_array_ends_in_one_whole_table(cluster, launch, lab, tmp_path):
+    flags = [*runs.quick_flags("nightjar", runs.on_folder(lab)), "--vary=model.width=8,16"]
+    workdir = launch("slurm_sweep.sh", 2, *flags, GPUS="0")
+    cluster.wait_until_empty()
+    rows = json.loads((workdir / "sweep.json").read_text())["rows"]
+    assert {row["status"] for row in rows} == {"done"}, logs(tmp_path)
+    assert logs(tmp_path).count("2 folds to train") == 2

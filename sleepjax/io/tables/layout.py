@@ -107,7 +107,7 @@ def _time_columns(table: Table, layout: Layout) -> dict[int, _Times]:
     """Those that have no role yet, and hold a time in the labelled rows."""
     rows = [row for row in table.rows if is_stage_label(row.cell(layout.label))]
     rows = (rows or [row for row in table.rows if is_event(row.cell(layout.label))])[:_SAMPLE]
-    found = {}
+    found: dict[int, _Times] = {}
     for number in sorted(set(range(table.width)) - set(dataclasses.astuple(layout))):
         # A damaged cell is reported by its line, once the layout is known.
         cells = [cell for row in rows if is_time(cell := row.cell(number))]

@@ -219,10 +219,10 @@ def _by_onset(reading: Reading) -> Marks:
     onsets_s = [value or 0.0 for value in reading.seconds("onset", begins)]
     unit_s = 1e-3 if _UNIX_S[1] < min(onsets_s) < 1e3 * _UNIX_S[1] else 1  # Unix milliseconds.
     stated_s = reading.seconds("duration")
-    columns = stated_s, begins, onsets_s, ends, reading.seconds("end", ends)
+    spans = zip(begins, onsets_s, ends, reading.seconds("end", ends), strict=True)
     durations_s = [
-        _until(*times, unit_s) if duration_s is None else duration_s
-        for duration_s, *times in zip(*columns, strict=True)
+        _until(*span, unit_s) if duration_s is None else duration_s
+        for duration_s, span in zip(stated_s, spans, strict=True)
     ]
     is_stage = list(map(is_stage_label, reading.labels))
     if clocks := _clock_times(reading, begins):

@@ -1,0 +1,71 @@
+"""Scores on parts of the test epochs: at changes of stage, and in groups of recordings."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
+from sleepjax.datasets.dataset import RecordingInfo
+from sleepjax.evaluation import bootstrap, metrics
+from sleepjax.experiment import predictions
+from sleepjax.experiment.predictions import Predictions
+from sleepjax.io.tables.times import parse_number
+
+_MOST_NUMBERS = 8  # A column with more, such as an age, is cut into thirds.
+
+
+def breakdowns(table: Predictions, recordings: Sequence[RecordingInfo]) -> dict[str, Any]:
+    return {"stability": _by_stability(table), "groups": _by_traits(table, recordings)}
+
+
+def _by_stability(table: Predictions) -> dict[str, Any]:
+    """An epoch is at a transition if a neighbour has another stage, and stable if both share it."""
+    if "stage" not in predictions.heads_of(table):
+        return {}
+    order = np.lexsort((table["onset_s"], table["recording"]))
+    order = order[table["stage"][order] != UNSCORED]
+    truth, predicted = table["stage"][order], table["stage_probabilities"][order].argmax(-1)
+    meet = np.isclose(np.diff(table["onset_s"][order]), EPOCH_S)
+    meet &= np.diff(table["recording"][order]) == 0
+    changes, stays = (np.pad(meet & same, 1) for same in (np.diff(truth) != 0, np.diff(truth) == 0))
+    parts = {"transition": changes[:-1] | changes[1:], "stable": stays[:-1] & stays[1:]}
+    return {
+        name: metrics.scores(metrics.confusion_matrix(truth[part], predicted[part], len(STAGES)))
+        for name, part in parts.items()
+    }
+
+
+def _by_traits(table: Predictions, recordings: Sequence[RecordingInfo]) -> dict[str, Any]:
+    """By column of `subjects.csv`, then by its value, then by head."""
+    found: dict[str, Any] = {}
+    columns = dict.fromkeys(name for recording in recordings for name in recording.traits)
+    for column in columns if table else ():
+        groups = _groups([recording.traits.get(column, "") for recording in recordings])
+        for name, members in groups.items():
+            part = predictions.rows_of(table, np.isin(table["recording"], members))
+            for head in predictions.heads_of(part):
+                confusions = np.array(list(predictions.subject_confusions(part, head).values()))
+                scores = metrics.scores(confusions.sum(0))
+                scores |= {
+                    "subjects": len(confusions),
+                    "intervals": bootstrap.intervals(confusions),
+                }
+                found.setdefault(column, {}).setdefault(name, {})[head] = scores
+    return found
+
+
+def _groups(cells: list[str]) -> dict[str, list[int]]:
+    """The recordings of each value. Those with an empty cell are in none."""
+    filled = {i: cell for i, cell in enumerate(cells) if cell.casefold() not in ("", "n/a", "na")}
+    numbers = {i: n for i, cell in filled.items() if (n := parse_number(cell)) is not None}
+    if len(numbers) == len(filled) and len(set(numbers.values())) > _MOST_NUMBERS:
+        places, values = np.array(list(numbers)), np.array(list(numbers.values()))
+        third = np.searchsorted(np.quantile(values, [1 / 3, 2 / 3]), values)
+        parts = (third == number for number in np.unique(third))
+        return {f"{values[p].min():g} to {values[p].max():g}": places[p].tolist() for p in parts}
+    spelling = {cell.casefold(): cell for cell in reversed(filled.values())}
+    return {
+        spelling[value]: [i for i, cell in filled.items() if cell.casefold() == value]
+        for value in sorted(spelling)
+    }

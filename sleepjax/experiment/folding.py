@@ -1,0 +1,40 @@
+"""One fold of a workdir, trained in this process unless another has done it."""
+
+import contextlib
+
+from sleepjax.core.errors import collect_warnings
+from sleepjax.core.files import as_path, locked
+from sleepjax.core.settings import Settings
+from sleepjax.datasets.prepare import prepare
+from sleepjax.experiment.forecast import explaining_device_errors
+from sleepjax.experiment.resuming import Plain
+from sleepjax.experiment.run import Run
+from sleepjax.experiment.workdir import Workdir
+from sleepjax.runtime import hosts
+
+
+def train_fold(place: Workdir, run: Run, fold: int) -> None:
+    guard = locked(place.fold_dir(fold) / ".lock", f"training fold {fold}")
+    with guard if hosts.is_first_host() else contextlib.nullcontext():
+        if hosts.on_any_host(place.is_finished(fold)):
+            hosts.say_once(f"Fold {fold} is finished already.")
+            return
+        with explaining_device_errors():
+            run.fold(fold, place.fold_dir(fold))
+
+
+class FoldTrainer:
+    """For workdirs that have been claimed. Folds of one run in a row share its compiled steps."""
+
+    def __init__(self) -> None:
+        self._last: tuple[Workdir, Run] | None = None
+
+    def train(self, workdir: str, config: Plain, fold: int) -> None:
+        place = Workdir(as_path(workdir), config, begun=True)
+        if self._last is None or self._last[0] != place:
+            self._last = None  # Its data need not stay in memory beside the next run's.
+            with collect_warnings():  # Whoever claimed the workdir has given them.
+                run = Run(Settings.of(config), prepare, None)
+                run.load_start()
+            self._last = place, run
+        train_fold(*self._last, fold)

@@ -1,0 +1,61 @@
+"""A process that trains the folds which `jobs.py` hands it, one JSON line each.
+
+python -m sleepjax.experiment.worker PARENT CORES [MODULE ...]
+"""
+
+import importlib
+import json
+import os
+import sys
+import traceback
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+from sleepjax.core import machine
+from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
+
+REPLY = "\0sleepjax "  # Sets our messages apart from all else that the process prints.
+
+
+def _reply(**message: Any) -> None:
+    print(f"\n{REPLY}{json.dumps(message)}", file=sys.stderr, flush=True)
+
+
+def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> None:
+    prefix = "" if category is SleepjaxWarning else f"{category.__name__}: "
+    _reply(warning=f"{prefix}{message}")
+
+
+def _attempt(train: Callable[..., None], task: dict[str, Any]) -> dict[str, Any]:
+    try:
+        train(**task)
+    except (SleepjaxError, OSError) as error:
+        return {"failure": str(error)}
+    except Exception:
+        return {"failure": traceback.format_exc()}
+    return {"failure": None}
+
+
+def main(parent: str, cores: str, *modules: str) -> None:
+    machine.end_with_parent(int(parent))
+    if cores and hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, map(int, cores.split(",")))  # XLA starts a thread for each.
+    from sleepjax.experiment.folding import FoldTrainer
+    from sleepjax.runtime.process import tune_process
+
+    tune_process()
+    for module in modules:
+        importlib.import_module(module)
+    warnings.showwarning = _show_warning
+    warnings.simplefilter("always", SleepjaxWarning)
+    trainer = FoldTrainer()
+    for line in sys.stdin:
+        _reply(**_attempt(trainer.train, json.loads(line)))
+
+
+if __name__ == "__main__":
+    try:
+        main(*sys.argv[1:])
+    except KeyboardInterrupt as stop:
+        sys.exit(getattr(stop, "exit_code", 130))
