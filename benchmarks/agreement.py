@@ -13,6 +13,7 @@ from benchmarks.cases import Case
 from sleepjax.core.config import settings_of
 from sleepjax.models import Task, build_network
 from sleepjax.models.variables import blueprint
+from sleepjax.runtime.devices import full_precision
 
 Pairs = Iterator[tuple[torch.Tensor, np.ndarray]]
 
@@ -63,6 +64,11 @@ def _kaleep(model: Any, params: dict[str, Any], stats: dict[str, Any]) -> Pairs:
             (kan.offset, ours["offset"].T),
             (kan.mix.weight, ours["mix"].T),
         )
+    for i, kan in enumerate(_of_type(model, baselines.SplineKAN)):
+        ours = encoder[f"KAN_{i}"]
+        yield from ((kan.centre, ours["centre"]), (kan.log_width, ours["log_width"]))
+        yield kan.base.weight, ours["base"].T
+        yield kan.mix.weight, np.moveaxis(ours["spline"], -1, 0)
     for name, tensor in model.lstm.named_parameters():
         ours = encoder[f"BiLSTM_{name.partition('_l')[2][0]}"]
         way = "backward" if name.endswith("reverse") else "forward"
@@ -101,7 +107,7 @@ def _fftcn(model: Any, params: dict[str, Any], stats: dict[str, Any]) -> Pairs:
         yield weight.original1, ours["direction"].reshape(3, -1, 128).T
 
 
-def largest_difference(case: Case) -> float:
+def largest_difference(case: Case, side: str = "torch") -> float:
     """Between the two networks' logits under random weights, relative to the logits' spread."""
     rng, signals, config = np.random.default_rng(0), case.signals(2), case.config()
     network = build_network(settings_of(config).model, Task(config.signal.rate_hz))
@@ -113,11 +119,12 @@ def largest_difference(case: Case) -> float:
         return rng.normal(0, spread, leaf.shape).astype(np.float32)
 
     variables = jax.tree.map_with_path(draw, blueprint(network, signals.shape[2:])[0])
-    model = baselines.BASELINES[case.name]().eval()
+    model = baselines.build(case.name, side).eval()
     copy = {"kaleep": _kaleep, "tasa": _tasa, "fftcn": _fftcn}[case.name]
     with torch.no_grad():
         for tensor, values in copy(model, variables["params"], variables["batch_stats"]):
             tensor.copy_(torch.tensor(values.copy()).reshape(tensor.shape))
         theirs = model(torch.tensor(signals).transpose(2, 3))
-    ours = jax.jit(network.apply)(variables, signals, np.ones(signals.shape[:2], bool))
+    with full_precision():
+        ours = jax.jit(network.apply)(variables, signals, np.ones(signals.shape[:2], bool))
     return max(float(np.abs(ours[h] - theirs[h].numpy()).max() / theirs[h].std()) for h in theirs)

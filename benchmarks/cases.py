@@ -33,11 +33,13 @@ _RELEASED_FFTCN = {
     "model.map_widths": (32, 48, 64, 72),
 }
 CASES = {
-    "kaleep": Case("kaleep", {}, 16, ("torch",)),
+    "kaleep": Case("kaleep", {}, 16, ("torch", "torch_splines")),
     "kaleep_tanh": Case("kaleep", {"model.basis": "tanh"}, 16, ("torch",)),
-    "tasa": Case("tasa", {}, 16, ("torch",)),
+    "tasa": Case("tasa", {}, 16, ("torch", "torch_banded")),
     "fftcn": Case("fftcn", _RELEASED_FFTCN, 4, ("torch", "torch_precomputed")),
     "vit": Case("vit", {}, 16),
     "ecg_sleepnet": Case("ecg_sleepnet", {}, 2),
     "nightjar": Case("nightjar", {}, 16),
 }
+# The baselines that `torch.compile` has made faster.
+COMPILED: set[tuple[str, str]] = set()

@@ -1,6 +1,6 @@
-"""Times one side of one case in this process, and prints JSON.
+"""Measures one side of one case in this process, on one device, and prints JSON.
 
-python -m benchmarks.contender CASE SIDE SECONDS
+python -m benchmarks.contender CASE SIDE speed|memory SECONDS [compiled]
 """
 
 import json
@@ -15,6 +15,9 @@ from typing import Any
 import numpy as np
 
 from benchmarks.cases import CASES, Case
+from sleepjax.core import machine
+from sleepjax.runtime.accelerators import has_tpu
+from sleepjax.runtime.process import keep_freed_memory
 
 
 def _seconds_per_call(call: Callable[[], object], seconds: float) -> float:
@@ -53,7 +56,8 @@ def _product_flops(jaxpr: Any) -> float:
     return total
 
 
-def ours(case: Case, seconds: float) -> dict[str, float]:
+def ours(case: Case, measure: str, seconds: float) -> dict[str, float]:
+    """Its memory includes compiling, so only the run for speed has the cache of programs."""
     import jax
 
     from sleepjax import tune_process
@@ -63,8 +67,10 @@ def ours(case: Case, seconds: float) -> dict[str, float]:
     from sleepjax.runtime.devices import Devices
     from sleepjax.training.step import Batch, Learner, sharded_step
 
-    tune_process()
-    settings, signals, devices = settings_of(case.config()), case.signals(), Devices()
+    if measure == "speed":
+        tune_process()
+    settings, signals = settings_of(case.config()), case.signals()
+    devices = Devices(jax.devices()[:1])
     network, rows = build_network(settings.model, Task(settings.signal.rate_hz)), signals.shape[:2]
     objective = {head: weight for head, weight in settings.train.objective.items() if weight}
     learner = Learner(network, settings.train, objective, settings.precision)
@@ -84,7 +90,12 @@ def ours(case: Case, seconds: float) -> dict[str, float]:
         nonlocal state
         state = jax.block_until_ready(update(state, batch, step_inputs)[0])
 
-    found |= {"train_s": _seconds_per_call(train, seconds), "peak_mb": _peak_mb()}
+    if measure == "memory":
+        train()
+        train()
+        on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+        return found | {"peak_mb": on_device / 2**20 or _peak_mb()}
+    found["train_s"] = _seconds_per_call(train, seconds)
     apply, inputs = (
         jax.jit(network.apply),
         (state.variables, batch.signals, batch.valid),
@@ -97,42 +108,71 @@ def ours(case: Case, seconds: float) -> dict[str, float]:
     return found
 
 
-def baseline(case: Case, seconds: float, precomputed: bool) -> dict[str, float]:
-    import os
-
+def _torch_device() -> Any:
+    """The accelerator that JAX would take too."""
     import torch
 
-    from benchmarks.baselines import BASELINES
-
-    torch.set_num_threads(len(os.sched_getaffinity(0)))
+    if torch.cuda.is_available():
+        torch.set_float32_matmul_precision("high")  # TF32, as is JAX's default.
+        torch.backends.cudnn.benchmark = True
+        return torch.device("cuda")
+    if has_tpu():
+        sys.exit("The baselines run on a CPU or a GPU. On a TPU, add --no-baselines.")
+    torch.set_num_threads(len(machine.cores()))
     torch.set_flush_denormal(True)  # As XLA does.
-    phase, model = case.config().train, BASELINES[case.name]()
-    x = torch.tensor(case.signals()).transpose(2, 3).contiguous()
-    inputs = (x, model.maps(x.flatten(0, 1))) if precomputed else (x,)
+    return torch.device("cpu")
+
+
+def baseline(
+    case: Case, side: str, measure: str, seconds: float, compiled: bool
+) -> dict[str, float]:
+    import torch
+
+    from benchmarks import baselines
+
+    if measure == "speed":
+        keep_freed_memory()
+    phase, device = case.config().train, _torch_device()
+    model = baselines.build(case.name, side).to(device)
+    x = torch.tensor(case.signals(), device=device).transpose(2, 3).contiguous()
+    inputs = (x, model.maps(x.flatten(0, 1))) if side == "torch_precomputed" else (x,)
     kind = torch.optim.AdamW if phase.optimizer == "adamw" else torch.optim.Adam
-    optimizer = kind(model.parameters(), 1e-5, weight_decay=phase.weight_decay)
-    labels = torch.zeros(x.shape[0] * x.shape[1], dtype=torch.long)
+    optimizer = kind(model.parameters(), 1e-5, weight_decay=phase.weight_decay, fused=True)
+    labels = torch.zeros(x.shape[0] * x.shape[1], dtype=torch.long, device=device)
+    forward = torch.compile(model) if compiled else model
+    wait = torch.cuda.synchronize if device.type == "cuda" else lambda: None
 
     def train() -> None:
         optimizer.zero_grad()
-        outputs = model(*inputs).values()
+        outputs = forward(*inputs).values()
         sum(
             torch.nn.functional.cross_entropy(logits.flatten(0, 1), labels) for logits in outputs
         ).backward()
         if phase.clip_norm:
             torch.nn.utils.clip_grad_norm_(model.parameters(), phase.clip_norm)
         optimizer.step()
+        wait()
 
-    found = {"train_s": _seconds_per_call(train, seconds), "peak_mb": _peak_mb()}
+    if measure == "memory":
+        train()
+        train()
+        on_device = torch.cuda.max_memory_allocated() if device.type == "cuda" else 0
+        return {"peak_mb": on_device / 2**20 or _peak_mb()}
+    found = {"train_s": _seconds_per_call(train, seconds)}
     model.eval()
     with torch.inference_mode():
-        return found | {"infer_s": _seconds_per_call(lambda: model(*inputs), seconds / 2)}
+        return found | {
+            "infer_s": _seconds_per_call(lambda: (forward(*inputs), wait()), seconds / 2)
+        }
+
+
+def main(name: str, side: str, measure: str, seconds: str, compiled: str = "") -> None:
+    if side == "ours":
+        found = ours(CASES[name], measure, float(seconds))
+    else:
+        found = baseline(CASES[name], side, measure, float(seconds), bool(compiled))
+    print(json.dumps(found))
 
 
 if __name__ == "__main__":
-    case, side, seconds = CASES[sys.argv[1]], sys.argv[2], float(sys.argv[3])
-    print(
-        json.dumps(
-            ours(case, seconds) if side == "ours" else baseline(case, seconds, side != "torch")
-        )
-    )
+    main(*sys.argv[1:])

@@ -55,7 +55,10 @@ def test_each_papers_command_is_the_one_that_shows_its_figure():
 @pytest.mark.slow
 @pytest.mark.parametrize("words", TRAINING + ABLATION, ids=lambda words: " ".join(words[:2]))
 def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path):
-    """Its own flags stay, apart from the data, the passes and the seeds."""
+    """Its own flags stay, apart from the data, the passes and the seeds.
+
+    Every point of a sweep is checked, and every fourth is trained.
+    """
     asked = parse(words)
     name = re.search(r"(\w+)(\.py)?(:|$)", asked.config)[1]
     tiny = runs.quick_fields(name, {"data.prefer": ""}) | {"cv.folds": 2, "cv.val_fraction": 0}
@@ -64,9 +67,9 @@ def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path):
         tiny |= {f"{phase}.simulation.subjects": 2 for phase in ("train", "pretrain.simulated")}
     tiny |= asked.overrides | runs.on_folder(lab) | {"train.passes": 1}
     flags = [f"--config={name}:demo", *(f"--config.{key}={value}" for key, value in tiny.items())]
-    flags += ["--seeds=1"] if words[0] == "sweep" else []
+    flags += ["--seeds=1", "--part=1/4"] if words[0] == "sweep" else []
     code, out, said = cli(*words, *flags, f"--workdir={tmp_path}", "--folds=0")
-    assert code == 0 and "κ" in out and not re.search("diverged|not finished  ", out), said
+    assert code == 0 and re.search(r"(pooled|done) .* 0\.\d{3}", out), said
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Programs written against a release keep working, and what it stored keeps opening."""
 
 import json
+import re
 import shutil
 
 import numpy as np
@@ -16,7 +17,9 @@ FORMAT_1 = release.FIXTURES / "format_1"
 def test_every_pinned_name_argument_flag_and_field_is_still_there():
     pinned = set((release.FIXTURES / "interface.txt").read_text().splitlines())
     offered = set(release.interface())
-    assert not pinned - offered, "These were released, and must keep working."
+    # An argument that has gained a default still takes a value.
+    without_defaults = {re.sub(r"=.*\) ", ") ", line) for line in offered}
+    assert not pinned - offered - without_defaults, "These were released, and must keep working."
     assert not offered - pinned, "Pin these with: python -m tests.support.release interface"
 
 

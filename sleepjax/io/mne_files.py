@@ -1,9 +1,11 @@
 """FIF, BrainVision and EEGLAB files, and `mne.io.Raw` objects."""
 
+import contextlib
 import dataclasses
 import datetime
 import functools
 import re
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -83,6 +85,29 @@ def from_raw(raw: Any, name: str) -> Recording:
     return dataclasses.replace(found, start=start.time(), date=start.date())
 
 
+@contextlib.contextmanager
+def _lone_annotations_mended() -> Iterator[None]:
+    """MNE 1.13 repeats a lone description, which corrupts a long one in NumPy 2.1, as in Colab."""
+    from unittest import mock
+
+    import mne.annotations
+
+    check = getattr(mne.annotations, "_check_description", None)
+    if check is None or np.lib.NumpyVersion(np.__version__) >= "2.3.0":
+        yield
+        return
+
+    def without_repeating(description: Any, count: int) -> Any:
+        texts = [description] if isinstance(description, str) else list(description)
+        if len(texts) != 1:
+            return check(description, count)
+        return np.array([str(texts[0]) for _ in range(count)], np.dtypes.StringDType)
+
+    with mock.patch.object(mne.annotations, "_check_description", without_repeating):
+        yield
+
+
+@_lone_annotations_mended()
 def read_file(path: Path, suffix: str) -> Recording:
     import mne
 
@@ -101,6 +126,7 @@ def read_file(path: Path, suffix: str) -> Recording:
     return recording
 
 
+@_lone_annotations_mended()
 def read_marks(path: Path) -> Marks:
     import mne
 

@@ -56,10 +56,10 @@ class GRU(nn.Module):
 
     @nn.compact
     def __call__(
-        self, x: Float[Array, "time batch inputs"], valid: Bool[Array, "time batch"] | None
-    ) -> Float[Array, "time batch features"]:
+        self, x: Float[Array, "batch time inputs"], valid: Bool[Array, "batch time"] | None
+    ) -> Float[Array, "batch time features"]:
         size, start = self.features, torch_init(self.features)
-        projected = dense(x, 3 * size, name="input")
+        steps = dense(x, 3 * size, name="input").swapaxes(0, 1), None if valid is None else valid.T
         kernel = self.param("kernel", start, (size, 3 * size))
         bias = self.param("bias", start, (3 * size,))
 
@@ -70,8 +70,8 @@ class GRU(nn.Module):
             state = moved if inputs[1] is None else jnp.where(inputs[1][:, None], moved, state)
             return state, state
 
-        zeros = jnp.zeros((x.shape[1], size), projected.dtype)
-        return jax.lax.scan(step, zeros, (projected, valid), reverse=self.reverse)[1]
+        zeros = jnp.zeros((len(x), size), steps[0].dtype)
+        return jax.lax.scan(step, zeros, steps, reverse=self.reverse)[1].swapaxes(0, 1)
 
 
 class BiGRU(nn.Module):
@@ -79,10 +79,9 @@ class BiGRU(nn.Module):
 
     @nn.compact
     def __call__(self, x: Float[Array, "batch time inputs"], valid: Array | None = None) -> Array:
-        steps = x.swapaxes(0, 1), None if valid is None else valid.T
-        forward = GRU(self.features, reverse=False, name="forward")(*steps)
-        backward = GRU(self.features, reverse=True, name="backward")(*steps)
-        return jnp.concatenate([forward, backward], axis=-1).swapaxes(0, 1)
+        forward = GRU(self.features, reverse=False, name="forward")(x, valid)
+        backward = GRU(self.features, reverse=True, name="backward")(x, valid)
+        return jnp.concatenate([forward, backward], axis=-1)
 
 
 def standardise(x: Float[Array, "batch sequence frames channels bins"], present: Array) -> Array:

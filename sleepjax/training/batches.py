@@ -6,12 +6,11 @@ import math
 import time
 from collections.abc import Iterator, Sequence
 
-import grain
 import jax
 import numpy as np
 
 from sleepjax.core import machine
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.errors import SleepjaxError, quiet_absl
 from sleepjax.core.settings import Phase, phase_prefix
 from sleepjax.runtime.devices import Devices
 from sleepjax.training.sampling import Sampler
@@ -51,6 +50,9 @@ class Batches:
     @contextlib.contextmanager
     def reading(self, steps: range) -> Iterator[Iterator[tuple[int, list[Batch]]]]:
         """Gives (step, batch), while threads read the next ones."""
+        with quiet_absl():  # Beside an older JAX, it warns of a profiler that we do not use.
+            import grain
+
         threads = min(_MOST_THREADS, max(1, len(machine.cores()) // 2))
         ahead = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads)
         loaded = grain.MapDataset.range(steps.start, steps.stop).map(self.load)

@@ -27,7 +27,8 @@ def rows(file):
 def test_a_night_with_gaps_keeps_its_onsets_and_reads_back_everywhere(real, score, tmp_path):
     assert score(real / "ucddb/nights/ucddb022.edf")[0] == 0
     table, edf = rows(tmp_path / "out/ucddb022.stages.csv"), tmp_path / "out/ucddb022.stages.edf"
-    assert ",".join(table[0]) == "onset,duration,stage,confidence,p_W,p_N1,p_N2,p_N3,p_REM,flag"
+    columns = "onset,duration,stage,confidence,p_W,p_N1,p_N2,p_N3,p_REM,flag,p_transition"
+    assert ",".join(table[0]) == columns
     assert [float(row["onset"]) for row in table] == list(range(0, 785 * 30, 30))
     gaps = read_hypnogram(real / "ucddb/nights/ucddb022.tsv").stages < 0
     assert [(row["stage"], row["flag"]) == ("?", "missing") for row in table] == gaps.tolist()

@@ -95,7 +95,7 @@ def test_a_planted_spindle_draws_the_attribution_to_its_place_and_its_band(learn
         signals[index, middle - 200 : middle + 200, 0] += spindle
         found = attribute(ensemble, dataclasses.replace(epochs, signals=signals), index, "stage", 2)
         change = np.abs(found.values - plain.values).reshape(30, -1).sum(axis=1)
-        assert abs(change.argmax() + 0.5 - middle / 100) < 1
+        assert abs(change.argmax() + 0.5 - middle / 100) < 2  # Within the planted 4 s.
         assert change.max() > 3 * np.median(change)
         gains = {band: found.by_band[band] - plain.by_band[band] for band in found.by_band}
         del gains["beta"], gains["gamma"]  # The baseline's noise grows with the epoch's deviation.

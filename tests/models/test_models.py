@@ -21,8 +21,10 @@ RELEASED_ECG = {"model.recurrent": "gru", "model.transform": "stft", "model.head
 
 def shapes(spec, fields=None):
     config = load_config(spec, fields)
-    network = build_network(settings_of(config).model, Task(config.signal.rate_hz))
-    return blueprint(network, (30 * config.signal.rate_hz, len(config.data.channels.split(","))))
+    settings = settings_of(config)
+    task = Task(config.signal.rate_hz, beat_intervals=config.signal.beat_intervals)
+    shape = settings.signal.shape(len(config.data.channels.split(",")))
+    return blueprint(build_network(settings.model, task), shape)
 
 
 @pytest.mark.parametrize(
@@ -55,6 +57,22 @@ def test_fftcn_as_described_fuses_816_features():
     assert shapes("fftcn")[0]["params"]["context"]["Dense_0"]["kernel"].shape == (816, 128)
 
 
+@pytest.mark.parametrize(
+    ("name", "fields", "gone"),
+    [
+        ("kaleep", {"model.without": "coarse"}, "Conv_3"),
+        ("kaleep", {"model.without": "kan"}, "KAN_"),
+        ("kaleep", {"model.without": "lstm"}, "BiLSTM"),
+        ("kaleep", {"model.without": "attention"}, "query"),
+        ("fftcn", {"model.keep_branches": "raw"}, "encoder_wavelet"),
+        ("ecg_sleepnet", {"model.moments_dense": False}, "encoder_moments.Dense_0"),
+    ],
+)
+def test_a_part_that_is_switched_off_has_no_parameters(name, fields, gone):
+    whole, less = (" ".join(flatten(shapes(f"{name}:demo", f)[0])) for f in ({}, fields))
+    assert gone in whole and gone not in less
+
+
 def test_nightjar_is_small():
     assert count_parameters(shapes("nightjar")[0]) <= 300_000
 
@@ -77,7 +95,8 @@ def test_any_encoder_takes_any_context_and_any_number_of_channels(name, context)
 
 @pytest.mark.parametrize("name", runs.MODELS)
 def test_every_parameter_gets_a_gradient_in_every_phase(name):
-    config = runs.quick(name, {"model.raw": True} if name == "nightjar" else {})
+    fields = {"nightjar": {"model.raw": True}, "robustsleepnet": {"data.channels": "eeg,eog"}}
+    config = runs.quick(name, fields.get(name))
     settings, rng = settings_of(config), np.random.default_rng(0)
     network = build_network(settings.model, Task(settings.signal.rate_hz))
     shape = (settings.signal.samples, len(settings.data.channels.split(",")))

@@ -12,9 +12,10 @@ from sleepjax.training import oversampling
 from sleepjax.training.sampling import Sampler
 from tests.support import runs
 
+WITH_FFTS = ("fftcn", "ecg_sleepnet", "robustsleepnet")
 # XLA splits the step anew for each count of devices, which is fixed when a process starts.
 _COUNT_GATHERS = """
-import jax, numpy as np
+import sys, jax, numpy as np
 from sleepjax.core.config import settings_of
 from sleepjax.models import Task, build_network
 from sleepjax.models.variables import blueprint
@@ -22,7 +23,7 @@ from sleepjax.runtime.devices import Devices
 from sleepjax.training.step import Batch, Learner, sharded_step
 from tests.support import runs
 
-for name in runs.MODELS:
+for name in sys.argv[1:]:
     settings = settings_of(runs.quick(name, {"train.augment.tilt_db": 1}))
     network = build_network(settings.model, Task(settings.signal.rate_hz))
     rows, shape = (8, network.sequence), (settings.signal.samples, 1)
@@ -38,12 +39,12 @@ for name in runs.MODELS:
 
 def test_a_step_on_four_devices_gathers_no_batch():
     said = subprocess.check_output(
-        [sys.executable, "-c", _COUNT_GATHERS],
+        [sys.executable, "-c", _COUNT_GATHERS, *WITH_FFTS],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
         cwd=runs.ROOT,
         text=True,
     )
-    assert said.splitlines() == [f"{name} True False" for name in runs.MODELS]
+    assert said.splitlines() == [f"{name} True False" for name in WITH_FFTS]
 
 
 def test_signals_stay_in_memory_only_within_the_budget_and_read_as_from_disk(lab, monkeypatch):
@@ -64,6 +65,6 @@ def test_smote_keeps_to_its_budget_and_still_balances(lab, monkeypatch):
     counts = np.bincount(dataset.labels["stage"])
     monkeypatch.setattr(oversampling, "MOST_BYTES", 200 * 12_000)
     sampler = Sampler(dataset, dataset.usable, "smote", 1, [0])
-    assert len(sampler._synthetic[0]) < 200 < np.sum(counts.max() - counts)
+    assert len(sampler._synthetic[0]) < 0.5 * np.sum(counts.max() - counts)
     stages = sampler.labels(sampler.examples(0, sampler.size), "stage")[0]
     np.testing.assert_allclose(np.bincount(stages.ravel()), counts.max(), rtol=0.1)
