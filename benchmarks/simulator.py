@@ -21,6 +21,7 @@ from typing import Any
 import numpy as np
 
 import sleepjax
+from docs.make_weights import RECIPE
 from sleepjax.core.config import settings_of
 from sleepjax.core.files import as_path
 from sleepjax.core.labels import STAGES, Stage
@@ -138,7 +139,7 @@ def shipped(nights: str, others: str) -> None:
     with tempfile.TemporaryDirectory() as folder:
         _halves(data := Path(folder, "data"), nights, others)
         fields = {"data.name": "folder", "data.source": data, "cv.folds": 2, "cv.val_fraction": 0}
-        config = sleepjax.load_config("nightjar:small", fields)
+        config = sleepjax.load_config("nightjar:small", fields | RECIPE)
         for fold in sleepjax.cross_validate(config, f"{folder}/run")["folds"]:
             ours, half = f"{folder}/run/fold_{fold['fold']:02d}", data / fold["test"][0]
             panels = {"Nightjar": [ours], "RobustSleepNet": ["robustsleepnet"]}

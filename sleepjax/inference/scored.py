@@ -171,6 +171,11 @@ def doubts(night: ScoredNight) -> list[str]:
             f"The REM latency of {latency_min:g} min rests on one lone epoch; without it, it is "
             f"{without}."
         )
+    elif len(rem) and np.all(night.confidence[rem[:2]] < LOW_CONFIDENCE):
+        notes.append(
+            f"The REM latency of {statistics['rem_latency_min']:g} min rests on epochs of low "
+            "confidence. See its range."
+        )
     return notes
 
 

@@ -139,7 +139,8 @@ class Sampler:
             ]
         # Where only a part of the training set was blended, each blend is used several times.
         stages = self._synthetic[1]
-        numbers = np.resize(np.arange(len(stages)), round(len(stages) / self._blended_share))
+        count = round(len(stages) / self._blended_share)
+        numbers = np.arange(count) * len(stages) // max(count, 1)
         # A synthetic epoch takes its label from a real one of its stage.
         anchors = np.array([self._by_stage[stage][0] for stage in stages], np.int64)
         return [_examples(anchors[numbers], synthetic=1 + numbers)]

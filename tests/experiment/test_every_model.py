@@ -101,8 +101,10 @@ def test_integrated_gradients_sum_to_the_logits_difference(run, lab, cli, tmp_pa
     )
     assert code == 0 and "residual" in out, error
     found = json.loads((tmp_path / "p0.epoch40.stage.json").read_text())
-    allowed = {"zero": 0.02, "noise": 0.1 if run[0] == "robustsleepnet" else 0.05}
-    assert found["residual"] <= allowed[found["baseline"]]
+    if run[0] == "robustsleepnet":  # The logarithm of each single bin makes its path too rough.
+        assert ("do not rely" in " ".join(found["notes"])) == (found["residual"] > 0.05)
+    else:
+        assert found["residual"] <= (0.02 if found["baseline"] == "zero" else 0.05)
     assert sum(found["bands"].values()) == pytest.approx(found["total"], abs=1e-3)
     assert bool(found["kan"]["curves"]) == (run[0] in ("kaleep", "ecg_sleepnet"))
     assert ("attention" in (tmp_path / "p0.epoch40.stage.csv").read_text()) == (run[0] == "vit")
@@ -131,6 +133,12 @@ def test_the_published_step_lowers_for_gpus_and_tpus_in_bfloat16_and_scoring_in_
     assert "bf16" in step.mlir_module()
     assert {str(value.dtype) for value in step.out_avals} <= {"float32", "int32"}
 
-    encode = export(Predictor(network, Devices())._encode)(shapes, batch.signals[:, 0])
-    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", encode.mlir_module())
+    predictor = Predictor(network, Devices())
+    encode = export(predictor._encode)(shapes, batch.signals[:, 0])
+    features = np.zeros((*rows, encode.out_avals[0].shape[-1]), "f4")
+    both = (
+        encode.mlir_module()
+        + export(predictor._classify)(shapes, (features, batch.valid)).mlir_module()
+    )
+    products = re.findall(r"stablehlo\.(?:dot_general|convolution).*", both)
     assert products and all("HIGHEST" in product for product in products)

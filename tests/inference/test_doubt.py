@@ -66,6 +66,8 @@ def test_one_stray_epoch_does_not_set_rem_latency_without_a_word():
     stray = night_of(stages)
     assert stray.ranges["rem_latency_min"] == pytest.approx((10, 100), abs=1.5)
     assert "10 min rests on one lone epoch; without it, it is 100 min" in doubts(stray)[0]
+    stages[31] = 4
+    assert not doubts(night_of(stages)) and "low confidence" in doubts(night_of(stages, 0.4))[0]
     assert night_of(stages[:200]).ranges["rem_latency_min"][1] is None
 
 

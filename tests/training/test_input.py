@@ -67,4 +67,4 @@ def test_smote_keeps_to_its_budget_and_still_balances(lab, monkeypatch):
     sampler = Sampler(dataset, dataset.usable, "smote", 1, [0])
     assert len(sampler._synthetic[0]) < 0.5 * np.sum(counts.max() - counts)
     stages = sampler.labels(sampler.examples(0, sampler.size), "stage")[0]
-    np.testing.assert_allclose(np.bincount(stages.ravel()), counts.max(), rtol=0.1)
+    np.testing.assert_allclose(np.bincount(stages.ravel()), counts.max(), rtol=0.05)
