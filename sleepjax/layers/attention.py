@@ -122,6 +122,26 @@ def flash_attention(
     return attend(q, k, v, min(block, k.shape[1]))
 
 
+def mean_attention(
+    q: Float[Array, "batch queries width"],
+    k: Float[Array, "batch keys width"],
+    v: Float[Array, "batch keys values"],
+    block: int,
+) -> Float[Array, "batch values"]:
+    """The mean of `flash_attention` over the queries, taken before the weights meet the values."""
+    q, k, v = _scaled(q, k, v)
+    block = min(block, q.shape[1])
+
+    @jax.checkpoint
+    def summed(queries: tuple[Array, Array]) -> Array:
+        q_block, shares = queries
+        return shares[0].mT @ jax.nn.softmax(widened(jnp.einsum("bqd,bkd->bqk", q_block, k)))
+
+    shares = jnp.full((1, q.shape[1], 1), 1 / q.shape[1])  # Zero where the last block is filled up.
+    weights = jax.lax.map(summed, (_blocks(q, block), _blocks(shares, block))).sum(0)
+    return (weights.astype(v.dtype) @ v)[:, 0]
+
+
 class _Band(NamedTuple):
     """The keys that a block of queries can see, out of keys padded by `window` on either side."""
 
@@ -175,19 +195,22 @@ def _window_backward(band: _Band, saved: tuple, dout: Array) -> tuple:
 
     def one_block(open_: Array, queries: tuple) -> tuple[Array, tuple]:
         """`open_` has the gradients so far of the keys and values that this block sees."""
-        first, q_block, dout, expected, log_total = queries
+        first, q_block, dout, q_turned, dout_turned, expected, log_total = queries
         k_band = band.of(k, first)
         weights = jnp.exp(band.scores(q_block, k_band, first) - log_total)
         thinned = band.thin(weights, seed, first)
         dweights = jnp.einsum("bqd,bkd->bqk", dout, band.of(v, first))
         dscores = (thinned * dweights - weights * expected).astype(q.dtype)
-        dkv = (dscores.mT @ q_block, thinned.astype(v.dtype).mT @ dout)
-        done, rest = jnp.split(open_ + jnp.concatenate(dkv, -1), [band.block], axis=1)
-        return jnp.pad(rest, [(0, 0), (0, band.block), (0, 0)]), (dscores @ k_band, done)
+        dkv = jnp.concatenate([q_turned @ dscores, dout_turned @ thinned.astype(v.dtype)], 1)
+        done, rest = jnp.split(open_ + dkv, [band.block], axis=2)
+        return jnp.pad(rest, [(0, 0), (0, 0), (0, band.block)]), (dscores @ k_band, done)
 
-    zeros = jnp.zeros((len(k), band.block + 2 * band.window, k.shape[-1] + v.shape[-1]), k.dtype)
-    rest, (dq, done) = jax.lax.scan(one_block, zeros, (band.firsts, q, dout, expected, log_total))
-    dkv = jnp.concatenate([_joined(done, k.shape[1]), rest], 1)[:, band.window :][:, : band.length]
+    # Time comes last in those gradients: on a CPU, a product that turns its left side is slow.
+    zeros = jnp.zeros((len(k), k.shape[-1] + v.shape[-1], band.block + 2 * band.window), k.dtype)
+    blocks = (band.firsts, q, dout, q.mT, dout.mT, expected, log_total)
+    rest, (dq, done) = jax.lax.scan(one_block, zeros, blocks)
+    dkv = jnp.concatenate([_joined(done.mT, k.shape[1]), rest.mT], 1)
+    dkv = dkv[:, band.window :][:, : band.length]
     return _joined(dq, band.length), *jnp.split(dkv, [k.shape[-1]], axis=-1), None
 
 

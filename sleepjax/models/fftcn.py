@@ -5,7 +5,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepjax.core.labels import STAGES
-from sleepjax.layers.basic import batch_norm, conv, dense, max_pool, min_max
+from sleepjax.layers.basic import batch_norm, dense, min_max
+from sleepjax.layers.conv_block import conv_block
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.sharding import on_each_shard
 from sleepjax.layers.timefrequency import map_scales
@@ -33,11 +34,11 @@ class RawBranch(nn.Module):
 
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
-        x = nn.relu(batch_norm(conv(x, self.width, (50,), strides=25, padding="VALID"), train))
-        x = Dropout(self.dropout)(max_pool(x, 8), train)
-        for _ in range(3):
-            x = nn.relu(batch_norm(conv(x, self.width, (self.kernel,), padding=3), train))
-        return Dropout(self.dropout)(max_pool(x, 4), train).reshape(len(x), -1)
+        x = conv_block(x, self.width, (50,), train, stride=25, pool=(8,))
+        x = Dropout(self.dropout)(x, train)
+        for pool in ((), (), (4,)):
+            x = conv_block(x, self.width, (self.kernel,), train, padding=3, pool=pool)
+        return Dropout(self.dropout)(x, train).reshape(len(x), -1)
 
 
 class WaveletBranch(nn.Module):
@@ -49,10 +50,9 @@ class WaveletBranch(nn.Module):
     def __call__(self, x: Signals, train: bool) -> Vectors:
         x = on_each_shard(lambda x: wavelet_map(x, self.rate_hz, self.columns), x)
         for width in self.widths:
-            x = nn.relu(batch_norm(conv(x, width, (3, 3)), train))
-            x = batch_norm(conv(x, width, (3, 3)), train)
-            # Pooling and ReLU commute. After four blocks one row is left, and only time is halved.
-            x = nn.relu(max_pool(x, min(2, x.shape[1]), 2))
+            x = conv_block(x, width, (3, 3), train, padding=1)
+            # After four blocks one row is left, and only time is halved.
+            x = conv_block(x, width, (3, 3), train, padding=1, pool=(min(2, x.shape[1]), 2))
         return x.reshape(len(x), -1)
 
 

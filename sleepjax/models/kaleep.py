@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from sleepjax.core.errors import check_choice
-from sleepjax.layers import KAN, BiLSTM, TanhKAN, flash_attention
+from sleepjax.layers import KAN, BiLSTM, TanhKAN
+from sleepjax.layers.attention import mean_attention
 from sleepjax.layers.basic import conv, dense, max_pool
 from sleepjax.layers.noise import Dropout
 from sleepjax.models.network import Network, Signals, StageHead, Task, Vectors
@@ -46,7 +47,7 @@ class Encoder(nn.Module):
         width = x.shape[-1]
         q, k = dense(x, width, name="query"), dense(x, width, name="key")
         # The mean over time commutes with the value and output layers, so it is taken first.
-        pooled = flash_attention(q, k, x, self.attention_block, fast_gradient=True).mean(axis=1)
+        pooled = mean_attention(q, k, x, self.attention_block)
         return dense(dense(pooled, width, name="value"), width, name="output")
 
     def _branch(self, x: Array, widths: tuple[int, ...], kernel: int, train: bool) -> Array:

@@ -1,4 +1,6 @@
+import dataclasses
 import functools
+import re
 
 import jax
 import numpy as np
@@ -116,4 +118,10 @@ def test_every_parameter_gets_a_gradient_in_every_phase(name):
         gradient = jax.jit(jax.grad(functools.partial(loss_of, learner), has_aux=True))
         found = flatten(gradient(state.params, state, batch, jax.random.key(0))[0])
         assert all(np.isfinite(values).all() for values in found.values())
-        assert not [key for key, values in found.items() if not np.any(values)]
+        if idle := [key for key, values in found.items() if not np.any(values)]:
+            # A batch's own statistics cancel the bias before them. Running statistics do not.
+            assert all(re.fullmatch(r"encoder_\w+\.Conv_\d+\.bias", key) for key in idle)
+            frozen = Learner(network, dataclasses.replace(phase, freeze_encoder=True), objective)
+            gradient = jax.jit(jax.grad(functools.partial(loss_of, frozen), has_aux=True))
+            found = flatten(gradient(state.params, state, batch, jax.random.key(0))[0])
+            assert all(np.any(found[key]) for key in idle)

@@ -99,12 +99,6 @@ def wait_for(condition, seconds, pause_s=0.05):
         time.sleep(pause_s)
 
 
-def real_nights(real):
-    """The flags that test each of the two real nights after training on the other."""
-    fields = on_folder(real / "ucddb/nights") | {"cv.folds": 2, "cv.val_fraction": 0}
-    return [f"--config.{key}={value}" for key, value in fields.items()]
-
-
 def copy_of_the_package(folder):
     """What a user would clone, with this checkout's uncommitted changes."""
     for name in ("sleepjax", "configs"):

@@ -1,0 +1,146 @@
+"""Convolution, batch normalisation, ReLU and max-pooling, with few passes over the activations.
+
+Normalising undoes the convolution's bias, and keeps the order within a channel or turns it over.
+So the bias is never added, and pooling comes first. The variables are those of the plain layers.
+"""
+
+import functools
+import itertools
+import math
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sleepjax.layers.basic import max_pool, on_cpu, torch_init
+from sleepjax.layers.convolution import three_by_three
+from sleepjax.layers.precision import widened
+
+Maps = Float[Array, "batch *space channels"]
+_MOMENTUM, _EPSILON = 0.9, 1e-5
+
+
+class Conv(nn.Module):
+    """Gives the convolution without its bias, and the bias."""
+
+    features: int
+    size: tuple[int, ...]
+    stride: int
+    padding: int
+
+    @nn.compact
+    def __call__(self, x: Maps) -> tuple[Maps, Array]:
+        start = torch_init(x.shape[-1] * math.prod(self.size))
+        kernel = self.param("kernel", start, (*self.size, x.shape[-1], self.features))
+        bias, x = self.param("bias", start, (self.features,)), x.astype(kernel.dtype)
+        if on_cpu() and (self.size, self.stride, self.padding) == ((3, 3), 1, 1):
+            return three_by_three(x, kernel), bias
+        space = "HW"[: len(self.size)]
+        layout = (f"N{space}C", f"{space}IO", f"N{space}C")
+        strides, margins = (
+            [self.stride for _ in space],
+            [(self.padding, self.padding) for _ in space],
+        )
+        return jax.lax.conv_general_dilated(x, kernel, strides, margins, None, None, layout), bias
+
+
+def _in_windows(x: Maps, pool: tuple[int, ...]) -> Array:
+    """Each axis of space as (windows, size). An incomplete last window is dropped."""
+    counts = [length // size for length, size in zip(x.shape[1:], pool, strict=False)]
+    whole = x[(slice(None), *(slice(n * size) for n, size in zip(counts, pool, strict=True)))]
+    return whole.reshape(len(x), *itertools.chain(*zip(counts, pool, strict=True)), x.shape[-1])
+
+
+def _places(x: Maps, pool: tuple[int, ...]) -> list[Maps]:
+    """For each place in a window, its value in every window."""
+    windows, every = _in_windows(x, pool), slice(None)
+    places = itertools.product(*map(range, pool))
+    return [windows[(every, *itertools.chain(*((every, i) for i in at)))] for at in places]
+
+
+def _winners(x: Maps, scale: Array, pool: tuple[int, ...]) -> Maps:
+    """In each window, the value that will be the largest once it is scaled."""
+    if not pool:
+        return x
+    sign = jnp.where(scale < 0, -1, 1).astype(x.dtype)
+    return sign * functools.reduce(jnp.maximum, (sign * values for values in _places(x, pool)))
+
+
+def _to_winners(gradient: Maps, winners: Maps, x: Maps, pool: tuple[int, ...]) -> Maps:
+    """Hands each window's gradient back to its winner. Equals share it."""
+    if not pool:
+        return gradient
+    ties = sum((values == winners).astype(gradient.dtype) for values in _places(x, pool))
+    within = tuple(range(2, 2 * len(pool) + 1, 2))
+    gradient, winners = (jnp.expand_dims(each, within) for each in (gradient / ties, winners))
+    spread = jnp.where(_in_windows(x, pool) == winners, gradient, 0)
+    rests = [length % size for length, size in zip(x.shape[1:], pool, strict=False)]
+    lengths = [length - rest for length, rest in zip(x.shape[1:], rests, strict=False)]
+    whole = spread.reshape(len(x), *lengths, x.shape[-1])
+    return jnp.pad(whole, [(0, 0), *((0, rest) for rest in rests), (0, 0)])
+
+
+def _by_channel(x: Array) -> Array:
+    return x.reshape(-1, x.shape[-1]).sum(0)
+
+
+def _forward(x: Maps, gain: Array, bias: Array, pool: tuple[int, ...]) -> tuple[tuple, tuple]:
+    count = x.size / x.shape[-1]
+    mean = _by_channel(widened(x)) / count
+    variance = jnp.maximum(_by_channel(widened(x) ** 2) / count - mean**2, 0)
+    inverse = jax.lax.rsqrt(variance + _EPSILON)
+    winners = _winners(x, gain, pool)
+    y = nn.relu(winners * (gain * inverse) + (bias - mean * gain * inverse)).astype(x.dtype)
+    return (y, mean, variance), (x, winners, y, gain, mean, inverse)
+
+
+def _backward(pool: tuple[int, ...], saved: tuple, gradients: tuple) -> tuple[Array, ...]:
+    """The statistics only go into their running averages, so they bring no gradient."""
+    x, winners, y, gain, mean, inverse = saved
+    active, count = widened(jnp.where(y > 0, gradients[0], 0)), x.size / x.shape[-1]
+    dbias = _by_channel(active)
+    dgain = (_by_channel(active * winners) - mean * dbias) * inverse
+    slope = inverse * dgain / count
+    dx = _to_winners(active, winners, x, pool) - slope * x + (slope * mean - dbias / count)
+    return (gain * inverse * dx).astype(x.dtype), dgain.astype(gain.dtype), dbias.astype(gain.dtype)
+
+
+_in_training = jax.custom_vjp(lambda *arguments: _forward(*arguments)[0], nondiff_argnums=(3,))
+_in_training.defvjp(_forward, _backward)
+
+
+class BatchNorm(nn.Module):
+    """Of x + offset, with ReLU and pooling."""
+
+    pool: tuple[int, ...]
+
+    @nn.compact
+    def __call__(self, x: Maps, offset: Array, train: bool) -> Maps:
+        width = x.shape[-1]
+        mean = self.variable("batch_stats", "mean", jnp.zeros, width)
+        variance = self.variable("batch_stats", "var", jnp.ones, width)
+        gain = self.param("scale", nn.initializers.ones, width)
+        bias = self.param("bias", nn.initializers.zeros, width)
+        if not train:
+            scale = gain * jax.lax.rsqrt(variance.value + _EPSILON)
+            normed = (x + offset) * scale + (bias - mean.value * scale)
+            return nn.relu(max_pool(normed.astype(x.dtype), *self.pool))
+        y, new_mean, new_variance = _in_training(x, gain, bias, self.pool)
+        for stored, new in ((mean, new_mean + offset), (variance, new_variance)):
+            stored.value = stored.value + (1 - _MOMENTUM) * (new - stored.value)
+        return y
+
+
+def conv_block(
+    x: Maps,
+    features: int,
+    size: tuple[int, ...],
+    train: bool,
+    *,
+    stride: int = 1,
+    padding: int = 0,
+    pool: tuple[int, ...] = (),
+) -> Maps:
+    """Adds the layers to the calling module. They start as PyTorch's do."""
+    return BatchNorm(pool)(*Conv(features, size, stride, padding)(x), train)
