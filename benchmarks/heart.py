@@ -14,6 +14,7 @@ import warnings
 import numpy as np
 from ml_collections import ConfigDict
 from scipy.ndimage import uniform_filter1d
+from scipy.stats import zscore
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import cohen_kappa_score
 from sklearn.pipeline import make_pipeline
@@ -40,18 +41,22 @@ def baseline(config: ConfigDict) -> dict[str, float]:
     epochs = ((variability(e["signal"][:, -1]), e["stage"], e["recording"]) for e in data)
     own, stages, nights = map(np.array, zip(*epochs, strict=True))
     parts = np.split(own, np.flatnonzero(nights[1:] != nights[:-1]) + 1)
-    around = [np.vstack([uniform_filter1d(part, n, axis=0) for part in parts]) for n in (5, 21)]
-    inputs, found = {"one epoch": own, "with context": np.hstack([own, *around])}, {}
-    for name, weights, c in itertools.product(inputs, ("none", "mild"), (0.01, 1)):
+    scalings = {"as they are": parts, "scaled by night": [zscore(part) for part in parts]}
+    inputs, found = {}, {}
+    for name, scaled in scalings.items():
+        around = [np.vstack([uniform_filter1d(p, n, axis=0) for p in scaled]) for n in (5, 21)]
+        inputs[f"{name}, one epoch"] = np.vstack(scaled)
+        inputs[f"{name}, with context"] = np.hstack([np.vstack(scaled), *around])
+    for name, weights in itertools.product(inputs, ("none", "mild")):
         predicted = np.zeros_like(stages)
         for split in map(data.split, range(config.cv.folds)):
             train = split["train"][stages[split["train"]] >= 0]
             each = stage_weights(weights, stages[train])[stages[train]]
-            model = make_pipeline(StandardScaler(), LogisticRegression(C=c, max_iter=300))
+            model = make_pipeline(StandardScaler(), LogisticRegression(max_iter=300))
             model.fit(inputs[name][train], stages[train], logisticregression__sample_weight=each)
             predicted[split["test"]] = model.predict(inputs[name][split["test"]])
         kappa = cohen_kappa_score(stages[stages >= 0], predicted[stages >= 0])
-        found[f"{name}, class weights {weights}, C {c}"] = kappa
+        found[f"{name}, class weights {weights}"] = kappa
     return found
 
 
