@@ -20,6 +20,12 @@ _PICTURE_EPOCHS = 1500  # A picture has no room for more.
 _LONE_FOR_MIN = 10
 
 
+@functools.cache
+def _flag_text(bits: int, is_unsure: bool) -> str:
+    names = [str(flag.name).lower() for flag in Flag(bits) & ~Flag.LARGE]
+    return "+".join([*names, "low_confidence"] if is_unsure else names)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class ScoredNight:
     """One entry for every 30 s of the recording's span.
@@ -62,13 +68,8 @@ class ScoredNight:
     @property
     def flags(self) -> list[str]:
         """Missing, flat, clipped, partial, artefact, marked_bad, low_confidence; joined by "+"."""
-        texts = []
-        for bits, confidence in zip(self._quality, self.confidence, strict=True):
-            names = [str(flag.name).lower() for flag in Flag(int(bits)) & ~Flag.LARGE]
-            if confidence < LOW_CONFIDENCE:
-                names.append("low_confidence")
-            texts.append("+".join(names))
-        return texts
+        unsure = (self.confidence < LOW_CONFIDENCE).tolist()
+        return list(map(_flag_text, self._quality.tolist(), unsure))
 
     @property
     def statistics(self) -> dict[str, float | None]:

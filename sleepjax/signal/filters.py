@@ -7,16 +7,18 @@ import numpy as np
 _SAMPLES_AT_ONCE = 1 << 22
 
 
-def bridge(samples: np.ndarray, bad: np.ndarray) -> None:
-    """Draws a straight line through each bad stretch, so that no filter rings at its edges."""
+def bridged(samples: np.ndarray, bad: np.ndarray) -> np.ndarray:
+    """With a straight line through each bad stretch, so that no filter rings at its edges."""
     if bad.all():
-        samples[:] = 0
-    elif bad.any():
-        changes = np.flatnonzero(bad[1:] != bad[:-1])
-        edges = np.unique(np.where(bad[changes], changes + 1, changes))
-        for first in range(0, len(samples), _SAMPLES_AT_ONCE):
-            holes = first + np.flatnonzero(bad[first : first + _SAMPLES_AT_ONCE])
-            samples[holes] = np.interp(holes, edges, samples[edges])
+        return np.zeros_like(samples)
+    if not bad.any():
+        return samples
+    mended, changes = samples.copy(), np.flatnonzero(bad[1:] != bad[:-1])
+    edges = np.unique(np.where(bad[changes], changes + 1, changes))
+    for first in range(0, len(samples), _SAMPLES_AT_ONCE):
+        holes = first + np.flatnonzero(bad[first : first + _SAMPLES_AT_ONCE])
+        mended[holes] = np.interp(holes, edges, samples[edges])
+    return mended
 
 
 def _ratio(from_hz: float, to_hz: float) -> Fraction:

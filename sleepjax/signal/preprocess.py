@@ -69,8 +69,7 @@ def _beat_intervals(
     bad = quality.assess(signal, rate_hz, count)[1]
     if bad.all():
         return np.zeros((count, samples), np.float32)
-    filters.bridge(signal, bad)
-    beats_s = beats.find_beats(signal, rate_hz)
+    beats_s = beats.find_beats(filters.bridged(signal, bad), rate_hz)
     in_signal = ~bad[np.minimum(beats_s * rate_hz, len(bad) - 1).astype(int)]
     return beats.log_intervals(beats_s[in_signal], count, samples, where)
 
@@ -100,7 +99,7 @@ def _channel(
         epochs[:] = 0
         return flags
     _warn_of_faults(where, recording, pick, settings, flags)
-    filters.bridge(samples, bad)
+    samples = filters.bridged(samples, bad)
     del bad
     _filter_into(epochs, samples, pick, settings)
 
@@ -155,11 +154,16 @@ def _filtered(samples: np.ndarray, pick: Pick, settings: Preprocessing, length: 
 
 
 def _load(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool]:
-    """A copy of the samples, in µV if they are a voltage of known unit, and whether they are."""
+    """The samples, in µV if they are a voltage of known unit, and whether they are.
+
+    They may be the user's own array: days of signal leave no room for a needless copy.
+    """
     is_voltage = pick.role in (*_VOLTAGES, None)
     factors = [microvolts_per(unit or c.unit) if is_voltage else None for c in pick.channels]
     with np.errstate(all="ignore"):
-        samples = recording.samples(pick.channel) * (factors[0] or 1)
+        samples = recording.samples(pick.channel)
+        if factors[0] not in (None, 1) or pick.reference:
+            samples = samples * (factors[0] or 1)
         if pick.reference:
             samples -= recording.samples(pick.reference) * (factors[1] or 1)
     return samples, all(factors)
