@@ -14,10 +14,11 @@ from sleepjax.datasets.simulator import is_simulated
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.published import WeightsUnavailable
 from sleepjax.inference.scored import ScoredNight, doubts, thinned
+from sleepjax.runtime.process import return_freed_memory
 from sleepjax.signal.quality import UNUSABLE
 
 Models = PathLike | Sequence[PathLike] | None
-_SHORT_EPOCHS = 40
+_SHORT_EPOCHS, _LONG_EPOCHS = 40, 5000
 
 
 def mean_where_known(outputs: Sequence[np.ndarray]) -> np.ndarray:
@@ -87,6 +88,8 @@ class Panel:
         for number, member in enumerate(self.members):
             picks = member.pick(recording, self.channels_for(member, channels))
             epochs = member.preprocess(recording, picks, unit, offset_s)
+            if len(epochs.flags) > _LONG_EPOCHS:
+                return_freed_memory()
             outputs.append(member.predict(epochs.signals.__getitem__, epochs.usable))
             labels += [pick.label for pick in picks]
             if number == 0:

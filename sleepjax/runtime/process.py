@@ -44,6 +44,12 @@ def keep_freed_memory() -> None:
             ctypes.CDLL(None).mallopt(option, value)
 
 
+def return_freed_memory() -> None:
+    """Once, and without changing a setting. XLA's threads cannot reuse what NumPy has freed."""
+    if platform.libc_ver()[0] == "glibc":
+        ctypes.CDLL(None).malloc_trim(0)
+
+
 def _use_compilation_cache() -> None:
     import jax
 
