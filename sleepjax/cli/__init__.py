@@ -1,13 +1,16 @@
 """The command line: parse the arguments, call one function, print."""
 
+import contextlib
 import errno
 import io
 import os
+import signal
 import sys
+import threading
 import traceback
 import warnings
 from argparse import Namespace
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from sleepjax.cli.arguments import parse
@@ -38,6 +41,24 @@ def _warning_printer() -> Callable[..., None]:
     return show
 
 
+@contextlib.contextmanager
+def _no_ctrl_c_lost() -> Iterator[None]:
+    """Python drops a Ctrl-C that lands in a garbage collector's callback, as JAX has one."""
+    before = sys.unraisablehook
+
+    def send_again(dropped: Any) -> None:
+        if isinstance(dropped.exc_value, KeyboardInterrupt):
+            threading.Timer(0.05, os.kill, (os.getpid(), signal.SIGINT)).start()
+        else:
+            before(dropped)
+
+    sys.unraisablehook = send_again
+    try:
+        yield
+    finally:
+        sys.unraisablehook = before
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Returns 0, or 2 for a mistake that the user can mend, or 128 plus a signal's number.
 
@@ -49,7 +70,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     tune_buckets()
     code = 1
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _no_ctrl_c_lost():
             warnings.showwarning = _warning_printer()
             warnings.simplefilter("always", SleepjaxWarning)
             code = _run(arguments)

@@ -186,3 +186,14 @@ def test_a_signal_ends_several_processes_before_training_starts(lab, tmp_path, n
     finally:
         for host in hosts:
             host.kill()
+
+
+def test_a_ctrl_c_that_python_drops_still_stops_the_command(cli, tmp_path, monkeypatch):
+    dropping = "class Drops:\n    def __del__(self): raise KeyboardInterrupt\nDrops()\n"
+    (tmp_path / "dropping.py").write_text(f"{dropping}import time; time.sleep(20)")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        assert cli("inspect", tmp_path / "absent.edf", "--import=dropping")[0] == 130
+    finally:
+        signal.signal(signal.SIGINT, before)
