@@ -117,7 +117,7 @@ def _open_run(place: Workdir, settings: Settings, folds: Sequence[int] | None) -
 def _train_side_by_side(
     place: Workdir, run: Run, folds: list[int], count: int, imports: Sequence[str]
 ) -> None:
-    say(f"{count} folds train side by side, which takes less time. --jobs=1 trains one at a time.")
+    say(f"{count} folds train side by side. --jobs=1 trains one at a time.")
     first = place.fold_dir(folds[0])
     with locked(first / ".lock", f"training fold {folds[0]}"), forecast.explaining_device_errors():
         run.pretrain(folds[0], first)
