@@ -1,11 +1,21 @@
 # shellcheck shell=bash
-# What the two Slurm launchers share. They source this file.
+# What the Slurm launchers share. They source this file.
 #
 # TIME (24:00:00) limits one run of a job. GRACE (300) seconds before that, the job saves and puts
 # itself back in the queue, at most RESTARTS (20) times. PYTHON names the interpreter.
 
 # shellcheck source=launch/quoted.sh
 source "$(dirname "${BASH_SOURCE[0]}")/quoted.sh"
+
+# Sets `dry`, `count` and the array `flags` from [--dry-run] COUNT FLAGS..., or prints the usage.
+# shellcheck disable=SC2034
+read_arguments() {
+  dry=false
+  if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
+  if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
+  count=$1
+  flags=("${@:2}")
+}
 
 # Runs inside the job: run_until_done GRACE RESTARTS SRUN_ARGUMENTS...
 run_until_done() {

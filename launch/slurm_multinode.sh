@@ -4,21 +4,16 @@
 #   launch/slurm_multinode.sh [--dry-run] NODES --config=... --workdir=...
 #
 # GPUS (a node; 4) and CPUS (a GPU; 4) size the job, and slurm_job.sh has more. SBATCH_* apply.
-# shellcheck disable=SC2034
+# shellcheck disable=SC2034,SC2154
 set -euo pipefail
 # shellcheck source=launch/slurm_job.sh
 source "$(dirname "$0")/slurm_job.sh"
 
-dry=false
-if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
-if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
-nodes=$1
-shift
-
+read_arguments "$@"
 gpus=${GPUS:-4}
 tasks=$gpus # One for each GPU, or one a node where there is none.
 if [[ $gpus == 0 ]]; then tasks=1; fi
-train=("$@")
-job=("--nodes=$nodes" "--ntasks-per-node=$tasks")
+train=("${flags[@]}")
+job=("--nodes=$count" "--ntasks-per-node=$tasks")
 last_word=
 submit

@@ -4,19 +4,14 @@
 #   launch/slurm_sweep.sh [--dry-run] TASKS --config=... --vary=... --workdir=...
 #
 # GPUS (a task; 1) and CPUS (4) size the job, and slurm_job.sh has more. SBATCH_* variables apply.
-# shellcheck disable=SC2034
+# shellcheck disable=SC2034,SC2154
 set -euo pipefail
 # shellcheck source=launch/slurm_job.sh
 source "$(dirname "$0")/slurm_job.sh"
 
-dry=false
-if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
-if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
-tasks=$1
-shift
-
+read_arguments "$@"
 gpus=${GPUS:-1}
-train=(sweep "$@")
-job=("--array=0-$((tasks - 1))" --ntasks=1)
-last_word="--part=\$SLURM_ARRAY_TASK_ID/$tasks"
+train=(sweep "${flags[@]}")
+job=("--array=0-$((count - 1))" --ntasks=1)
+last_word="--part=\$SLURM_ARRAY_TASK_ID/$count"
 submit

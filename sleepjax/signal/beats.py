@@ -13,11 +13,15 @@ _MOST_LOG_STEP, _NEIGHBOURS = 0.35, 11
 _BLOCK_S, _MARGIN_S = 600, 5
 
 
+def peak_skew(samples: np.ndarray, reach: int) -> np.ndarray:
+    """Along the last axis. It is negative if the peaks that are so few samples wide point down."""
+    around = (samples[..., : -2 * reach] + samples[..., 2 * reach :]) / 2
+    return np.mean((samples[..., reach:-reach] - around) ** 3, axis=-1)
+
+
 def _upright(samples: np.ndarray, rate_hz: float) -> np.ndarray:
     """The detector times a beat by its highest point, so the sharp peaks must point up."""
-    reach = max(1, round(0.05 * rate_hz))
-    peaks = samples[reach:-reach] - (samples[: -2 * reach] + samples[2 * reach :]) / 2
-    return samples if np.mean(peaks**3) >= 0 else -samples
+    return samples if peak_skew(samples, max(1, round(0.05 * rate_hz))) >= 0 else -samples
 
 
 def find_beats(samples: np.ndarray, rate_hz: float) -> np.ndarray:

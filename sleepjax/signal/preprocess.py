@@ -203,5 +203,4 @@ def _check_amplitude(
 def _points_down(epochs: np.ndarray) -> bool:
     """Whether the sharp peaks of an ECG are negative."""
     some = epochs[:: max(1, len(epochs) // 200)].astype(np.float64)
-    peaks = some[:, 5:-5] - (some[:, :-10] + some[:, 10:]) / 2
-    return bool(np.median(np.mean(peaks**3, axis=1)) < 0)
+    return bool(np.median(beats.peak_skew(some, 5)) < 0)

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.datasets.subject_table import KEYS, as_key, rows_by_column, subject_tables
 from sleepjax.io.recordings import stem_of
-from sleepjax.io.tables.cells import read_rows
 from sleepjax.signal.labels import parse_label
 
 _OCCASION = r"night|nuit|nacht|noche|ses|session|visit|day|run"
@@ -41,28 +41,23 @@ def subjects_of(recordings: list[Path], files: list[Path]) -> dict[Path, Subject
 
 def _listed(files: list[Path]) -> dict[str, str]:
     listed: dict[str, str] = {}
-    for file in (file for file in files if file.name.lower() == "subjects.csv"):
-        rows = read_rows(file)
-        headers = [[cell.lower() for cell in row.cells] for row in rows]
-        at = next((i for i, h in enumerate(headers) if {"recording", "subject"} <= set(h)), None)
-        if at is None:
+    for file in subject_tables(files):
+        rows = rows_by_column(file, set(KEYS))
+        if rows is None:
             raise SleepjaxError(
                 f'{file} needs a header with the columns "recording" and "subject".'
             )
-        recording, subject = headers[at].index("recording"), headers[at].index("subject")
-        listed |= {row.cell(recording).casefold(): row.cell(subject) for row in rows[at + 1 :]}
+        listed |= {as_key(row.get("recording", "")): row.get("subject", "") for row in rows}
     # "Ann" and "ann" are one person.
     spelling = {subject.casefold(): subject for subject in listed.values()}
-    return {
-        name.replace("\\", "/"): spelling[who.casefold()] for name, who in listed.items() if who
-    }
+    return {name: spelling[who.casefold()] for name, who in listed.items() if who}
 
 
 def _stated(file: Path, listed: dict[str, str]) -> Subject | None:
     stem = stem_of(file)
     for key in (file.as_posix(), file.with_name(stem).as_posix(), file.name, stem):
-        if key.casefold() in listed:
-            return Subject(listed[key.casefold()], "subjects.csv")
+        if as_key(key) in listed:
+            return Subject(listed[as_key(key)], "subjects.csv")
     labels = re.findall(r"(?:^|[/_])(sub-[^\W_]+)", file.as_posix())
     return Subject(labels[-1], "BIDS sub- labels") if labels else None
 
