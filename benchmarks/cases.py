@@ -42,4 +42,4 @@ CASES = {
     "nightjar": Case("nightjar", {}, 16),
 }
 # The baselines that `torch.compile` has made faster.
-COMPILED: set[tuple[str, str]] = set()
+COMPILED = {("tasa", "torch_banded"), ("kaleep", "torch_splines")}

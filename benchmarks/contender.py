@@ -1,8 +1,12 @@
-"""Measures one side of one case in this process, on one device, and prints JSON.
+"""One side of one case, in this process and on one device.
 
-python -m benchmarks.contender CASE SIDE speed|memory SECONDS [compiled]
+python -m benchmarks.contender CASE SIDE speed|memory [compiled]
+
+It prints a line of JSON. For speed, it then answers each line "TASK SECONDS" with the time that a
+call takes.
 """
 
+import functools
 import json
 import math
 import re
@@ -10,7 +14,7 @@ import sys
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,15 +23,24 @@ from sleepjax.core import machine
 from sleepjax.runtime.accelerators import has_tpu
 from sleepjax.runtime.process import keep_freed_memory
 
+_WARM_UP = 2
+_SQUARE = 1536  # The matrices whose product measures the machine.
+
+
+class Contender(NamedTuple):
+    tasks: dict[str, Callable[[], object]]
+    device_bytes: Callable[[], int]  # The peak on an accelerator, or else zero.
+    facts: dict[str, float]
+
 
 def _seconds_per_call(call: Callable[[], object], seconds: float) -> float:
-    """The median, after one call to warm up."""
-    times = []
-    while len(times) < 3 or sum(times[1:]) < seconds:
+    """The median, of at least one call."""
+    times: list[float] = []
+    while not times or sum(times) < seconds:
         started = time.perf_counter()
         call()
         times.append(time.perf_counter() - started)
-    return float(np.median(times[1:]))
+    return float(np.median(times))
 
 
 def _peak_mb() -> float:
@@ -56,7 +69,7 @@ def _product_flops(jaxpr: Any) -> float:
     return total
 
 
-def ours(case: Case, measure: str, seconds: float) -> dict[str, float]:
+def ours(case: Case, measure: str) -> Contender:
     """Its memory includes compiling, so only the run for speed has the cache of programs."""
     import jax
 
@@ -81,31 +94,27 @@ def ours(case: Case, measure: str, seconds: float) -> dict[str, float]:
     step_inputs, started = learner.inputs(0, 0, 0, 1e-5), time.perf_counter()
     traced = sharded_step(learner, devices).trace(state, batch, step_inputs)
     update = traced.lower().compile()
-    found = {
+    facts = {
         "compile_s": time.perf_counter() - started,
         "train_flops": _product_flops(traced.jaxpr.jaxpr),
+        "product_flops": 2 * _SQUARE**3,
     }
 
     def train() -> None:
         nonlocal state
         state = jax.block_until_ready(update(state, batch, step_inputs)[0])
 
-    if measure == "memory":
-        train()
-        train()
-        on_device = (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
-        return found | {"peak_mb": on_device / 2**20 or _peak_mb()}
-    found["train_s"] = _seconds_per_call(train, seconds)
-    apply, inputs = (
-        jax.jit(network.apply),
-        (state.variables, batch.signals, batch.valid),
+    apply, product = jax.jit(network.apply), jax.jit(lambda a: a @ a)
+    square = functools.cache(lambda: jax.numpy.ones((_SQUARE, _SQUARE)))
+    tasks = {
+        "train": train,
+        "infer": lambda: jax.block_until_ready(apply(state.variables, batch.signals, batch.valid)),
+        "product": lambda: product(square()).block_until_ready(),
+    }
+    device = jax.devices()[0]
+    return Contender(
+        tasks, lambda: (device.memory_stats() or {}).get("peak_bytes_in_use", 0), facts
     )
-    found["infer_s"] = _seconds_per_call(lambda: jax.block_until_ready(apply(*inputs)), seconds / 2)
-    square, product = jax.numpy.ones((1536, 1536)), jax.jit(lambda a: a @ a)
-    found["machine_flops"] = (
-        2 * 1536**3 / _seconds_per_call(lambda: product(square).block_until_ready(), 0.3)
-    )
-    return found
 
 
 def _torch_device() -> Any:
@@ -123,15 +132,13 @@ def _torch_device() -> Any:
     return torch.device("cpu")
 
 
-def baseline(
-    case: Case, side: str, measure: str, seconds: float, compiled: bool
-) -> dict[str, float]:
+def baseline(case: Case, side: str, measure: str, compiled: bool) -> Contender:
+    if measure == "speed":
+        keep_freed_memory()  # Before any thread starts.
     import torch
 
     from benchmarks import baselines
 
-    if measure == "speed":
-        keep_freed_memory()
     phase, device = case.config().train, _torch_device()
     model = baselines.build(case.name, side).to(device)
     x = torch.tensor(case.signals(), device=device).transpose(2, 3).contiguous()
@@ -143,6 +150,7 @@ def baseline(
     wait = torch.cuda.synchronize if device.type == "cuda" else lambda: None
 
     def train() -> None:
+        model.train()
         optimizer.zero_grad()
         outputs = forward(*inputs).values()
         sum(
@@ -153,25 +161,28 @@ def baseline(
         optimizer.step()
         wait()
 
-    if measure == "memory":
-        train()
-        train()
-        on_device = torch.cuda.max_memory_allocated() if device.type == "cuda" else 0
-        return {"peak_mb": on_device / 2**20 or _peak_mb()}
-    found = {"train_s": _seconds_per_call(train, seconds)}
-    model.eval()
-    with torch.inference_mode():
-        return found | {
-            "infer_s": _seconds_per_call(lambda: (forward(*inputs), wait()), seconds / 2)
-        }
+    def infer() -> None:
+        model.eval()
+        with torch.inference_mode():
+            forward(*inputs)
+        wait()
+
+    device_bytes = torch.cuda.max_memory_allocated if device.type == "cuda" else lambda: 0
+    return Contender({"train": train, "infer": infer}, device_bytes, {})
 
 
-def main(name: str, side: str, measure: str, seconds: str, compiled: str = "") -> None:
+def main(name: str, side: str, measure: str, compiled: str = "") -> None:
     if side == "ours":
-        found = ours(CASES[name], measure, float(seconds))
+        tasks, device_bytes, facts = ours(CASES[name], measure)
     else:
-        found = baseline(CASES[name], side, measure, float(seconds), bool(compiled))
-    print(json.dumps(found))
+        tasks, device_bytes, facts = baseline(CASES[name], side, measure, bool(compiled))
+    for task in ["train"] if measure == "memory" else tasks:
+        for _ in range(_WARM_UP):
+            tasks[task]()
+    print(json.dumps(facts | {"peak_mb": device_bytes() / 2**20 or _peak_mb()}), flush=True)
+    for line in sys.stdin if measure == "speed" else ():
+        task, seconds = line.split()
+        print(_seconds_per_call(tasks[task], float(seconds)), flush=True)
 
 
 if __name__ == "__main__":

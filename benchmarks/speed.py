@@ -1,38 +1,73 @@
 """Speed and memory beside tuned PyTorch: python -m benchmarks.speed [--json] [--models LIST].
 
-The sides take turns, each in a process of its own, on a GPU if there is one. For speed, glibc keeps
-freed memory on both sides, and the best round counts, since a busy machine only ever slows one
-down. For memory, it keeps none. Ratios are ours over the baseline's.
+Each side is a process of its own, on a GPU if there is one. They take short turns, so that all meet
+the same noise of a shared machine, and the median turn counts. For speed, glibc keeps freed memory
+on both sides; for memory, it keeps none. Ratios are ours over the baseline's.
 """
 
 import argparse
+import collections
+import contextlib
 import functools
+import itertools
 import json
 import math
 import os
+import statistics
 import subprocess
 import sys
+import time
 from typing import Any
+
+from tqdm import tqdm
 
 from benchmarks.cases import CASES, COMPILED
 
 TOLERANCE = 1e-3
+_REST_S = 0.1  # After a turn, a side's idle threads spin for a while.
 _LEAN = {"MALLOC_ARENA_MAX": "1", "MALLOC_MMAP_THRESHOLD_": "65536", "MALLOC_TRIM_THRESHOLD_": "0"}
 
 
-@functools.cache
-def _run(name: str, side: str, *words: str, turn: int = 0) -> dict[str, float]:
+def _command(name: str, side: str, *words: str) -> list[str]:
     print(name, side, *words, file=sys.stderr)
-    command = [sys.executable, "-m", "benchmarks.contender", name, side, *words]
-    lean = _LEAN if words[0] == "memory" else {}
-    return json.loads(subprocess.check_output(command, env=os.environ | lean))
+    return [sys.executable, "-m", "benchmarks.contender", name, side, *words]
 
 
-def _turn(name: str, side: str, seconds: float, turn: int) -> list[dict[str, float]]:
-    """A baseline is run as it is and, where that has won before, under `torch.compile` too."""
-    name = name if side == "ours" else CASES[name].name  # Two cases share one baseline.
-    ways = [[], ["compiled"]] if (name, side) in COMPILED else [[]]
-    return [_run(name, side, "speed", str(seconds), *way, turn=turn) for way in ways]
+@functools.cache
+def _lean(name: str, side: str) -> dict[str, float]:
+    command = _command(name, side, "memory")
+    return json.loads(subprocess.check_output(command, env=os.environ | _LEAN))
+
+
+def _answer(process: subprocess.Popen, question: str = "") -> Any:
+    assert process.stdin and process.stdout
+    if question:
+        print(question, file=process.stdin, flush=True)
+    return json.loads(process.stdout.readline() or sys.exit("A side has failed, as it says above."))
+
+
+def _take_turns(name: str, sides: list[str], rounds: int, seconds: float) -> dict[str, Any]:
+    """Each side's facts, and its seconds for each task. Of its ways to run, the faster counts."""
+    ways: list[tuple[str, ...]] = [(side, "speed") for side in sides]
+    ways += [(side, "speed", "compiled") for side in sides if (name, side) in COMPILED]
+    env, pipe = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": "false"}, subprocess.PIPE
+    found: dict[str, Any] = {}
+    with contextlib.ExitStack() as stack:
+        processes = {}
+        for way in ways:
+            started = subprocess.Popen(
+                _command(name, *way), stdin=pipe, stdout=pipe, env=env, text=True
+            )
+            processes[way] = stack.enter_context(started)
+            found[way[0]] = _answer(started)
+        turns = [*itertools.product(("train", "infer"), ways), ("product", ways[0])]
+        times_s = collections.defaultdict(list)
+        for task, way in tqdm(turns * rounds, name, unit="turn", leave=False):
+            time.sleep(_REST_S)
+            times_s[task, way].append(_answer(processes[way], f"{task} {seconds}"))
+    for (task, (side, *_)), taken_s in times_s.items():
+        found[side][task] = min(found[side].get(task, math.inf), statistics.median(taken_s))
+    return found
 
 
 def _difference(name: str, side: str) -> float:
@@ -48,21 +83,20 @@ def _difference(name: str, side: str) -> float:
 
 def measure(name: str, sides: list[str], rounds: int, seconds: float) -> dict[str, Any]:
     epochs = math.prod(CASES[name].signals().shape[:2])
-    turns = [{side: _turn(name, side, seconds, n) for side in sides} for n in range(rounds)]
+    timed = _take_turns(name, sides, rounds, seconds)
     found: dict[str, Any] = {}
     for side in sides:
-        runs = [run for turn in turns for run in turn[side]]
+        lean = _lean(name if side == "ours" else CASES[name].name, side)  # Two cases share one.
         found[side] = {
-            f"{task}_epochs_per_s": epochs / min(run[f"{task}_s"] for run in runs)
-            for task in ("train", "infer")
+            "train_epochs_per_s": epochs / timed[side]["train"],
+            "infer_epochs_per_s": epochs / timed[side]["infer"],
+            "peak_mb": lean["peak_mb"],
         }
-        lean = _run(name if side == "ours" else CASES[name].name, side, "memory", "0")
-        found[side]["peak_mb"] = lean["peak_mb"]
         if side == "ours":
             found[side] |= {
-                "compile_s": [lean["compile_s"], runs[-1]["compile_s"]],
+                "compile_s": [lean["compile_s"], timed[side]["compile_s"]],
                 "train_gflop_per_epoch": lean["train_flops"] / epochs / 1e9,
-                "machine_gflops": max(run["machine_flops"] for run in runs) / 1e9,
+                "machine_gflops": lean["product_flops"] / timed[side]["product"] / 1e9,
             }
     ours = found["ours"]
     used = ours["train_epochs_per_s"] * ours["train_gflop_per_epoch"]
@@ -90,8 +124,8 @@ def _line(name: str, found: dict[str, Any]) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", default=",".join(CASES), help="names joined by commas")
-    parser.add_argument("--rounds", type=int, default=2, help="turns that each side takes")
-    parser.add_argument("--seconds", type=float, default=3, help="of training in each turn")
+    parser.add_argument("--rounds", type=int, default=7, help="turns that each side takes")
+    parser.add_argument("--seconds", type=float, default=0.3, help="the least that a turn takes")
     parser.add_argument("--no-baselines", action="store_true", help="measure our side alone")
     parser.add_argument("--json", action="store_true", help="print JSON")
     arguments = parser.parse_args()
