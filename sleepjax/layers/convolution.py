@@ -9,11 +9,20 @@ from jaxtyping import Array, Float
 from sleepjax.layers.precision import sum_dtype
 
 Image = Float[Array, "batch rows columns channels"]
+_NARROW = 16  # Up to so many channels, XLA takes another kernel, which has every core.
 
 
 def _convolve(x: Image, kernel: Float[Array, "3 3 inputs outputs"]) -> Image:
     layout = ("NHWC", "HWIO", "NHWC")
     return jax.lax.conv_general_dilated(x, kernel, (1, 1), "SAME", dimension_numbers=layout)
+
+
+def _on_all_cores(x: Image, kernel: Array) -> Image:
+    """XLA gives a wide convolution one core, unless a reduction follows. This one does nothing."""
+    y = _convolve(x, kernel)
+    if max(kernel.shape[2:]) <= _NARROW:
+        return y
+    return jnp.maximum(y[..., None], jnp.full(2, -jnp.inf, y.dtype)).max(-1)
 
 
 def _backward(saved: tuple[Array, Array], dy: Image) -> tuple[Array, Array]:
@@ -31,11 +40,11 @@ def _backward(saved: tuple[Array, Array], dy: Image) -> tuple[Array, Array]:
     zeros = jnp.zeros((3 * inputs, 3 * outputs), sum_dtype(x.dtype))
     taps = jax.lax.scan(add_row, zeros, jnp.arange(x.shape[1]))[0]
     dkernel = taps.reshape(3, inputs, 3, outputs).transpose(2, 0, 1, 3)[::-1]
-    return _convolve(dy, kernel[::-1, ::-1].swapaxes(2, 3)), dkernel.astype(kernel.dtype)
+    return _on_all_cores(dy, kernel[::-1, ::-1].swapaxes(2, 3)), dkernel.astype(kernel.dtype)
 
 
 _three_by_three = jax.custom_vjp(_convolve)
-_three_by_three.defvjp(lambda x, kernel: (_convolve(x, kernel), (x, kernel)), _backward)
+_three_by_three.defvjp(lambda x, kernel: (_on_all_cores(x, kernel), (x, kernel)), _backward)
 
 
 def three_by_three(x: Image, kernel: Array, *_: Any, **__: Any) -> Image:

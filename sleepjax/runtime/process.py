@@ -5,10 +5,10 @@ import os
 import platform
 
 from sleepjax.core.files import local_cache, tune_buckets
-from sleepjax.runtime.accelerators import count_gpus
+from sleepjax.runtime.accelerators import count_gpus, has_tpu
 
 # The options of glibc's mallopt.
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX = -1, -2, -4
+_TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX, _ARENA_MAX = -1, -2, -4, -8
 
 
 def tune_process() -> None:
@@ -28,6 +28,8 @@ def tune_process() -> None:
 
     if count_gpus() > 1:
         os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+    if not (count_gpus() or has_tpu()):
+        keep_freed_memory()  # Before the next line starts XLA's threads.
     on_cpu = jax.default_backend() == "cpu"
     # On CPUs, in JAX 0.12, hosts that take a program from the cache deadlock in its collectives.
     if not (on_cpu and jax.process_count() > 1):
@@ -38,9 +40,13 @@ def tune_process() -> None:
 
 
 def keep_freed_memory() -> None:
-    """XLA frees its buffers after every step. The kernel would zero them again page by page."""
+    """XLA frees its buffers after every step. The kernel would zero them again page by page.
+
+    Only glibc's first arena keeps a block of over 64 MB, so threads that start later get no other.
+    """
+    options = {_TRIM_THRESHOLD: 2**31 - 1, _TOP_PAD: 2**26, _MMAP_MAX: 0, _ARENA_MAX: 1}
     if platform.libc_ver()[0] == "glibc":
-        for option, value in ((_TRIM_THRESHOLD, 2**31 - 1), (_TOP_PAD, 2**26), (_MMAP_MAX, 0)):
+        for option, value in options.items():
             ctypes.CDLL(None).mallopt(option, value)
 
 
