@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepjax.layers.precision import sum_dtype
+from sleepjax.layers.sharding import on_each_shard
 
 Image = Float[Array, "batch rows columns channels"]
+_TILE_PIXELS = 4096  # Their shifted copies stay in the cache.
 _NARROW = 16  # Up to so many channels, XLA takes another kernel, which has every core.
 
 
@@ -25,20 +27,28 @@ def _on_all_cores(x: Image, kernel: Array) -> Image:
     return jnp.maximum(y[..., None], jnp.full(2, -jnp.inf, y.dtype)).max(-1)
 
 
+def _taps(x: Image, dy: Image) -> Float[Array, "1 3*inputs 3*outputs"]:
+    """Three shifts of x across against three shifts of dy down give all nine taps at once."""
+    batch, rows, columns, inputs = x.shape
+    fitting = max(1, _TILE_PIXELS // (rows * columns))
+    images = max(n for n in range(1, fitting + 1) if batch % n == 0)
+
+    def add_tile(total: Array, tile: tuple[Image, Image]) -> tuple[Array, None]:
+        wider = jnp.pad(tile[0], [(0, 0), (0, 0), (1, 1), (0, 0)])
+        taller = jnp.pad(tile[1], [(0, 0), (1, 1), (0, 0), (0, 0)])
+        across = jnp.concatenate([wider[:, :, i : i + columns] for i in range(3)], axis=-1)
+        down = jnp.concatenate([taller[:, i : i + rows] for i in range(3)], axis=-1)
+        return total + across.reshape(-1, 3 * inputs).T @ down.reshape(-1, down.shape[-1]), None
+
+    zeros = jnp.zeros((3 * inputs, 3 * dy.shape[-1]), sum_dtype(x.dtype))
+    tiles = tuple(each.reshape(-1, images, *each.shape[1:]) for each in (x, dy))
+    return jax.lax.scan(add_tile, zeros, tiles)[0][None]
+
+
 def _backward(saved: tuple[Array, Array], dy: Image) -> tuple[Array, Array]:
     x, kernel = saved
     inputs, outputs = kernel.shape[2:]
-    padded = jnp.pad(dy, [(0, 0), (1, 1), (0, 0), (0, 0)])
-
-    def add_row(total: Array, row: Array) -> tuple[Array, None]:
-        """Three shifts of a row against the three rows around it give all nine taps at once."""
-        line = jnp.pad(x[:, row], [(0, 0), (1, 1), (0, 0)])
-        across = jnp.concatenate([line[:, i : i + x.shape[2]] for i in range(3)], axis=-1)
-        down = jax.lax.dynamic_slice_in_dim(padded, row, 3, 1).swapaxes(1, 2)
-        return total + across.reshape(-1, 3 * inputs).T @ down.reshape(-1, 3 * outputs), None
-
-    zeros = jnp.zeros((3 * inputs, 3 * outputs), sum_dtype(x.dtype))
-    taps = jax.lax.scan(add_row, zeros, jnp.arange(x.shape[1]))[0]
+    taps = on_each_shard(_taps, x, dy).sum(0)
     dkernel = taps.reshape(3, inputs, 3, outputs).transpose(2, 0, 1, 3)[::-1]
     return _on_all_cores(dy, kernel[::-1, ::-1].swapaxes(2, 3)), dkernel.astype(kernel.dtype)
 

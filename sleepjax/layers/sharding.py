@@ -22,7 +22,7 @@ def batch_split_over(mesh: Mesh) -> Iterator[None]:
 
 
 def on_each_shard(function: Callable[..., Array], *batches: Array) -> Array:
-    """`function` must treat each row of its arguments alone. XLA cannot split an FFT itself."""
+    """`function` of each device's rows, joined again. XLA cannot split an FFT or a loop itself."""
     mesh = _MESH.get()
     if mesh is None or mesh.size == 1:
         return function(*batches)
