@@ -21,7 +21,7 @@ import numpy as np
 from benchmarks.cases import CASES, Case
 from sleepjax.core import machine
 from sleepjax.runtime.accelerators import has_tpu
-from sleepjax.runtime.process import keep_freed_memory
+from sleepjax.runtime.process import keep_freed_memory, return_freed_memory
 
 _WARM_UP = 2
 _SQUARE = 1536  # The matrices whose product measures the machine.
@@ -94,6 +94,7 @@ def ours(case: Case, measure: str) -> Contender:
     step_inputs, started = learner.inputs(0, 0, 0, 1e-5), time.perf_counter()
     traced = sharded_step(learner, devices).trace(state, batch, step_inputs)
     update = traced.lower().compile()
+    return_freed_memory()  # As the trainer does.
     facts = {
         "compile_s": time.perf_counter() - started,
         "train_flops": _product_flops(traced.jaxpr.jaxpr),

@@ -6,6 +6,7 @@ import jax
 
 from sleepjax.core import machine
 from sleepjax.runtime.devices import Devices
+from sleepjax.runtime.process import return_freed_memory
 from sleepjax.training.step import Batch, Learner, TrainState, sharded_step
 
 
@@ -35,6 +36,7 @@ class CompiledStep:
     def compile(self, state: TrainState, batch: list[Batch]) -> None:
         if self._compiled is None:
             compiled = self._step.lower(state, batch[0], self._learner.inputs(0, 0, 0, 0)).compile()
+            return_freed_memory()  # The compiler leaves hundreds of megabytes behind.
             check_memory(compiled)
             self._compiled = compiled
 
