@@ -11,6 +11,8 @@ from sleepjax.core import machine
 from sleepjax.core.errors import warn
 from sleepjax.runtime import accelerators
 
+_WORTH_SENDING_AHEAD = 2**16  # Bytes. A smaller array costs less if it goes with the call.
+
 
 def full_precision() -> Any:
     """A context. Outside it, float32 products are bfloat16 on a TPU and TF32 on recent GPUs."""
@@ -59,10 +61,14 @@ class Devices:
         return slice(self._mine[0] * each, (self._mine[-1] + 1) * each)
 
     def shard(self, share: Any) -> Any:
-        """This host's share of a batch as its part of the global arrays."""
-        if len(self._mine) == self.count:
-            return jax.device_put(share, self.split)
-        return jax.tree.map(lambda x: jax.make_array_from_process_local_data(self.split, x), share)
+        """This host's share of a batch, fit to be an argument that is `split`."""
+
+        def place(x: np.ndarray) -> Any:
+            if len(self._mine) < self.count:
+                return jax.make_array_from_process_local_data(self.split, x)
+            return x if x.nbytes < _WORTH_SENDING_AHEAD else jax.device_put(x, self.split)
+
+        return jax.tree.map(place, share)
 
     def replicate(self, tree: Any) -> Any:
         """Fresh copies, which may be donated."""

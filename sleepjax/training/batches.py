@@ -1,16 +1,20 @@
 """From a sampler's examples to batches on the devices, read ahead of the step that needs them."""
 
+import collections
 import contextlib
 import dataclasses
+import itertools
 import math
+import operator
 import time
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 
 import jax
 import numpy as np
 
 from sleepjax.core import machine
-from sleepjax.core.errors import SleepjaxError, quiet_absl
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.settings import Phase, phase_prefix
 from sleepjax.runtime.devices import Devices
 from sleepjax.training.sampling import Sampler
@@ -50,22 +54,23 @@ class Batches:
     @contextlib.contextmanager
     def reading(self, steps: range) -> Iterator[Iterator[tuple[int, list[Batch]]]]:
         """Gives (step, batch), while threads read the next ones."""
-        with quiet_absl():  # Beside an older JAX, it warns of a profiler that we do not use.
-            import grain
-
         threads = min(_MOST_THREADS, max(1, len(machine.cores()) // 2))
-        ahead = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=2 * threads)
-        loaded = grain.MapDataset.range(steps.start, steps.stop).map(self.load)
-        with contextlib.closing(iter(loaded.to_iter_dataset(ahead))) as batches:
-            yield self._timed(steps, batches)
+        readers = ThreadPoolExecutor(threads, "reader")
+        try:
+            asked = (readers.submit(self.load, step) for step in steps)
+            yield self._in_order(steps, asked, ahead=2 * threads)
+        finally:
+            readers.shutdown(cancel_futures=True)
 
-    def _timed(
-        self, steps: range, batches: Iterator[list[Batch]]
+    def _in_order(
+        self, steps: range, asked: Iterator[Future[list[Batch]]], ahead: int
     ) -> Iterator[tuple[int, list[Batch]]]:
+        coming = collections.deque(itertools.islice(asked, ahead))
         for step in steps:
-            asked = time.monotonic()
-            batch = next(batches)
-            self.waited_s += time.monotonic() - asked
+            started = time.monotonic()
+            batch = coming.popleft().result()
+            self.waited_s += time.monotonic() - started
+            coming.extend(itertools.islice(asked, 1))
             yield step, batch
 
     def load(self, step: int) -> list[Batch]:
@@ -78,11 +83,13 @@ class Batches:
             weight = known * (self.stage_weights[labels[head]] if head == "stage" else 1.0)
             # The parts' gradients are averaged, so each part's weights sum to one on average.
             weights[head] = (self.parts * weight / (weight.sum() or 1)).astype(np.float32)
-        parts = []
-        for part in np.split(np.arange(self.size), self.parts):
-            mine = part[self.devices.share(len(part))]
-            rest = jax.tree.map(lambda values, mine=mine: values[mine], (valid, labels, weights))
-            parts.append(Batch(*self.devices.shard((sampler.signals(examples[mine]), *rest))))
+        parts, each = [], self.size // self.parts
+        for first in range(0, self.size, each):
+            mine = operator.itemgetter(first + np.arange(each)[self.devices.share(each)])
+            part = Batch(
+                sampler.signals(mine(examples)), *jax.tree.map(mine, (valid, labels, weights))
+            )
+            parts.append(self.devices.shard(part))
         return parts
 
     def _sampler_at(self, step: int) -> Sampler:
