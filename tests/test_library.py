@@ -146,7 +146,7 @@ sleepjax.load_model("run")
 sleepjax.Stager("run").score(sys.argv[2])
 after = settings()
 assert {key: after[0][key] for key in before[0]} == before[0] and after[1:] == before[1:]
-assert "tensorflow" not in sys.modules
+assert "tensorflow" not in sys.modules and "torch" not in sys.modules
 sleepjax.tune_process()
 assert settings()[0]["jax_compilation_cache_dir"] and settings()[-1]
 """

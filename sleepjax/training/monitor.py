@@ -1,5 +1,6 @@
 """What a person sees of a phase: a bar with the time left, a line a pass, and TensorBoard logs."""
 
+import importlib
 import io
 import socket
 import struct
@@ -16,10 +17,23 @@ from sleepjax.runtime.hosts import is_first_host
 from sleepjax.training.schedule import Schedule
 
 
+def _import_tensorboardx() -> None:
+    """It would import PyTorch for one annotation, which costs every process seconds and 300 MB."""
+    hidden = "torch" not in sys.modules
+    if hidden:
+        sys.modules["torch"] = None  # type: ignore[assignment]
+    try:
+        importlib.import_module("tensorboardX")
+    finally:
+        if hidden:
+            del sys.modules["torch"]
+
+
 class _Log:
     """TensorBoard events. The file is written whole after each pass, as a bucket needs it."""
 
     def __init__(self, folder: epath.Path, step: int) -> None:
+        _import_tensorboardx()
         self._file = folder / f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}"
         self._records = io.BytesIO()
         self._add(0, file_version="brain.Event:2")
