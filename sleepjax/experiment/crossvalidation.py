@@ -14,10 +14,12 @@ from sleepjax.datasets.prepare import prepare
 from sleepjax.datasets.selection import cohort_of
 from sleepjax.experiment import forecast, results
 from sleepjax.experiment.folding import train_fold
-from sleepjax.experiment.jobs import Task, check_jobs, count_jobs, side_by_side
+from sleepjax.experiment.jobs import check_jobs, count_jobs, pool_that_fits
+from sleepjax.experiment.pool import Pool, Task
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.runtime import hosts
+from sleepjax.training.timing import Estimate
 
 
 def cross_validate(
@@ -55,18 +57,19 @@ def cross_validate(
     if downloads:
         forecast.say_time_by_outline(place, settings, outline, folds)
     run = _open_run(place, settings, folds)
-    if not downloads:
-        forecast.say_time(place, run)
 
-    left = [fold for fold in run.folds if not place.is_finished(fold)]
-    count = count_jobs(jobs, len(left), run.trainer.host_bytes, settings.model.name, imports)
-    if count > 1:
-        _train_side_by_side(place, run, left, count, imports)
-    else:
-        for fold in run.folds:
-            train_fold(place, run, fold)
-            if fold != run.folds[-1]:
-                _gather(place, run)
+    tasks = [Task(place, fold) for fold in run.folds if not place.is_finished(fold)]
+
+    def count_for(job_bytes: float) -> int:
+        return count_jobs(jobs, len(tasks), job_bytes, settings.model.name, imports)
+
+    with pool_that_fits(count_for, run.trainer.host_bytes, tasks, imports) as pool:
+        if pool:
+            _train_side_by_side(place, run, tasks, pool)
+        else:
+            if not downloads:
+                forecast.say_time(place, run)
+            _train_one_by_one(place, run)
     found = _gather(place, run)
     hosts.say_once(f"Results are in {place.folder}; open report.html.")
     return found
@@ -114,15 +117,22 @@ def _open_run(place: Workdir, settings: Settings, folds: Sequence[int] | None) -
     return run
 
 
-def _train_side_by_side(
-    place: Workdir, run: Run, folds: list[int], count: int, imports: Sequence[str]
-) -> None:
-    say(f"{count} folds train side by side. --jobs=1 trains one at a time.")
-    first = place.fold_dir(folds[0])
-    with locked(first / ".lock", f"training fold {folds[0]}"), forecast.explaining_device_errors():
-        run.pretrain(folds[0], first)
-    tasks = [Task(place, fold) for fold in folds]
-    with contextlib.closing(side_by_side(tasks, count, imports)) as ended:
+def _train_one_by_one(place: Workdir, run: Run) -> None:
+    for fold in run.folds:
+        train_fold(place, run, fold)
+        if fold != run.folds[-1]:
+            _gather(place, run)
+
+
+def _train_side_by_side(place: Workdir, run: Run, tasks: list[Task], pool: Pool) -> None:
+    say(f"{pool.count} folds train side by side. --jobs=1 trains one at a time.")
+    estimate = Estimate(**pool.ask("time", tasks[:1])[0]["estimate"])
+    forecast.say_estimate(place, estimate, len(tasks), pool.count)
+    first = tasks[0].fold
+    folder = place.fold_dir(first)
+    with locked(folder / ".lock", f"training fold {first}"), forecast.explaining_device_errors():
+        run.pretrain(first, folder)
+    with contextlib.closing(pool.train(tasks)) as ended:
         for done, (_, failure) in enumerate(ended, 1):
             if failure:
                 raise SleepjaxError(failure)

@@ -1,16 +1,19 @@
 """One fold of a workdir, trained in this process unless another has done it."""
 
 import contextlib
+import dataclasses
+from typing import Any
 
 from sleepjax.core.errors import collect_warnings
 from sleepjax.core.files import as_path, locked
 from sleepjax.core.settings import Settings
 from sleepjax.datasets.prepare import prepare
-from sleepjax.experiment.forecast import explaining_device_errors
+from sleepjax.experiment.forecast import explaining_device_errors, time_fold
 from sleepjax.experiment.resuming import Plain
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.runtime import hosts
+from sleepjax.training import timing
 
 
 def train_fold(place: Workdir, run: Run, fold: int) -> None:
@@ -30,6 +33,19 @@ class FoldTrainer:
         self._last: tuple[Workdir, Run] | None = None
 
     def train(self, workdir: str, config: Plain, fold: int) -> None:
+        train_fold(*self._open(workdir, config), fold)
+
+    def compile(self, workdir: str, config: Plain, fold: int) -> dict[str, Any]:
+        """Every other fold starts at the last phase, and finds the first ones in the cache."""
+        run = self._open(workdir, config)[1]
+        with explaining_device_errors(), collect_warnings():  # Training will give them.
+            timing.compile_steps(run.trainer, run.split(fold), backwards=fold % 2 == 1)
+        return {"host_bytes": run.trainer.host_bytes}
+
+    def time(self, workdir: str, config: Plain, fold: int) -> dict[str, Any]:
+        return {"estimate": dataclasses.asdict(time_fold(self._open(workdir, config)[1], fold))}
+
+    def _open(self, workdir: str, config: Plain) -> tuple[Workdir, Run]:
         place = Workdir(as_path(workdir), config, begun=True)
         if self._last is None or self._last[0] != place:
             self._last = None  # Its data need not stay in memory beside the next run's.
@@ -37,4 +53,4 @@ class FoldTrainer:
                 run = Run(Settings.of(config), prepare, None)
                 run.load_start()
             self._last = place, run
-        train_fold(*self._last, fold)
+        return self._last

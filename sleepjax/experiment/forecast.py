@@ -114,16 +114,23 @@ def say_time(place: Workdir, run: Run) -> dict[str, float]:
     if not left:
         return {"seconds": 0, "step_s": 0}
     hosts.say_once("Compiling, and timing a few steps.")
+    return say_estimate(place, time_fold(run, left[0]), len(left), jobs=1)
+
+
+def time_fold(run: Run, fold: int) -> timing.Estimate:
     with explaining_device_errors(), collect_warnings():
-        found = timing.estimate(run.trainer, run.split(left[0]), len(left))
-    folds = "1 fold" if len(left) == 1 else f"{len(left)} folds"
+        return timing.estimate(run.trainer, run.split(fold))
+
+
+def say_estimate(place: Workdir, found: timing.Estimate, left: int, jobs: int) -> dict[str, float]:
+    folds, seconds = "1 fold" if left == 1 else f"{left} folds", found.seconds(left, jobs)
     hosts.say_once(
         f"Time: a step takes {found.step_s:.2g} s, so {folds} will take about "
-        f"{progress.duration(found.seconds)} here, unless training stops early."
+        f"{progress.duration(seconds)} here, unless training stops early."
     )
-    if jax.default_backend() == "cpu" and found.seconds > _TOO_LONG_ON_A_CPU_S:
+    if jax.default_backend() == "cpu" and seconds > _TOO_LONG_ON_A_CPU_S:
         hosts.say_once(_advice(place.config))
-    return {"seconds": found.seconds, "step_s": found.step_s}
+    return {"seconds": seconds, "step_s": found.step_s}
 
 
 def _advice(config: resuming.Plain) -> str:

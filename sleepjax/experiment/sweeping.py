@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import dataclasses
+import functools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -19,8 +20,9 @@ from sleepjax.datasets.prepare import prepare
 from sleepjax.experiment import forecast, results, sweep_table
 from sleepjax.experiment.folding import FoldTrainer
 from sleepjax.experiment.grid import Point, points_of
-from sleepjax.experiment.jobs import Task, check_jobs, count_jobs, side_by_side
+from sleepjax.experiment.jobs import check_jobs, count_jobs, pool_that_fits
 from sleepjax.experiment.outputs import write_all
+from sleepjax.experiment.pool import Pool, Task
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Identity, Workdir
 from sleepjax.report.sweep import FORMATS
@@ -39,7 +41,7 @@ class _Checked:
     identity: Identity
     folds: list[int]
     fold_count: int
-    host_bytes: int
+    data_bytes: int
 
 
 def sweep(
@@ -91,8 +93,7 @@ def sweep(
     # The hardest to put into another process decides for all.
     names = {places[0].config["model"]["name"] for places in begun}
     model = min(names, key=lambda name: count_jobs(jobs, 2, 0, name, imports))
-    needs_memory = not (prepare_only or jobs) and count_jobs(jobs, 2, 0, model, imports) > 1
-    checked = [_check(*each, folds, needs_memory) for each in zip(points, begun, strict=True)]
+    checked = [_check(*each, folds) for each in zip(points, begun, strict=True)]
     if not (folder / _SUMMARY).exists():
         write_json(folder / _SUMMARY, {"rows": []})
     for each in checked:
@@ -102,8 +103,11 @@ def sweep(
     tasks = [] if prepare_only else _tasks(checked)[part[0] :: part[1]]
     tasks = [task for task in tasks if not task.place.is_finished(task.fold)]
     say(f"{len(points)} points and {seeds} seeds: {len(tasks)} folds to train, into {folder}")
-    count = count_jobs(jobs, len(tasks), max(each.host_bytes for each in checked), model, imports)
-    failed = _train(tasks, count, imports)
+    data_bytes = max(each.data_bytes for each in checked)
+    samples = [] if jobs else _one_of_each_point(tasks)
+    count_for = functools.partial(count_jobs, jobs, len(tasks), model=model, imports=imports)
+    with pool_that_fits(count_for, data_bytes, samples, imports) as pool:
+        failed = _train(tasks, pool)
     table = _publish(folder, checked)
     say(f"The table is in {folder}; open sweep.html.")
     if failed:
@@ -143,19 +147,15 @@ def _begin(base: ConfigDict, point: Point, number: int, folder: epath.Path) -> W
     return forecast.begin(config, folder / point.folder / f"seed_{config.seed}", number == 0)[0]
 
 
-def _check(
-    point: Point, places: list[Workdir], folds: Sequence[int] | None, needs_memory: bool
-) -> _Checked:
+def _check(point: Point, places: list[Workdir], folds: Sequence[int] | None) -> _Checked:
     say(f"Checking {point.name}")
     with _naming(point):
         settings = Settings.of(places[0].config)
         forecast.say_download(settings.data, settings.signal)
         run = Run(settings, prepare, folds)
         run.load_start()
-        if needs_memory:
-            forecast.say_time(places[0], run)
-    host_bytes = run.trainer.host_bytes
-    return _Checked(point, places, run.dataset, run.identity, run.folds, run.fold_count, host_bytes)
+    data_bytes = run.trainer.host_bytes
+    return _Checked(point, places, run.dataset, run.identity, run.folds, run.fold_count, data_bytes)
 
 
 def _tasks(checked: list[_Checked]) -> list[Task]:
@@ -165,6 +165,10 @@ def _tasks(checked: list[_Checked]) -> list[Task]:
         for place in each.places
         for fold in each.folds
     ]
+
+
+def _one_of_each_point(tasks: list[Task]) -> list[Task]:
+    return list({task.place.folder.parent: task for task in tasks}.values())
 
 
 def _one_by_one(tasks: list[Task]) -> Iterator[tuple[Task, str | None]]:
@@ -182,12 +186,12 @@ def _one_by_one(tasks: list[Task]) -> Iterator[tuple[Task, str | None]]:
             yield task, None
 
 
-def _train(tasks: list[Task], count: int, imports: Sequence[str]) -> list[str]:
+def _train(tasks: list[Task], pool: Pool | None) -> list[str]:
     """Gives the runs that failed for another reason than that they diverged."""
     failed = []
     for task in tasks:
         sweep_table.failure_file(task.place, task.fold).unlink(missing_ok=True)
-    ended: Any = side_by_side(tasks, count, imports) if count > 1 else _one_by_one(tasks)
+    ended: Any = pool.train(tasks) if pool else _one_by_one(tasks)
     with contextlib.closing(ended):
         for task, failure in ended:
             if failure:

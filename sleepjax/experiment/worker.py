@@ -1,4 +1,4 @@
-"""A process that trains the folds which `jobs.py` hands it, one JSON line each.
+"""A process that works on the folds which `pool.py` hands it, one JSON line each.
 
 python -m sleepjax.experiment.worker PARENT CORES [MODULE ...]
 """
@@ -27,14 +27,14 @@ def _show_warning(message: Any, category: type[Warning], *_: Any, **__: Any) -> 
     _reply(warning=f"{prefix}{message}")
 
 
-def _attempt(train: Callable[..., None], task: dict[str, Any]) -> dict[str, Any]:
+def _attempt(action: Callable[..., Any], task: dict[str, Any]) -> dict[str, Any]:
     try:
-        train(**task)
+        answer = action(**task)
     except (SleepjaxError, OSError) as error:
         return {"failure": str(error)}
     except Exception:
         return {"failure": traceback.format_exc()}
-    return {"failure": None}
+    return {"failure": None, **(answer or {})}
 
 
 def main(parent: str, cores: str, *modules: str) -> None:
@@ -51,7 +51,8 @@ def main(parent: str, cores: str, *modules: str) -> None:
     warnings.simplefilter("always", SleepjaxWarning)
     trainer = FoldTrainer()
     for line in sys.stdin:
-        _reply(**_attempt(trainer.train, json.loads(line)))
+        action, task = json.loads(line)
+        _reply(**_attempt(getattr(trainer, action), task))
 
 
 if __name__ == "__main__":

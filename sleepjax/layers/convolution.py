@@ -33,7 +33,7 @@ def _taps(x: Image, dy: Image) -> Float[Array, "1 3*inputs 3*outputs"]:
     fitting = max(1, _TILE_PIXELS // (rows * columns))
     images = max(n for n in range(1, fitting + 1) if batch % n == 0)
 
-    def add_tile(total: Array, tile: tuple[Image, Image]) -> tuple[Array, None]:
+    def add_tile(total: Array, tile: tuple[Image, ...]) -> tuple[Array, None]:
         wider = jnp.pad(tile[0], [(0, 0), (0, 0), (1, 1), (0, 0)])
         taller = jnp.pad(tile[1], [(0, 0), (1, 1), (0, 0), (0, 0)])
         across = jnp.concatenate([wider[:, :, i : i + columns] for i in range(3)], axis=-1)

@@ -4,6 +4,7 @@ import ctypes
 import os
 import platform
 
+from sleepjax.core import machine
 from sleepjax.core.files import local_cache, tune_buckets
 from sleepjax.runtime.accelerators import count_gpus, has_tpu
 
@@ -33,7 +34,7 @@ def tune_process() -> None:
     on_cpu = jax.default_backend() == "cpu"
     # On CPUs, in JAX 0.12, hosts that take a program from the cache deadlock in its collectives.
     if not (on_cpu and jax.process_count() > 1):
-        _use_compilation_cache()
+        _use_compilation_cache(on_cpu)
     if on_cpu:
         keep_freed_memory()
     tune_buckets()
@@ -56,12 +57,15 @@ def return_freed_memory() -> None:
         ctypes.CDLL(None).malloc_trim(0)
 
 
-def _use_compilation_cache() -> None:
+def _use_compilation_cache(on_cpu: bool) -> None:
     import jax
 
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = local_cache() / "compiled"
+    if on_cpu:
+        # A program uses only as many cores as it was compiled on, and JAX's key does not say.
+        folder /= f"{len(machine.cores())}-core"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

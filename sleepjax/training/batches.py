@@ -83,13 +83,11 @@ class Batches:
             weight = known * (self.stage_weights[labels[head]] if head == "stage" else 1.0)
             # The parts' gradients are averaged, so each part's weights sum to one on average.
             weights[head] = (self.parts * weight / (weight.sum() or 1)).astype(np.float32)
-        parts, each = [], self.size // self.parts
-        for first in range(0, self.size, each):
-            mine = operator.itemgetter(first + np.arange(each)[self.devices.share(each)])
-            part = Batch(
-                sampler.signals(mine(examples)), *jax.tree.map(mine, (valid, labels, weights))
-            )
-            parts.append(self.devices.shard(part))
+        parts = []
+        for part in np.arange(self.size).reshape(self.parts, -1):
+            mine = part[self.devices.share(len(part))]
+            rest = jax.tree.map(operator.itemgetter(mine), (valid, labels, weights))
+            parts.append(Batch(*self.devices.shard((sampler.signals(examples[mine]), *rest))))
         return parts
 
     def _sampler_at(self, step: int) -> Sampler:

@@ -15,6 +15,7 @@ from sleepjax.training.batches import Batches
 from sleepjax.training.loop import Job, PhaseTrainer
 from sleepjax.training.phases import Trainer
 from sleepjax.training.sampling import Sampler
+from sleepjax.training.step import Batch, TrainState
 
 _MOST_STEPS, _ENOUGH_S = 4, 3.0
 # A sampler's trip against the training set's size, at the usual shares of the stages.
@@ -24,21 +25,33 @@ _FORWARD_SHARE = 1 / 3  # Of a step's work.
 
 @dataclasses.dataclass(frozen=True)
 class Estimate:
-    """`seconds` assumes that no phase stops early. `step_s` is of the last phase."""
+    """It assumes that no phase stops early. `step_s` is of the last phase."""
 
-    seconds: float
+    shared_s: float
+    fold_s: float
     step_s: float
 
+    def seconds(self, folds: int, jobs: int) -> float:
+        return self.shared_s + math.ceil(folds / jobs) * self.fold_s
 
-def estimate(trainer: Trainer, split: Split, folds: int) -> Estimate:
-    """For so many folds of the size of this one."""
-    seconds = step_s = 0.0
+
+def estimate(trainer: Trainer, split: Split) -> Estimate:
+    shared_s = fold_s = step_s = 0.0
     for phase_trainer in trainer.phases:
         job = trainer.job(phase_trainer, 0, split, epath.Path())
         step_s = _time_step(trainer, phase_trainer, job)
-        repeats = 1 if trainer.is_shared(phase_trainer) else folds
-        seconds += repeats * step_s * _work_in_steps(phase_trainer, job)
-    return Estimate(seconds, step_s)
+        if trainer.is_shared(phase_trainer):
+            shared_s += step_s * _work_in_steps(phase_trainer, job)
+        else:
+            fold_s += step_s * _work_in_steps(phase_trainer, job)
+    return Estimate(shared_s, fold_s, step_s)
+
+
+def compile_steps(trainer: Trainer, split: Split, backwards: bool) -> None:
+    """Of the phases that each fold trains for itself."""
+    for phase_trainer in reversed(trainer.phases) if backwards else trainer.phases:
+        if not trainer.is_shared(phase_trainer):
+            _compile(trainer, phase_trainer, trainer.job(phase_trainer, 0, split, epath.Path()))
 
 
 def _work_in_steps(trainer: PhaseTrainer, job: Job) -> float:
@@ -50,8 +63,10 @@ def _work_in_steps(trainer: PhaseTrainer, job: Job) -> float:
     return float(phase.passes * (per_pass + _FORWARD_SHARE * val) + _FORWARD_SHARE * test)
 
 
-def _time_step(trainer: Trainer, phase_trainer: PhaseTrainer, job: Job) -> float:
-    """On weights that are thrown away, and with the plain sampler: others take long to start."""
+def _compile(
+    trainer: Trainer, phase_trainer: PhaseTrainer, job: Job
+) -> tuple[TrainState, list[Batch]]:
+    """For weights that are thrown away, and the plain sampler: others take long to start."""
     learner, devices = phase_trainer.learner, trainer.devices
     sampler = Sampler(job.dataset, job.split.train, "shuffle", learner.sequence, job.seed)
     size, parts = phase_trainer.batch_size, learner.phase.accumulate
@@ -59,6 +74,11 @@ def _time_step(trainer: Trainer, phase_trainer: PhaseTrainer, job: Job) -> float
     batch = Batches(sampler, size, parts, phase_trainer.heads, weights, devices).load(0)
     state = devices.replicate(learner.start(trainer.fresh(phase_trainer)))
     phase_trainer.train_step.compile(state, batch)
+    return state, batch
+
+
+def _time_step(trainer: Trainer, phase_trainer: PhaseTrainer, job: Job) -> float:
+    state, batch = _compile(trainer, phase_trainer, job)
     times_s: list[float] = []
     while len(times_s) < _MOST_STEPS and not hosts.on_any_host(sum(times_s) > _ENOUGH_S):
         started = time.perf_counter()

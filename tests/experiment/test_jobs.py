@@ -5,13 +5,17 @@ import os
 import re
 import signal
 import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 import sleepjax
 from sleepjax.core import machine
-from sleepjax.experiment import jobs
+from sleepjax.experiment import forecast, jobs
+from sleepjax.experiment.pool import Pool, Task
+from sleepjax.training.timing import Estimate
 from tests.support import runs
 
 FIELDS = {"phases": "simulated,train", "pretrain.simulated.simulation.subjects": 2}
@@ -38,6 +42,7 @@ def test_two_jobs_pretrain_once_stop_on_ctrl_c_and_end_as_one_job_does(lab, cli,
 
     code, _, said = cli("train", f"--workdir={workdir}", "--jobs=2")
     assert code == 0 and sorted(re.findall(r"Fold (\d), train: resuming", said)) == ["0", "1"]
+    assert said.index("2 folds will take about") < said.index("resuming")
     assert len(list(workdir.glob("*/checkpoints/simulated"))) == 1
     assert json.loads((workdir / "results.json").read_text())["pooled"] == alone["pooled"]
     for fold in ("fold_00", "fold_01"):
@@ -46,8 +51,61 @@ def test_two_jobs_pretrain_once_stop_on_ctrl_c_and_end_as_one_job_does(lab, cli,
         )
 
 
+@pytest.fixture
+def tasks(lab, tmp_path):
+    config = runs.quick("nightjar", runs.on_folder(lab))
+    sleepjax.prepare_run(config, tmp_path)
+    return [Task(forecast.begin(config, tmp_path)[0], fold) for fold in range(2)]
+
+
+def children():
+    return [
+        int(child)
+        for file in Path("/proc/self/task").glob("*/children")
+        for child in file.read_text().split()
+        if b"experiment.worker" in Path(f"/proc/{child}/cmdline").read_bytes()
+    ]
+
+
+def test_workers_make_way_for_one_job_if_the_compiled_step_is_too_large(tasks):
+    data_bytes, asked = 336 * 12_000, []
+
+    def count_for(job_bytes):
+        asked.append((job_bytes, len(children())))
+        return 1 if job_bytes > data_bytes else 2
+
+    with jobs.pool_that_fits(count_for, data_bytes, tasks, ()) as pool:
+        assert pool is None and not children()
+    assert asked[1][0] > data_bytes + 64 * 12_000 and asked[1][1] == 2
+
+
+def test_a_worker_that_is_killed_while_it_waits_is_replaced(tasks):
+    with Pool(2, ()) as pool:
+        runs.wait_for(lambda: len(children()) == 2, 30)
+        os.kill(children()[1], signal.SIGKILL)
+        assert pool.ask("time", tasks[:1])[0]["estimate"]["step_s"] > 0
+        assert [failure for _, failure in pool.train(tasks)] == [None, None]
+    assert all(task.place.is_finished(task.fold) for task in tasks) and not children()
+
+
+def test_the_estimate_counts_rounds_of_folds():
+    estimate = Estimate(shared_s=100, fold_s=10, step_s=1)
+    assert [estimate.seconds(10, count) for count in (1, 4, 10)] == [200, 130, 110]
+
+
+def test_a_program_that_was_compiled_on_one_core_is_not_given_to_a_process_with_more(tmp_path):
+    script = (
+        "import sys, jax, sleepjax; from sleepjax.core import machine;"
+        "machine.cores = lambda: range(int(sys.argv[1])); sleepjax.tune_process();"
+        "print(jax.config.jax_compilation_cache_dir)"
+    )
+    env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    one, two = (subprocess.check_output([sys.executable, "-c", script, n], env=env) for n in "12")
+    assert one != two
+
+
 @pytest.mark.parametrize(
-    ("tasks", "gigabytes", "model", "count"),
+    ("folds", "gigabytes", "model", "count"),
     [
         (10, 1, "tasa", 8),
         (3, 1, "tasa", 3),
@@ -57,11 +115,11 @@ def test_two_jobs_pretrain_once_stop_on_ctrl_c_and_end_as_one_job_does(lab, cli,
     ],
 )
 def test_the_default_is_a_job_for_each_core_as_far_as_memory_allows(
-    monkeypatch, tasks, gigabytes, model, count
+    monkeypatch, folds, gigabytes, model, count
 ):
     monkeypatch.setattr(machine, "cores", lambda: list(range(8)))
     monkeypatch.setattr(machine, "memory_bytes", lambda: 52e9)
-    assert jobs.count_jobs(None, tasks, gigabytes * 1e9, model, ()) == count
+    assert jobs.count_jobs(None, folds, gigabytes * 1e9, model, ()) == count
 
 
 def test_jobs_that_cannot_be_had_are_refused():
