@@ -16,7 +16,8 @@ def tune_process() -> None:
     """Makes this process as fast as the command line, which calls this itself.
 
     - Compiled programs are kept in `~/.cache/sleepjax`, unless JAX's cache is set up already.
-    - On a CPU, glibc keeps freed memory. Training is then faster, and the process never shrinks.
+    - On a CPU, glibc keeps freed memory, in one arena for all threads. Training is then faster,
+      most of all if this is called before JAX first computes, and the process seldom shrinks.
     - With several GPUs, JAX takes their memory only as it needs it, so that folds can share them.
     - `gs://` paths go through gcsfs without a cache of listings, and never through TensorFlow.
 
