@@ -38,13 +38,13 @@ def _attempt(action: Callable[..., Any], task: dict[str, Any]) -> dict[str, Any]
 
 
 def main(parent: str, cores: str, *modules: str) -> None:
-    machine.end_with_parent(int(parent))
     if cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, map(int, cores.split(",")))  # XLA starts a thread for each.
     from sleepjax.experiment.folding import FoldTrainer
     from sleepjax.runtime.process import tune_process
 
-    tune_process()
+    tune_process()  # Before any thread starts: one with its own arena slows Nightjar by two thirds.
+    machine.end_with_parent(int(parent))
     for module in modules:
         importlib.import_module(module)
     warnings.showwarning = _show_warning
