@@ -1,11 +1,13 @@
 """Pure Flax layers. Arrays have their channels last."""
 
-from sleepjax.layers.attention import flash_attention, window_attention
+from sleepjax.layers.attention import flash_attention
 from sleepjax.layers.kan import KAN, TanhKAN, spline_bases
 from sleepjax.layers.liquid import LTC
 from sleepjax.layers.recurrent import BiLSTM
 from sleepjax.layers.tcn import TCN
-from sleepjax.layers.timefrequency import morlet_cwt, stft, synchrosqueeze
+from sleepjax.layers.timefrequency import stft, synchrosqueeze
+from sleepjax.layers.wavelet import morlet_cwt
+from sleepjax.layers.window import window_attention
 
 __all__ = [
     "KAN",

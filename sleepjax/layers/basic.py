@@ -11,10 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from sleepjax.layers.convolution import three_by_three
-
-
-def on_cpu() -> bool:
-    return jax.default_backend() == "cpu"
+from sleepjax.layers.tuning import tuned
 
 
 def uniform_between(low: float, high: float) -> Callable[..., Array]:
@@ -44,12 +41,27 @@ def dense(x: Array, features: int, keras: bool = False, **options: Any) -> Array
     return layer(x.reshape(-1, x.shape[-1])).reshape(*x.shape[:-1], features)
 
 
+def _with_fixed_bias(x: Array, kernel: Array, bias: Array, **_: Any) -> list[Any]:
+    return _follow_weights(x, kernel, jax.lax.stop_gradient(bias))
+
+
 def conv(
-    x: Array, features: int, kernel: tuple[int, ...], keras: bool = False, **options: Any
+    x: Array,
+    features: int,
+    kernel: tuple[int, ...],
+    keras: bool = False,
+    centred: bool = False,
+    **options: Any,
 ) -> Array:
-    """Adds a convolution to the calling module. By default it keeps the length."""
-    if kernel == (3, 3) and on_cpu() and all(value == 1 for value in options.values()):
+    """Adds a convolution to the calling module. By default it keeps the length.
+
+    If the output will be `centred` on its batch's mean, the bias has a gradient of zero, and the
+    pass over the output that would find so is saved.
+    """
+    if kernel == (3, 3) and all(value == 1 for value in options.values()):
         options["conv_general_dilated"] = three_by_three
+    if centred:
+        options["promote_dtype"] = _with_fixed_bias
     return nn.Conv(features, kernel, **_start(x.shape[-1] * math.prod(kernel), keras) | options)(x)
 
 
@@ -104,7 +116,20 @@ def _largest_jvp(
 
 
 def max_pool(x: Float[Array, "batch *space channels"], *sizes: int) -> Array:
-    """Drops an incomplete last window. Reshaping is much faster backward than `reduce_window`."""
+    """Drops an incomplete last window."""
+    if not sizes:
+        return x
+    return tuned(
+        lambda tuning: (pool_by_windows if tuning.has_pooling else _pool_by_reshaping)(x, sizes)
+    )
+
+
+def pool_by_windows(x: Array, sizes: tuple[int, ...]) -> Array:
+    window = (1, *sizes, *[1 for _ in x.shape[1 + len(sizes) :]])
+    return jax.lax.reduce_window(x, -jnp.inf, jax.lax.max, window, window, "VALID")
+
+
+def _pool_by_reshaping(x: Array, sizes: tuple[int, ...]) -> Array:
     for axis, size in enumerate(sizes, 1):
         windows = x.shape[axis] // size
         x = jax.lax.slice_in_dim(x, 0, windows * size, axis=axis)

@@ -7,22 +7,24 @@ So the bias is never added, and pooling comes first. The variables are those of 
 import functools
 import itertools
 import math
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepjax.layers.basic import max_pool, on_cpu, torch_init
+from sleepjax.layers.basic import max_pool, pool_by_windows, torch_init
 from sleepjax.layers.convolution import three_by_three
 from sleepjax.layers.precision import widened
+from sleepjax.layers.tuning import Tuning, tuned
 
 Maps = Float[Array, "batch *space channels"]
 _MOMENTUM, _EPSILON = 0.9, 1e-5
 
 
 class Conv(nn.Module):
-    """Gives the convolution without its bias, and the bias."""
+    """Gives the bias apart from the convolution, which still takes a sign for each channel."""
 
     features: int
     size: tuple[int, ...]
@@ -30,19 +32,23 @@ class Conv(nn.Module):
     padding: int
 
     @nn.compact
-    def __call__(self, x: Maps) -> tuple[Maps, Array]:
+    def __call__(self, x: Maps) -> tuple[Callable[[Array | int], Maps], Array]:
         start = torch_init(x.shape[-1] * math.prod(self.size))
         kernel = self.param("kernel", start, (*self.size, x.shape[-1], self.features))
         bias, x = self.param("bias", start, (self.features,)), x.astype(kernel.dtype)
-        if on_cpu() and (self.size, self.stride, self.padding) == ((3, 3), 1, 1):
-            return three_by_three(x, kernel), bias
+        return lambda signs: self._convolve(x, kernel * signs), bias
+
+    @nn.nowrap
+    def _convolve(self, x: Maps, kernel: Array) -> Maps:
+        if (self.size, self.stride, self.padding) == ((3, 3), 1, 1):
+            return three_by_three(x, kernel)
         space = "HW"[: len(self.size)]
         layout = (f"N{space}C", f"{space}IO", f"N{space}C")
         strides, margins = (
             [self.stride for _ in space],
             [(self.padding, self.padding) for _ in space],
         )
-        return jax.lax.conv_general_dilated(x, kernel, strides, margins, None, None, layout), bias
+        return jax.lax.conv_general_dilated(x, kernel, strides, margins, None, None, layout)
 
 
 def _in_windows(x: Maps, pool: tuple[int, ...]) -> Array:
@@ -59,18 +65,22 @@ def _places(x: Maps, pool: tuple[int, ...]) -> list[Maps]:
     return [windows[(every, *itertools.chain(*((every, i) for i in at)))] for at in places]
 
 
-def _winners(x: Maps, scale: Array, pool: tuple[int, ...]) -> Maps:
-    """In each window, the value that will be the largest once it is scaled."""
+def _winners(x: Maps, pool: tuple[int, ...], tuning: Tuning) -> Maps:
     if not pool:
         return x
-    sign = jnp.where(scale < 0, -1, 1).astype(x.dtype)
-    return sign * functools.reduce(jnp.maximum, (sign * values for values in _places(x, pool)))
+    if tuning.has_pooling:
+        return pool_by_windows(x, pool)
+    return functools.reduce(jnp.maximum, _places(x, pool))
 
 
-def _to_winners(gradient: Maps, winners: Maps, x: Maps, pool: tuple[int, ...]) -> Maps:
-    """Hands each window's gradient back to its winner. Equals share it."""
+def _to_winners(
+    gradient: Maps, winners: Maps, x: Maps, pool: tuple[int, ...], tuning: Tuning
+) -> Maps:
+    """Hands each window's gradient back to its winner. Equals share it, or the first gets it."""
     if not pool:
         return gradient
+    if tuning.has_pooling:
+        return jax.vjp(lambda x: pool_by_windows(x, pool), widened(x))[1](gradient)[0]
     ties = sum((values == winners).astype(gradient.dtype) for values in _places(x, pool))
     within = tuple(range(2, 2 * len(pool) + 1, 2))
     gradient, winners = (jnp.expand_dims(each, within) for each in (gradient / ties, winners))
@@ -82,31 +92,36 @@ def _to_winners(gradient: Maps, winners: Maps, x: Maps, pool: tuple[int, ...]) -
 
 
 def _by_channel(x: Array) -> Array:
-    return x.reshape(-1, x.shape[-1]).sum(0)
+    return x.sum(tuple(range(x.ndim - 1)))
 
 
-def _forward(x: Maps, gain: Array, bias: Array, pool: tuple[int, ...]) -> tuple[tuple, tuple]:
+def _forward(
+    x: Maps, gain: Array, bias: Array, pool: tuple[int, ...], tuning: Tuning
+) -> tuple[tuple, tuple]:
     count = x.size / x.shape[-1]
     mean = _by_channel(widened(x)) / count
     variance = jnp.maximum(_by_channel(widened(x) ** 2) / count - mean**2, 0)
     inverse = jax.lax.rsqrt(variance + _EPSILON)
-    winners = _winners(x, gain, pool)
+    winners = _winners(x, pool, tuning)
     y = nn.relu(winners * (gain * inverse) + (bias - mean * gain * inverse)).astype(x.dtype)
     return (y, mean, variance), (x, winners, y, gain, mean, inverse)
 
 
-def _backward(pool: tuple[int, ...], saved: tuple, gradients: tuple) -> tuple[Array, ...]:
+def _backward(
+    pool: tuple[int, ...], tuning: Tuning, saved: tuple, gradients: tuple
+) -> tuple[Array, ...]:
     """The statistics only go into their running averages, so they bring no gradient."""
     x, winners, y, gain, mean, inverse = saved
     active, count = widened(jnp.where(y > 0, gradients[0], 0)), x.size / x.shape[-1]
     dbias = _by_channel(active)
     dgain = (_by_channel(active * winners) - mean * dbias) * inverse
     slope = inverse * dgain / count
-    dx = _to_winners(active, winners, x, pool) - slope * x + (slope * mean - dbias / count)
+    dx = _to_winners(active, winners, x, pool, tuning) - slope * x
+    dx += slope * mean - dbias / count
     return (gain * inverse * dx).astype(x.dtype), dgain.astype(gain.dtype), dbias.astype(gain.dtype)
 
 
-_in_training = jax.custom_vjp(lambda *arguments: _forward(*arguments)[0], nondiff_argnums=(3,))
+_in_training = jax.custom_vjp(lambda *arguments: _forward(*arguments)[0], nondiff_argnums=(3, 4))
 _in_training.defvjp(_forward, _backward)
 
 
@@ -116,18 +131,23 @@ class BatchNorm(nn.Module):
     pool: tuple[int, ...]
 
     @nn.compact
-    def __call__(self, x: Maps, offset: Array, train: bool) -> Maps:
-        width = x.shape[-1]
+    def __call__(self, convolve: Callable[[Array | int], Maps], offset: Array, train: bool) -> Maps:
+        width = len(offset)
         mean = self.variable("batch_stats", "mean", jnp.zeros, width)
         variance = self.variable("batch_stats", "var", jnp.ones, width)
         gain = self.param("scale", nn.initializers.ones, width)
         bias = self.param("bias", nn.initializers.zeros, width)
         if not train:
-            scale = gain * jax.lax.rsqrt(variance.value + _EPSILON)
+            x, scale = convolve(1), gain * jax.lax.rsqrt(variance.value + _EPSILON)
             normed = (x + offset) * scale + (bias - mean.value * scale)
             return nn.relu(max_pool(normed.astype(x.dtype), *self.pool))
-        y, new_mean, new_variance = _in_training(x, gain, bias, self.pool)
-        for stored, new in ((mean, new_mean + offset), (variance, new_variance)):
+        # A channel whose gain is negative is turned over, so that its largest value still wins.
+        signs = jnp.where(gain < 0, -1, 1).astype(gain.dtype) if self.pool else 1
+        x, gain = convolve(signs), gain * signs
+        y, new_mean, new_variance = tuned(
+            lambda tuning: _in_training(x, gain, bias, self.pool, tuning)
+        )
+        for stored, new in ((mean, signs * new_mean + offset), (variance, new_variance)):
             stored.value = stored.value + (1 - _MOMENTUM) * (new - stored.value)
         return y
 

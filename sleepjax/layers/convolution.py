@@ -8,6 +8,7 @@ from jaxtyping import Array, Float
 
 from sleepjax.layers.precision import sum_dtype
 from sleepjax.layers.sharding import on_each_shard
+from sleepjax.layers.tuning import tuned
 
 Image = Float[Array, "batch rows columns channels"]
 _TILE_PIXELS = 4096  # Their shifted copies stay in the cache.
@@ -33,16 +34,17 @@ def _taps(x: Image, dy: Image) -> Float[Array, "1 3*inputs 3*outputs"]:
     fitting = max(1, _TILE_PIXELS // (rows * columns))
     images = max(n for n in range(1, fitting + 1) if batch % n == 0)
 
-    def add_tile(total: Array, tile: tuple[Image, ...]) -> tuple[Array, None]:
+    def add_tile(number: Array, total: Array) -> Array:
+        tile = [jax.lax.dynamic_slice_in_dim(each, number * images, images) for each in (x, dy)]
         wider = jnp.pad(tile[0], [(0, 0), (0, 0), (1, 1), (0, 0)])
         taller = jnp.pad(tile[1], [(0, 0), (1, 1), (0, 0), (0, 0)])
         across = jnp.concatenate([wider[:, :, i : i + columns] for i in range(3)], axis=-1)
         down = jnp.concatenate([taller[:, i : i + rows] for i in range(3)], axis=-1)
-        return total + across.reshape(-1, 3 * inputs).T @ down.reshape(-1, down.shape[-1]), None
+        return total + across.reshape(-1, 3 * inputs).T @ down.reshape(-1, down.shape[-1])
 
     zeros = jnp.zeros((3 * inputs, 3 * dy.shape[-1]), sum_dtype(x.dtype))
-    tiles = tuple(each.reshape(-1, images, *each.shape[1:]) for each in (x, dy))
-    return jax.lax.scan(add_tile, zeros, tiles)[0][None]
+    # Not a scan: to reshape x and dy into tiles, XLA would compute both a second time.
+    return jax.lax.fori_loop(0, batch // images, add_tile, zeros)[None]
 
 
 def _backward(saved: tuple[Array, Array], dy: Image) -> tuple[Array, Array]:
@@ -59,4 +61,4 @@ _three_by_three.defvjp(lambda x, kernel: (_on_all_cores(x, kernel), (x, kernel))
 
 def three_by_three(x: Image, kernel: Array, *_: Any, **__: Any) -> Image:
     """For `nn.Conv`, in place of `lax.conv_general_dilated`, where all its options are plain."""
-    return _three_by_three(x, kernel)
+    return tuned(lambda tuning: (_three_by_three if tuning.in_tiles else _convolve)(x, kernel))

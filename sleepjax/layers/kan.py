@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from sleepjax.layers.basic import on_cpu, torch_init
+from sleepjax.layers.basic import torch_init
 from sleepjax.layers.precision import Dtype, compute_dtype, sum_dtype
+from sleepjax.layers.tuning import Tuning, tuned
 
 # On a CPU the expanded inputs are made in tiles that stay in the cache.
 _TILE_ELEMENTS = 1 << 19
@@ -43,7 +44,7 @@ def spline_bases(x: Float[Array, "*any"], intervals: int = 5) -> Float[Array, "*
 def _count_tiles(x: Array, bases: int) -> int:
     """Into how many parts to cut the time axis. The batch axis is left whole, for sharding."""
     batch, length, inputs = x.shape
-    wanted = batch * length * inputs * bases / _TILE_ELEMENTS if on_cpu() else 1
+    wanted = batch * length * inputs * bases / _TILE_ELEMENTS
     fitting = [n for n in range(1, length + 1) if length % n == 0 and n <= 2 * wanted]
     return min(fitting or [1], key=lambda n: abs(n - wanted))
 
@@ -58,6 +59,7 @@ def _untiled(x: Float[Array, "tiles rows width"], batch: int) -> Float[Array, "b
 
 def _edges(
     basis: _Expansion,
+    tiles: int,
     x: Float[Array, "batch time inputs"],
     scale: Float[Array, "#bases inputs 1"],
     shift: Float[Array, "#bases inputs 1"],
@@ -68,7 +70,7 @@ def _edges(
     The expansion is never stored. It has the rows last: with the inputs last, XLA would fuse its
     flattening into a loop that it cannot vectorise, which is ten times slower.
     """
-    columns = _tiled(x, _count_tiles(x, len(weights))).swapaxes(1, 2)
+    columns = _tiled(x, tiles).swapaxes(1, 2)
     matrix = weights.reshape(-1, weights.shape[-1]).T
 
     def one_tile(part: Array) -> Array:
@@ -79,7 +81,9 @@ def _edges(
     return y, (columns, scale, shift, weights)
 
 
-def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> tuple[Array, ...]:
+def _edges_backward(
+    basis: _Expansion, tiles: int, saved: tuple[Array, ...], dy: Array
+) -> tuple[Array, ...]:
     columns, scale, shift, weights = saved
     matrix = weights.reshape(-1, weights.shape[-1])
 
@@ -99,18 +103,16 @@ def _edges_backward(basis: _Expansion, saved: tuple[Array, ...], dy: Array) -> t
         return jax.tree.map(jnp.add, sums, terms), dx
 
     zeros = (jnp.zeros_like(scale), jnp.zeros_like(shift), jnp.zeros(matrix.shape, scale.dtype))
-    (dscale, dshift, dmatrix), dx = jax.lax.scan(
-        one_tile, zeros, (columns, _tiled(dy, len(columns)))
-    )
+    (dscale, dshift, dmatrix), dx = jax.lax.scan(one_tile, zeros, (columns, _tiled(dy, tiles)))
     dweights = dmatrix.reshape(weights.shape).astype(weights.dtype)
     return _untiled(dx.swapaxes(1, 2), len(dy)), dscale, dshift, dweights
 
 
-def _edge_sums(basis: _Expansion, x: Array, scale: Array, shift: Array, weights: Array) -> Array:
-    return _edges(basis, x, scale, shift, weights)[0]
+def _edge_sums(basis: _Expansion, tiles: int, *arrays: Array) -> Array:
+    return _edges(basis, tiles, *arrays)[0]
 
 
-_fast_edge_sums = jax.custom_vjp(_edge_sums, nondiff_argnums=(0,))
+_fast_edge_sums = jax.custom_vjp(_edge_sums, nondiff_argnums=(0, 1))
 _fast_edge_sums.defvjp(_edges, _edges_backward)
 
 
@@ -120,7 +122,12 @@ def _apply(
     rows = x.reshape(len(x), -1, x.shape[-1]) if x.ndim > 1 else x[None, None]
     scale, shift = (vector.astype(sum_dtype(x.dtype))[..., None] for vector in (scale, shift))
     sums = _fast_edge_sums if fast_gradient else _edge_sums
-    return sums(basis, rows, scale, shift, weights.astype(x.dtype)).reshape(*x.shape[:-1], -1)
+
+    def in_tiles(tuning: Tuning) -> Array:
+        tiles = _count_tiles(rows, len(weights)) if tuning.in_tiles else 1
+        return sums(basis, tiles, rows, scale, shift, weights.astype(x.dtype))
+
+    return tuned(in_tiles).reshape(*x.shape[:-1], -1)
 
 
 class KAN(nn.Module):

@@ -1,6 +1,9 @@
 """A liquid time-constant layer, wired as a neural circuit policy."""
 
+import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import flax.linen as nn
 import jax
@@ -10,6 +13,7 @@ from jaxtyping import Array, Float
 
 from sleepjax.layers.basic import uniform_between
 from sleepjax.layers.precision import Dtype, compute_dtype, sum_dtype
+from sleepjax.layers.tuning import tuned
 
 
 @functools.cache
@@ -43,6 +47,89 @@ def auto_ncp(inputs: int, neurons: int, outputs: int) -> dict[str, np.ndarray]:
     }
 
 
+@dataclasses.dataclass(frozen=True)
+class _Circuit:
+    """The motor neurons come first, then the command and the inter neurons."""
+
+    synapses: Mapping[str, tuple[Array, ...]]
+    membranes: Float[Array, "3 neurons"]  # Capacitance, leak and resting potential.
+    substeps: int
+
+    @property
+    def layers(self) -> tuple[slice, slice, slice]:
+        command, motor = self.synapses["motor"][0].shape
+        return slice(motor), slice(motor, motor + command), slice(motor + command, None)
+
+
+def _through(synapses: Any, source: Array) -> Float[Array, "2 *any targets"]:
+    """The current and the conductance into each target."""
+    weight, steepness, threshold, reversal = synapses
+    open_ = weight * nn.sigmoid(steepness * (source[..., None] - threshold))
+    return jnp.stack([(open_ * reversal.astype(open_.dtype)).sum(-2), open_.sum(-2)])
+
+
+def _solver_step(membranes: Array, into: Array) -> tuple[Array, Array]:
+    """The fused Euler solver takes a state v to kept · v + added."""
+    capacitance, leak, rest = membranes
+    total = capacitance + leak + into[1] + 1e-8
+    return capacitance / total, (leak * rest + into[0]) / total
+
+
+def _step_by_step(circuit: _Circuit, steps: Array) -> Float[Array, "batch motor"]:
+    motor, command, inter = circuit.layers
+
+    def through(block: str, source: Array) -> Array:
+        return _through(circuit.synapses[block], source)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def step(state: Array, inputs: Array) -> tuple[Array, None]:
+        into_inter = through("sensory", inputs)
+
+        def substep(state: Array, _: None) -> tuple[Array, None]:
+            commands = state[:, command]
+            into_command = through("inter", state[:, inter]) + through("command", commands)
+            into = jnp.concatenate([through("motor", commands), into_command, into_inter], -1)
+            kept, added = _solver_step(circuit.membranes, into)
+            return kept * state + added, None
+
+        return jax.lax.scan(substep, state, length=circuit.substeps)[0], None
+
+    start = jnp.zeros((steps.shape[1], circuit.membranes.shape[1]), steps.dtype)
+    return jax.lax.scan(step, start, steps)[0][:, motor]
+
+
+def _linear_recurrence(kept: Array, added: Array) -> Array:
+    """Every state of v ← kept · v + added from zero, in log₂(time) rounds."""
+    reach = 1
+    while reach < len(kept):
+        delay = [(reach, 0), (0, 0), (0, 0)]
+        added = added + kept * jnp.pad(added[:-reach], delay)
+        kept = kept * jnp.pad(kept[:-reach], delay)
+        reach *= 2
+    return added
+
+
+def _layer_by_layer(circuit: _Circuit, steps: Array) -> Float[Array, "batch motor"]:
+    """Only the command neurons feed themselves. The others are solved for all times at once."""
+    motor, command, inter = (circuit.membranes[:, layer] for layer in circuit.layers)
+    loops = jnp.stack(circuit.synapses["command"])  # The loop then sums one gradient, not four.
+
+    def through(block: str, source: Array) -> Array:
+        return jax.checkpoint(_through)(circuit.synapses[block], source)
+
+    @functools.partial(jax.checkpoint, prevent_cse=False)
+    def substep(state: Array, from_inter: Array) -> tuple[Array, Array]:
+        kept, added = _solver_step(command, from_inter + _through(loops, state))
+        return kept * state + added, state
+
+    into_inter = jnp.repeat(through("sensory", steps), circuit.substeps, axis=1)
+    inters = _linear_recurrence(*_solver_step(inter, into_inter))
+    inters_before = jnp.concatenate([jnp.zeros_like(inters[:1]), inters[:-1]])
+    from_inter = through("inter", inters_before).swapaxes(0, 1)
+    commands_before = jax.lax.scan(substep, jnp.zeros_like(from_inter[0, 0]), from_inter)[1]
+    return _linear_recurrence(*_solver_step(motor, through("motor", commands_before)))[-1]
+
+
 class LTC(nn.Module):
     """From [batch, time, inputs] to [batch, features] (Hasani et al., 2021).
 
@@ -73,8 +160,7 @@ class LTC(nn.Module):
     @nn.compact
     def __call__(self, x: Float[Array, "batch time inputs"]) -> Float[Array, "batch features"]:
         wiring = auto_ncp(x.shape[-1], self.neurons, self.features)
-        motor, command = self.features, len(wiring["command"])
-
+        motor = self.features
         stored: list[Array] = []
 
         def learn(name: str, low: float, high: float, *shape: int) -> Array:
@@ -99,28 +185,16 @@ class LTC(nn.Module):
         rest = learn("rest", -0.2, 0.2, self.neurons)
         capacitance = self.substeps * jnp.abs(learn("capacitance", 0.4, 0.6, self.neurons))
 
-        def through(block: str, source: Array) -> Array:
-            """The current and the conductance into each target, as [2, batch, targets]."""
-            weight, steepness, threshold, reversal = synapses[block]
-            open_ = weight * nn.sigmoid(steepness * (source[..., None] - threshold))
-            return jnp.stack([(open_ * reversal.astype(open_.dtype)).sum(-2), open_.sum(-2)])
-
-        @functools.partial(jax.checkpoint, prevent_cse=False)
-        def step(state: Array, inputs: Array) -> tuple[Array, None]:
-            into_inter = through("sensory", inputs)
-
-            def substep(state: Array, _: None) -> tuple[Array, None]:
-                commands, inters = state[:, motor : motor + command], state[:, motor + command :]
-                into_command = through("inter", inters) + through("command", commands)
-                into = jnp.concatenate([through("motor", commands), into_command, into_inter], -1)
-                charge = capacitance * state + leak * rest + into[0]
-                return charge / (capacitance + leak + into[1] + 1e-8), None
-
-            return jax.lax.scan(substep, state, length=self.substeps)[0], None
-
+        circuit = _Circuit(synapses, jnp.stack([capacitance, leak, rest]), self.substeps)
         dtype, inputs = compute_dtype(self.dtype, x, *stored), x.shape[-1]
         steps = jnp.asarray(x, leak.dtype).swapaxes(0, 1)
         steps = steps * learn("input_scale", 1, 1, inputs) + learn("input_shift", 0, 0, inputs)
-        state = jax.lax.scan(step, jnp.zeros((len(x), self.neurons), leak.dtype), steps)[0]
+        state = tuned(
+            lambda tuning: (
+                _step_by_step(circuit, steps)
+                if tuning.in_tiles
+                else _layer_by_layer(circuit, steps)
+            )
+        )
         scale, shift = learn("output_scale", 1, 1, motor), learn("output_shift", 0, 0, motor)
-        return (state[:, :motor] * scale + shift).astype(dtype)
+        return (state * scale + shift).astype(dtype)

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+_GOLDEN = 0x9E3779B1  # 2³² over the golden ratio, which spreads neighbouring positions apart.
+
 
 def seed_of(key: Array) -> UInt32[Array, ""]:
     return jax.random.key_data(key)[0]
@@ -31,7 +33,7 @@ def next_seed(seed: Array, number: Array | int) -> Array:
 def random_bits(seed: Array, shape: tuple[int, ...]) -> UInt32[Array, "..."]:
     position = seed
     for axis in range(len(shape)):
-        stride = np.uint32(math.prod(shape[axis + 1 :]) * 0x9E3779B1 % 2**32)
+        stride = np.uint32(math.prod(shape[axis + 1 :]) * _GOLDEN % 2**32)
         position = position + jax.lax.broadcasted_iota(jnp.uint32, shape, axis) * stride
     return _mix(position)
 
@@ -46,6 +48,12 @@ def dropout(x: Array, rate: float, seed: Array) -> Array:
 
     # The mask is cheaper to compute again than to keep.
     return jax.checkpoint(thin, prevent_cse=False)(x, seed)
+
+
+def dropout_at(x: Array, rate: float, seed: Array, *positions: Array) -> Array:
+    """For a piece of a larger array. An element's position there is the sum of `positions`."""
+    spread = sum((each.astype(jnp.uint32) * np.uint32(_GOLDEN) for each in positions), seed)
+    return jnp.where(_mix(spread) >= np.uint32(rate * 2**32), x / (1 - rate), 0)
 
 
 class Dropout(nn.Module):

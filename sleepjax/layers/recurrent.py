@@ -10,6 +10,10 @@ from jaxtyping import Array, Bool, Float
 
 from sleepjax.layers.basic import dense, torch_init
 from sleepjax.layers.precision import Dtype, compute_dtype, sum_dtype
+from sleepjax.layers.sharding import on_each_shard
+from sleepjax.layers.tuning import Tuning, tuned
+
+_SHUT = -1e4  # As a sum, it shuts every gate.
 
 
 def _activate(summed: Array) -> Array:
@@ -18,7 +22,26 @@ def _activate(summed: Array) -> Array:
     return jnp.tanh(summed * half) * half + (1 - half)
 
 
-def _lstm_forward(projected: Array, recurrent: Array, reverse: bool) -> tuple[Array, tuple]:
+def _stored_time_major(x: Float[Array, "time *directions batch width"]) -> Array:
+    """The same array. A TPU would store it by the batch, and gather each step of the loop."""
+    if x.ndim == 3:  # Only a CPU takes one direction alone.
+        return x
+
+    def through_a_matrix(batch_first: Array) -> Array:
+        x = jnp.moveaxis(batch_first, 0, 2)
+        matrix = jax.lax.optimization_barrier(x.reshape(-1, x.shape[-1]))
+        return jnp.moveaxis(matrix.reshape(x.shape), 2, 0)
+
+    return jnp.moveaxis(on_each_shard(through_a_matrix, jnp.moveaxis(x, 2, 0)), 0, 2)
+
+
+def _lstm_forward(
+    projected: Float[Array, "time *directions batch 4*units"],
+    recurrent: Float[Array, "*directions units 4*units"],
+    unroll: int,
+) -> tuple[Float[Array, "time *directions batch units"], tuple]:
+    """One direction, or both in one scan, which halves the operations."""
+
     def step(state: tuple[Array, Array], x: Array) -> tuple[tuple[Array, Array], tuple]:
         hidden, cell = state
         gates = _activate(x + hidden @ recurrent)
@@ -27,39 +50,40 @@ def _lstm_forward(projected: Array, recurrent: Array, reverse: bool) -> tuple[Ar
         new_hidden = (leave * jnp.tanh(new_cell)).astype(x.dtype)
         return (new_hidden, new_cell), (new_hidden, cell, gates)
 
-    zeros = jnp.zeros((projected.shape[1], len(recurrent)), sum_dtype(projected.dtype))
+    zeros = jnp.zeros((*projected.shape[1:-1], recurrent.shape[-2]), sum_dtype(projected.dtype))
     start = (zeros.astype(projected.dtype), zeros)
-    _, (hidden, cells_before, gates) = jax.lax.scan(step, start, projected, reverse=reverse)
+    _, (hidden, cells_before, gates) = jax.lax.scan(step, start, projected, unroll=unroll)
+    hidden = _stored_time_major(hidden)
     return hidden, (recurrent, hidden, cells_before, gates)
 
 
-def _lstm_backward(reverse: bool, saved: tuple[Array, ...], dhidden: Array) -> tuple[Array, Array]:
+def _lstm_backward(unroll: int, saved: tuple[Array, ...], dhidden: Array) -> tuple[Array, Array]:
     recurrent, hidden, cells_before, all_gates = saved
-    transposed = recurrent.T
+    transposed = recurrent.mT
 
     def step(carried: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
         dout, before, gates = inputs
         enter, forget, candidate, leave = jnp.split(gates, 4, axis=-1)
         squashed, dout = jnp.tanh(forget * before + enter * candidate), dout + carried[0]
         dcell = carried[1] + dout * leave * (1 - squashed**2)
-        parts = (
-            dcell * candidate * enter * (1 - enter),
-            dcell * before * forget * (1 - forget),
-            dcell * enter * (1 - candidate**2),
-            dout * squashed * leave * (1 - leave),
-        )
-        dgates = jnp.concatenate(parts, axis=-1).astype(hidden.dtype)
+        is_candidate = np.arange(gates.shape[-1]) // dout.shape[-1] == 2
+        slopes = jnp.where(is_candidate, 1 - gates**2, gates * (1 - gates))
+        upstream = jnp.concatenate([dcell, dcell, dcell, dout], axis=-1)
+        partners = jnp.concatenate([candidate, before, enter, squashed], axis=-1)
+        dgates = (upstream * partners * slopes).astype(hidden.dtype)
         return (dgates @ transposed, dcell * forget), dgates
 
     start = (jnp.zeros_like(hidden[0]), jnp.zeros_like(cells_before[0]))
-    _, dsummed = jax.lax.scan(step, start, (dhidden, cells_before, all_gates), reverse=not reverse)
+    inputs = (_stored_time_major(dhidden), cells_before, all_gates)
+    _, dsummed = jax.lax.scan(step, start, inputs, reverse=True, unroll=unroll)
+    dsummed = _stored_time_major(dsummed)
     # The weights' gradient is one large product here, where autodiff would make one each step.
-    padded = jnp.pad(hidden, [(0, 1) if reverse else (1, 0), (0, 0), (0, 0)])
-    return dsummed, jnp.einsum("tbh,tbg->hg", padded[1:] if reverse else padded[:-1], dsummed)
+    before = jnp.concatenate([jnp.zeros_like(hidden[:1]), hidden[:-1]])
+    return dsummed, jnp.einsum("t...bh,t...bg->...hg", before, dsummed)
 
 
-def _lstm_outputs(projected: Array, recurrent: Array, reverse: bool) -> Array:
-    return _lstm_forward(projected, recurrent, reverse)[0]
+def _lstm_outputs(projected: Array, recurrent: Array, unroll: int) -> Array:
+    return _lstm_forward(projected, recurrent, unroll)[0]
 
 
 _fast_lstm = jax.custom_vjp(_lstm_outputs, nondiff_argnums=(2,))
@@ -106,16 +130,29 @@ class BiLSTM(nn.Module):
     def __call__(
         self, x: Float[Array, "batch time inputs"], valid: Bool[Array, "batch time"] | None = None
     ) -> Float[Array, "batch time 2*features"]:
-        scan, outputs = _fast_lstm if self.fast_gradient else _lstm_outputs, []
-        for direction in ("forward", "backward"):
-            weights = self._weights(direction, x.shape[-1])
-            dtype = compute_dtype(self.dtype, x, *weights)
-            kernel, recurrent, bias = (array.astype(dtype) for array in weights)
-            projected = jnp.asarray(x, dtype).swapaxes(0, 1) @ kernel + bias
-            if valid is not None:
-                projected = jnp.where(valid.T[..., None], projected, -1e4)  # Shuts every gate.
-            outputs.append(scan(projected, recurrent, direction == "backward"))
-        return jnp.concatenate(outputs, axis=-1).swapaxes(0, 1)
+        weights = [self._weights(direction, x.shape[-1]) for direction in ("forward", "backward")]
+        dtype = compute_dtype(self.dtype, x, *weights[0])
+        kernels, recurrent, biases = jax.tree.map(
+            lambda array: array.astype(dtype), list(zip(*weights, strict=True))
+        )
+        x, scan = jnp.asarray(x, dtype), _fast_lstm if self.fast_gradient else _lstm_outputs
+
+        steps = x.swapaxes(0, 1)
+        valid = jnp.ones(x.shape[:2], bool) if valid is None else valid
+        is_open = valid.T[..., None]
+
+        def project(way: int, order: int) -> Array:
+            return jnp.where(is_open[::order], steps[::order] @ kernels[way] + biases[way], _SHUT)
+
+        def both_directions(tuning: Tuning) -> tuple[Array, ...]:
+            projected = project(0, 1), project(1, -1)
+            if tuning.in_tiles:  # Two scans keep two cores busy.
+                return tuple(scan(*each, 1) for each in zip(projected, recurrent, strict=True))
+            hidden = scan(jnp.stack(projected, axis=1), jnp.stack(recurrent), tuning.unroll)
+            return jnp.unstack(hidden, axis=1)
+
+        forward, backward = tuned(both_directions)
+        return jnp.concatenate([forward, backward[::-1]], axis=-1).swapaxes(0, 1)
 
     def _weights(self, direction: str, inputs: int) -> list[Array]:
         size = self.features

@@ -1,55 +1,11 @@
-"""Time-frequency transforms that run on the device. Time is the last axis of the input."""
-
-from collections.abc import Callable
+"""Short-time Fourier transforms that run on the device. Time is the last axis of the input."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float
 
-from sleepjax.layers.basic import on_cpu
 from sleepjax.layers.precision import sum_dtype
-
-_MORLET_OMEGA = 6.0
-
-
-def _wavelets(length: int, rate_hz: float) -> np.ndarray:
-    """Their spectra, as [30, length]."""
-    scales_s = 0.02 * 2 ** (np.arange(30)[:, None] / 4)
-    omega = 2 * np.pi * np.arange(length) * rate_hz / length
-    positive = (omega > 0) & (np.arange(length) <= length // 2)
-    wavelets = np.exp(-((scales_s * omega - _MORLET_OMEGA) ** 2) / 2) * positive
-    wavelets *= np.pi**-0.25 * np.sqrt(2 * np.pi * scales_s * rate_hz)
-    # Numbers too small for float32 to hold normally would slow a CPU down.
-    return np.where(wavelets > 1e-12, wavelets, 0)
-
-
-def map_scales(
-    reduce: Callable[[Array], Array], x: Float[Array, "*any time"], rate_hz: float
-) -> Float[Array, "*any 30 columns"]:
-    """`reduce` of each row of the `morlet_cwt`. A CPU takes one row at a time, in its cache."""
-    spectrum = jnp.fft.fft(x)
-    real, imaginary = spectrum.real, spectrum.imag
-
-    def row(wavelet: Array) -> Array:
-        return reduce(jnp.fft.ifft(jax.lax.complex(real * wavelet, imaginary * wavelet)))
-
-    wavelets = jnp.asarray(_wavelets(x.shape[-1], rate_hz), real.dtype)
-    return jnp.moveaxis(jax.lax.map(row, wavelets) if on_cpu() else jax.vmap(row)(wavelets), 0, -2)
-
-
-def morlet_cwt(x: Float[Array, "*any time"], rate_hz: float) -> Complex[Array, "*any 30 time"]:
-    """The circular Morlet transform at 30 scales, four an octave, from 48.4 Hz to 0.318 Hz.
-
-    Args:
-        x: Signals, [..., time].
-        rate_hz: Their sampling rate.
-
-    Example:
-        >>> layers.morlet_cwt(jnp.ones((2, 3000)), rate_hz=100).shape
-        (2, 30, 3000)
-    """
-    return map_scales(lambda row: row, x, rate_hz)
 
 
 def _slepian(size: int) -> np.ndarray:

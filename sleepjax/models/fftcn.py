@@ -9,7 +9,7 @@ from sleepjax.layers.basic import batch_norm, dense, min_max
 from sleepjax.layers.conv_block import conv_block
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.sharding import on_each_shard
-from sleepjax.layers.timefrequency import map_scales
+from sleepjax.layers.wavelet import map_scales
 from sleepjax.models.network import Network, Outputs, Signals, StageHead, Task, Vectors
 
 
@@ -19,8 +19,8 @@ def wavelet_map(
     """Log wavelet power, averaged down to so many columns and scaled to [0, 1]."""
     size = x.shape[1] // columns
 
-    def compress(row: Array) -> Array:
-        power = jnp.log2(row.real**2 + row.imag**2 + 1e-10)[..., : size * columns]
+    def compress(real: Array, imaginary: Array) -> Array:
+        power = jnp.log2(real**2 + imaginary**2 + 1e-10)[..., : size * columns]
         return power.reshape(*power.shape[:-1], columns, size) @ jnp.full(size, 1 / size)
 
     compressed = map_scales(compress, x.swapaxes(1, 2), rate_hz)

@@ -3,11 +3,12 @@
 from typing import Any
 
 import flax.linen as nn
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import STAGES
-from sleepjax.layers.attention import join_heads, split_heads, window_attention
+from sleepjax.layers import window_attention
+from sleepjax.layers.attention import join_heads, split_heads
 from sleepjax.layers.basic import batch_norm, conv, dense
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors, yes_or_no
 
@@ -19,16 +20,18 @@ class Block(nn.Module):
     dropout: float
 
     @nn.compact
-    def __call__(self, x: Array, train: bool) -> Array:
+    def __call__(self, x: Float[Array, "epochs*tokens width"], epochs: int, train: bool) -> Array:
         width, norm = x.shape[-1], nn.LayerNorm(1e-5)  # Both halves share the one norm.
         q, k, v = (
-            split_heads(dense(x, width, name=n), self.heads) for n in ("query", "key", "value")
+            split_heads(dense(x, width, name=name).reshape(epochs, -1, width), self.heads)
+            for name in ("query", "key", "value")
         )
         key = self.make_rng("dropout") if train else None
         attended = window_attention(
             q, k, v, self.window, dropout=self.dropout, key=key, fast_gradient=True
         )
-        x = norm(x + dense(join_heads(attended, self.heads), width, name="output"))
+        attended = join_heads(attended, self.heads).reshape(x.shape)
+        x = norm(x + dense(attended, width, name="output"))
         return norm(x + dense(nn.relu(dense(x, self.hidden_width)), width))
 
 
@@ -45,11 +48,14 @@ class Encoder(nn.Module):
     def __call__(self, x: Signals, train: bool) -> Vectors:
         embedding = zip((self.width // 2, self.width), (15, 3), self.strides, strict=True)
         for width, kernel, stride in embedding:
-            x = conv(x, width, (kernel,), strides=stride, padding=kernel // 2)
+            x = conv(x, width, (kernel,), centred=train, strides=stride, padding=kernel // 2)
             x = nn.relu(batch_norm(x, train))
+        # As one matrix. Given three axes, a TPU would pad the batch to its 128 lanes.
+        tokens = x.reshape(-1, self.width)
         for _ in range(self.blocks):
-            x = Block(self.heads, self.window, self.hidden_width, self.dropout)(x, train)
-        return x.mean(axis=1)
+            block = Block(self.heads, self.window, self.hidden_width, self.dropout)
+            tokens = block(tokens, len(x), train)
+        return tokens.reshape(x.shape).mean(axis=1)
 
 
 class Heads(nn.Module):

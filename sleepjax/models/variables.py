@@ -11,6 +11,7 @@ from flax import traverse_util
 from jaxtyping import Array
 
 from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.layers.tuning import tuned_for
 from sleepjax.models.network import Network
 
 Tree = dict[str, Any]
@@ -29,7 +30,8 @@ def _initialise(
 ) -> tuple[Variables, Tree]:
     x, valid = jnp.zeros((1, 1, *shape), jnp.float32), jnp.ones((1, 1), bool)
     key = jax.random.key(seed, impl="rbg")  # It compiles several times faster than the default.
-    outputs, variables = network.init_with_output(key, x, valid, branch=branch)
+    with tuned_for("gpu"):  # Any form will do, and these are the quickest to trace.
+        outputs, variables = network.init_with_output(key, x, valid, branch=branch)
     if others := sorted(set(variables) - {*COLLECTIONS, *_PASSING}):
         raise SleepjaxError(
             f"The model has variables in {listing(others)}, which would be neither updated nor "

@@ -40,6 +40,7 @@ def test_flash_attention_equals_dense(length, block, fast):
     ("length", "window", "block"), [(50, 8, 8), (45, 5, 4), (9, 64, 32), (33, 3, 16)]
 )
 @BOTH_GRADIENTS
+@pytest.mark.usefixtures("every_tuning")
 def test_window_attention_equals_masked_dense(length, window, block, fast):
     assert_equal_to_dense(
         functools.partial(window_attention, window=window, block=block, fast_gradient=fast),
@@ -49,6 +50,7 @@ def test_window_attention_equals_masked_dense(length, window, block, fast):
 
 
 @BOTH_GRADIENTS
+@pytest.mark.usefixtures("every_tuning")
 def test_window_attentions_dropout_is_the_same_forward_and_backward(fast):
     from jax.test_util import check_grads
 

@@ -28,6 +28,7 @@ class Flax(Ours):
 @pytest.mark.parametrize(
     ("space", "size", "pool"), [((7, 9), (3, 3), (2, 2)), ((5, 4), (3, 3), ()), ((23,), (4,), (4,))]
 )
+@pytest.mark.usefixtures("every_tuning")
 def test_the_block_is_flaxs_four_layers_in_values_statistics_and_gradients(
     space, size, pool, train
 ):

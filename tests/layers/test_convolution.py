@@ -16,6 +16,7 @@ def assert_same_value_and_gradients(ours, theirs, *inputs):
 
 
 @pytest.mark.parametrize("shape", [(2, 5, 7, 3), (1, 1, 4, 1)])
+@pytest.mark.usefixtures("every_tuning")
 def test_the_written_gradient_equals_xlas(shape):
     def plain(x, kernel):
         layout = ("NHWC", "HWIO", "NHWC")
@@ -26,6 +27,7 @@ def test_the_written_gradient_equals_xlas(shape):
     assert_same_value_and_gradients(three_by_three, plain, *inputs)
 
 
+@pytest.mark.usefixtures("every_tuning")
 def test_pooling_equals_flaxs():
     x = np.random.default_rng(0).standard_normal((2, 5, 7, 3), np.float32)
     assert_same_value_and_gradients(

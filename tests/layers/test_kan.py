@@ -29,6 +29,7 @@ def tanhs(p, x):
 
 @pytest.mark.parametrize(("layer", "equation"), [(KAN(3), splines), (TanhKAN(3), tanhs)])
 @pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.usefixtures("every_tuning")
 def test_tiles_and_the_written_gradient_equal_the_equation(monkeypatch, layer, equation, fast):
     layer = layer.clone(fast_gradient=fast)
     monkeypatch.setattr(kan, "_TILE_ELEMENTS", 200)

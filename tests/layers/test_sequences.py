@@ -17,6 +17,7 @@ def normal(*shape):
 
 
 @pytest.mark.parametrize("fast", [False, True])
+@pytest.mark.usefixtures("every_tuning")
 def test_the_lstm_and_its_written_gradient_equal_a_plain_loop(fast):
     x, layer = normal(2, 4, 3), BiLSTM(5, fast_gradient=fast)
 
@@ -70,6 +71,7 @@ def test_the_published_wiring_has_its_count_of_synapses():
     assert counts == {"sensory": 9728, "inter": 1925, "command": 51, "motor": 3200}
 
 
+@pytest.mark.usefixtures("every_tuning")
 def test_the_ltc_equals_a_dense_loop():
     x, layer = normal(2, 5, 6), LTC(16, 6)
     variables = jax.jit(layer.init)(KEY, x)

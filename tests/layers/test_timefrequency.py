@@ -8,6 +8,7 @@ from sleepjax.layers.timefrequency import power_spectrogram
 X = np.random.default_rng(0).standard_normal(3000, np.float32)
 
 
+@pytest.mark.usefixtures("every_tuning")
 def test_the_cwt_equals_a_circular_convolution_with_the_wavelet():
     ours, lags_s = np.asarray(morlet_cwt(X, 100)), ((np.arange(3000) + 1500) % 3000 - 1500) / 100
     shifted = X[(np.arange(0, 3000, 37)[:, None] - np.arange(3000)) % 3000]

@@ -1,0 +1,99 @@
+"""The continuous Morlet transform, on the device. Time is the last axis of the input."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Complex, Float
+
+from sleepjax.layers.precision import compute_dtype, sum_dtype
+from sleepjax.layers.tuning import Tuning, tuned
+
+Reduce = Callable[[Array, Array], Array]  # Of real and imaginary parts, with time last.
+_MORLET_OMEGA = 6.0
+_TILE_SIGNALS = 4  # Their transforms stay in a CPU's cache.
+
+
+def _wavelets(length: int, rate_hz: float) -> np.ndarray:
+    """Their spectra, as [30, length]."""
+    scales_s = 0.02 * 2 ** (np.arange(30)[:, None] / 4)
+    omega = 2 * np.pi * np.arange(length) * rate_hz / length
+    positive = (omega > 0) & (np.arange(length) <= length // 2)
+    wavelets = np.exp(-((scales_s * omega - _MORLET_OMEGA) ** 2) / 2) * positive
+    wavelets *= np.pi**-0.25 * np.sqrt(2 * np.pi * scales_s * rate_hz)
+    # Numbers too small for float32 to hold normally would slow a CPU down.
+    return np.where(wavelets > 1e-12, wavelets, 0)
+
+
+def _by_fft(reduce: Reduce, x: Array, wavelets: Array) -> Array:
+    spectrum = jnp.fft.fft(x)[..., None, :]
+    values = jnp.fft.ifft(jax.lax.complex(spectrum.real * wavelets, spectrum.imag * wavelets))
+    return reduce(values.real, values.imag)
+
+
+def _by_products(reduce: Reduce, x: Array, wavelets: Array) -> Array:
+    """The inverse FFT as the two stages of Cooley and Tukey, each one real matrix product.
+
+    With length = P·Q, the frequency k = p + P·q and the time t = Q·m + r, the wave e^(2πi·kt/PQ)
+    is e^(2πi·kr/PQ) · e^(2πi·pm/P). So the first stage sums over q, and the second over p.
+    """
+    length = x.shape[-1]
+    size_p = max(n for n in range(1, math.isqrt(length) + 1) if length % n == 0)
+    size_q = length // size_p
+    frequencies = np.arange(size_p)[:, None] + size_p * np.arange(size_q // 2 + 1)  # To Nyquist.
+
+    def turning(turns: np.ndarray) -> Array:
+        """Multiplying by e^(2πi·turns), as a real matrix on two new first axes, [in, out]."""
+        cos, sin = np.cos(2 * np.pi * turns), np.sin(2 * np.pi * turns)
+        return jnp.asarray([[cos, sin], [-sin, cos]], wavelets.dtype)
+
+    spectrum = jnp.fft.fft(x.reshape(-1, length))[:, frequencies]
+    parts = jnp.stack([spectrum.real, spectrum.imag], axis=1)
+    first = turning(frequencies[..., None] * np.arange(size_q) / length)
+    first = first[..., None] * jnp.moveaxis(wavelets[:, frequencies], 0, -1)[:, :, None] / length
+    second = turning(np.outer(np.arange(size_p), np.arange(size_p)) / size_p)
+    inner = jnp.einsum("eipq,iopqrs->posre", parts, first, precision="highest")
+    real, imaginary = (
+        jnp.einsum("pisre,ipm->esmr", inner, second[:, part], precision="highest").reshape(
+            *x.shape[:-1], len(wavelets), length
+        )
+        for part in range(2)
+    )
+    return reduce(real, imaginary)
+
+
+def map_scales(
+    reduce: Reduce, x: Float[Array, "*any time"], rate_hz: float
+) -> Float[Array, "*any 30 columns"]:
+    """`reduce` of each row of the `morlet_cwt`."""
+    x = jnp.asarray(x, sum_dtype(compute_dtype(None, x)))
+    wavelets = jnp.asarray(_wavelets(x.shape[-1], rate_hz), x.dtype)
+
+    def transform(tuning: Tuning) -> Array:
+        if not tuning.has_fft:
+            return _by_products(reduce, x, wavelets)
+        if not tuning.in_tiles:
+            return _by_fft(reduce, x, wavelets)
+        signals = x.reshape(-1, x.shape[-1])
+        rows = jax.lax.map(
+            lambda x: _by_fft(reduce, x, wavelets), signals, batch_size=_TILE_SIGNALS
+        )
+        return rows.reshape(*x.shape[:-1], *rows.shape[1:])
+
+    return tuned(transform)
+
+
+def morlet_cwt(x: Float[Array, "*any time"], rate_hz: float) -> Complex[Array, "*any 30 time"]:
+    """The circular Morlet transform at 30 scales, four an octave, from 48.4 Hz to 0.318 Hz.
+
+    Args:
+        x: Signals, [..., time].
+        rate_hz: Their sampling rate.
+
+    Example:
+        >>> layers.morlet_cwt(jnp.ones((2, 3000)), rate_hz=100).shape
+        (2, 30, 3000)
+    """
+    return map_scales(jax.lax.complex, x, rate_hz)

@@ -1,0 +1,229 @@
+"""Attention within a sliding window, which touches only a band of the score matrix."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from sleepjax.layers import noise
+from sleepjax.layers.attention import HIDDEN, in_blocks, joined, scaled
+from sleepjax.layers.precision import widened
+from sleepjax.layers.tuning import Tuning, tuned
+
+
+class _Band(NamedTuple):
+    """The keys that a block of queries can see, out of keys padded by `window` on either side."""
+
+    length: int
+    window: int
+    block: int
+    dropout: float
+    recomputes_scores: bool
+
+    def pad(self, x: Array, axis: int = 1) -> Array:
+        margins = [(0, 0) for _ in x.shape]
+        margins[axis] = (self.window, self.window + -self.length % self.block)
+        return jnp.pad(x, margins)
+
+    def of(self, padded: Array, first: Array, axis: int = 1) -> Array:
+        size = self.block + 2 * self.window
+        return jax.lax.dynamic_slice_in_dim(padded, first, size, axis, allow_negative_indices=False)
+
+    def places(self, first: Array, keys_first: bool) -> tuple[Array, Array]:
+        """The steps of a block's queries and keys, as the two axes of its scores."""
+        queries = first + jnp.arange(self.block)
+        keys = first + jnp.arange(-self.window, self.window + self.block)
+        return (queries, keys[:, None]) if keys_first else (queries[:, None], keys)
+
+    def hide(self, scores: Array, first: Array, keys_first: bool = False) -> Array:
+        queries, keys = self.places(first, keys_first)
+        visible = (jnp.abs(keys - queries) <= self.window) & (keys >= 0) & (keys < self.length)
+        return widened(scores) + jnp.where(visible, 0, HIDDEN)
+
+    def scores(self, q_block: Array, k_band: Array, first: Array) -> Array:
+        return self.hide(jnp.einsum("bqd,bkd->bqk", q_block, k_band), first)
+
+    def thin(self, x: Array, seed: Array, first: Array, keys_first: bool = False) -> Array:
+        """Dropout goes by a weight's place in the whole band, so every form drops the same."""
+        if not self.dropout:
+            return x
+        queries, keys = self.places(first, keys_first)
+        width = 2 * self.window + 1
+        rows = jnp.arange(len(x), dtype=jnp.uint32)[:, None, None] * (self.length * width)
+        in_row = queries * width + keys - queries + self.window
+        return noise.dropout_at(x, self.dropout, seed, rows, in_row)
+
+    @property
+    def firsts(self) -> Array:
+        return jnp.arange(0, self.length, self.block)
+
+
+def _window_forward(band: _Band, q: Array, k: Array, v: Array, seed: Array) -> tuple[Array, tuple]:
+    q, k, v = in_blocks(q, band.block), band.pad(k), band.pad(v)
+
+    def attend(_: None, queries: tuple) -> tuple[None, tuple]:
+        first, q_block = queries
+        scores = band.scores(q_block, band.of(k, first), first)
+        peak = scores.max(-1, keepdims=True)
+        weights = jnp.exp(scores - peak)
+        total = weights.sum(-1, keepdims=True)
+        out = band.thin(weights, seed, first).astype(v.dtype) @ band.of(v, first) / total
+        return None, (out.astype(v.dtype), peak + jnp.log(total))
+
+    out, log_total = jax.lax.scan(attend, None, (band.firsts, q))[1]
+    return joined(out, band.length), (q, k, v, seed, out, log_total)
+
+
+def _window_backward(band: _Band, saved: tuple, dout: Array) -> tuple:
+    q, k, v, seed, out, log_total = saved
+    dout = in_blocks(dout, band.block)
+    expected = jnp.sum(dout * out, -1, keepdims=True, dtype=log_total.dtype)
+
+    def one_block(open_: Array, queries: tuple) -> tuple[Array, tuple]:
+        """`open_` has the gradients so far of the keys and values that this block sees."""
+        first, q_block, dout, q_turned, dout_turned, expected, log_total = queries
+        k_band = band.of(k, first)
+        weights = jnp.exp(band.scores(q_block, k_band, first) - log_total)
+        thinned = band.thin(weights, seed, first)
+        dweights = jnp.einsum("bqd,bkd->bqk", dout, band.of(v, first))
+        dscores = (thinned * dweights - weights * expected).astype(q.dtype)
+        dkv = jnp.concatenate([q_turned @ dscores, dout_turned @ thinned.astype(v.dtype)], 1)
+        done, rest = jnp.split(open_ + dkv, [band.block], axis=2)
+        return jnp.pad(rest, [(0, 0), (0, 0), (0, band.block)]), (dscores @ k_band, done)
+
+    # Time comes last in those gradients: on a CPU, a product that turns its left side is slow.
+    zeros = jnp.zeros((len(k), k.shape[-1] + v.shape[-1], band.block + 2 * band.window), k.dtype)
+    blocks = (band.firsts, q, dout, q.mT, dout.mT, expected, log_total)
+    rest, (dq, done) = jax.lax.scan(one_block, zeros, blocks)
+    dkv = jnp.concatenate([joined(done.mT, k.shape[1]), rest.mT], 1)
+    dkv = dkv[:, band.window :][:, : band.length]
+    return joined(dq, band.length), *jnp.split(dkv, [k.shape[-1]], axis=-1), None
+
+
+_window = jax.custom_vjp(lambda band, q, k, v, seed: _window_forward(band, q, k, v, seed)[0], (0,))
+_window.defvjp(_window_forward, _window_backward)
+
+
+def _turned_blocks(x: Array, size: int) -> Float[Array, "blocks batch width size"]:
+    padded = jnp.pad(x.mT, [(0, 0), (0, 0), (0, -x.shape[1] % size)])
+    return jnp.moveaxis(padded.reshape(*padded.shape[:2], -1, size), 2, 0)
+
+
+def _turned_back(blocks: Float[Array, "blocks batch width size"]) -> Array:
+    return jnp.moveaxis(blocks, 0, 2).reshape(*blocks.shape[1:3], -1).mT
+
+
+def _turned_scores(band: _Band, q_block: Array, k_band: Array, first: Array) -> Array:
+    return band.hide(jnp.einsum("bdk,bdq->bkq", k_band, q_block), first, keys_first=True)
+
+
+def _turned_forward(band: _Band, q: Array, k: Array, v: Array, seed: Array) -> tuple[Array, tuple]:
+    """With time last. A TPU would pad a head's few features to its 128 lanes."""
+    q, k, v = _turned_blocks(q, band.block), band.pad(k.mT, 2), band.pad(v.mT, 2)
+
+    def attend(_: None, queries: tuple) -> tuple[None, tuple]:
+        first, q_block = queries
+        k_band = band.of(k, first, 2)
+        peak = _turned_scores(band, q_block, k_band, first).max(1, keepdims=True)
+        if band.recomputes_scores:  # XLA must not merge the two products.
+            q_block, peak = jax.lax.optimization_barrier((q_block, peak))
+        weights = jnp.exp(_turned_scores(band, q_block, k_band, first) - peak)
+        total = weights.sum(1, keepdims=True)
+        thinned = band.thin(weights, seed, first, keys_first=True).astype(v.dtype)
+        out = band.of(v, first, 2) @ thinned / total
+        return None, (out.astype(v.dtype), peak + jnp.log(total))
+
+    out, log_total = jax.lax.scan(attend, None, (band.firsts, q))[1]
+    return _turned_back(out)[:, : band.length], (q, k, v, seed, out, log_total)
+
+
+def _turned_backward(band: _Band, saved: tuple, dout: Array) -> tuple:
+    q, k, v, seed, out, log_total = saved
+    dout = _turned_blocks(dout, band.block)
+    expected = jnp.sum(dout * out, -2, keepdims=True, dtype=log_total.dtype)
+
+    def one_block(_: None, queries: tuple) -> tuple[None, tuple]:
+        first, q_block, dout, expected, log_total = queries
+        k_band = band.of(k, first, 2)
+        weights = jnp.exp(_turned_scores(band, q_block, k_band, first) - log_total)
+        thinned = band.thin(weights, seed, first, keys_first=True)
+        dweights = jnp.einsum("bdk,bdq->bkq", band.of(v, first, 2), dout)
+        dscores = (thinned * dweights - weights * expected).astype(q.dtype)
+        return None, (k_band @ dscores, q_block @ dscores.mT, dout @ thinned.astype(v.dtype).mT)
+
+    blocks = (band.firsts, q, dout, expected, log_total)
+    dq, dk, dv = jax.lax.scan(one_block, None, blocks)[1]
+    return _turned_back(dq)[:, : band.length], _overlap_add(band, dk), _overlap_add(band, dv), None
+
+
+def _overlap_add(band: _Band, bands: Float[Array, "blocks batch width band"]) -> Array:
+    """Each key's sum over the bands that hold it, as [batch, length, width]."""
+    bands = jnp.pad(bands, [(0, 0), (0, 0), (0, 0), (0, -bands.shape[-1] % band.block)])
+    pieces = jnp.split(bands, bands.shape[-1] // band.block, axis=-1)
+    delayed = [
+        jnp.pad(piece, [(delay, len(pieces) - 1 - delay), (0, 0), (0, 0), (0, 0)])
+        for delay, piece in enumerate(pieces)
+    ]
+    return _turned_back(sum(delayed[1:], delayed[0]))[:, band.window :][:, : band.length]
+
+
+_turned = jax.custom_vjp(lambda band, q, k, v, seed: _turned_forward(band, q, k, v, seed)[0], (0,))
+_turned.defvjp(_turned_forward, _turned_backward)
+
+
+def _all_bands(band: _Band, q: Array, k: Array, v: Array, seed: Array) -> Array:
+    """The same attention with every block at once, which JAX can differentiate in linear work."""
+    k, v = band.pad(k), band.pad(v)
+
+    def attend(first: Array, q_block: Array) -> Array:
+        weights = jax.nn.softmax(band.scores(q_block, band.of(k, first), first))
+        return band.thin(weights, seed, first).astype(v.dtype) @ band.of(v, first)
+
+    return joined(jax.vmap(attend)(band.firsts, in_blocks(q, band.block)), band.length)
+
+
+def window_attention(
+    q: Float[Array, "batch length width"],
+    k: Float[Array, "batch length width"],
+    v: Float[Array, "batch length values"],
+    window: int,
+    *,
+    block: int | None = None,
+    dropout: float = 0.0,
+    key: Array | None = None,
+    fast_gradient: bool = False,
+) -> Float[Array, "batch length values"]:
+    """Softmax attention over |i - j| ≤ window (Beltagy et al., 2020).
+
+    Only the band is touched, so work and memory are linear in the length.
+
+    Args:
+        q: The queries, [batch, length, width].
+        k: The keys, [batch, length, width].
+        v: The values, [batch, length, values].
+        window: How far a step sees to either side.
+        block: The queries that share one band of keys. It changes the speed alone, and by
+            default suits the device.
+        dropout: The share of the weights that is dropped, if there is a `key`.
+        key: A random key, in training.
+        fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
+            mode: `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+
+    Example:
+        >>> q = k = v = jnp.ones((2, 100, 16))
+        >>> layers.window_attention(q, k, v, window=10).shape
+        (2, 100, 16)
+    """
+    length, rate = q.shape[1], 0 if key is None else dropout
+    seed = jnp.uint32(0) if key is None else noise.seed_of(key)
+    q, k, v = scaled(q, k, v)
+
+    def attend(tuning: Tuning) -> Array:
+        size = block or tuning.window_block
+        band = _Band(length, min(window, length), size, rate, tuning.recomputes_scores)
+        if not fast_gradient:
+            return _all_bands(band, q, k, v, seed)
+        return (_window if tuning.in_tiles else _turned)(band, q, k, v, seed)
+
+    return tuned(attend)
