@@ -5,6 +5,8 @@
 #
 # They share the GPUs evenly. PYTHON names the interpreter, and PORT the coordinator's port.
 set -euo pipefail
+# shellcheck source=launch/quoted.sh
+source "$(dirname "$0")/quoted.sh"
 
 dry=false
 if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
@@ -19,12 +21,13 @@ for ((id = 0; id < processes; id++)); do
   command=("$python" -m sleepjax.main "$@"
     "--coordinator=127.0.0.1:$port" "--num-processes=$processes" "--process-id=$id")
   if $dry; then
-    echo "${command[*]@Q}"
+    quoted "${command[@]}"
   else
     "${command[@]}" &
     pids+=($!)
   fi
 done
+if $dry; then exit 0; fi
 
 # On SIGTERM the processes save a checkpoint together, so wait for them once more.
 trap 'kill -TERM "${pids[@]}" 2>/dev/null || true; wait; exit 143' TERM INT

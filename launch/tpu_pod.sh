@@ -26,19 +26,19 @@ python=${PYTHON_VERSION:-3.12}
 on_all_workers "set -e; mkdir -p sleepjax-pod; cd sleepjax-pod
 flock --nonblock lock true || { echo 'A run is going on here. Stop it first.' >&2; exit 1; }
 test -x uv/bin/uv || python3 -m pip install --quiet --target uv uv
-uv/bin/uv venv --quiet --allow-existing --python ${python@Q} env
-uv/bin/uv pip install --quiet --python env --reinstall-package sleepjax ${package@Q}"
+uv/bin/uv venv --quiet --allow-existing --python $(quoted "$python") env
+uv/bin/uv pip install --quiet --python env --reinstall-package sleepjax $(quoted "$package")"
 
-on_all_workers "set -e; export SLEEPJAX_POD=1 TFDS_DATA_DIR=${cache@Q}
+on_all_workers "set -e; export SLEEPJAX_POD=1 TFDS_DATA_DIR=$(quoted "$cache")
 exec 9>sleepjax-pod/lock; flock --nonblock 9
-setsid nohup sleepjax-pod/env/bin/sleepjax train --timeout=600 ${*@Q} >>sleepjax-pod/log 2>&1 </dev/null &
+setsid nohup sleepjax-pod/env/bin/sleepjax train --timeout=600 $(quoted "$@") >>sleepjax-pod/log 2>&1 </dev/null &
 echo \$! >sleepjax-pod/pid
 sleep 5; kill -0 \$! 2>/dev/null || wait \$! || { tail sleepjax-pod/log >&2; exit 1; }"
 
 if ! $dry; then
   stop="flock --nonblock sleepjax-pod/lock true || kill \$(cat sleepjax-pod/pid)"
-  echo "Training has started. To follow its log:"
-  echo "  $(quoted "${ssh[@]}" --worker=0 "--command=tail -n 50 -f sleepjax-pod/log")"
+  echo "Training has started. To follow the logs (any worker may be the one that reports):"
+  echo "  $(quoted "${ssh[@]}" --worker=all "--command=tail -n 50 -f sleepjax-pod/log")"
   echo "To stop it at a checkpoint, from which this script then resumes:"
   echo "  $(quoted "${ssh[@]}" --worker=all "--command=$stop")"
 fi

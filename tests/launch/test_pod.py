@@ -26,7 +26,8 @@ def test_a_pod_trains_stops_and_resumes_and_a_third_machine_reuses_its_cache(lab
             assert "Stop it first" in pod.launch(*flags).stderr
             runs.wait_for(lambda: "pass 1/3" in pod.log() or not pod.is_running(), 600)
             follow, stop = (line for line in launched.stdout.splitlines() if "gcloud" in line)
-            assert "tail" in follow and pod.run(shlex.split(stop)).returncode == 0
+            assert "tail" in follow and "--worker=all" in follow
+            assert pod.run(shlex.split(stop)).returncode == 0
             runs.wait_for(lambda: not pod.is_running(), 300)
             assert "A checkpoint is saved" in pod.log(), pod.log()
 

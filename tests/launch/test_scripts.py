@@ -1,4 +1,5 @@
 import os
+import re
 import shlex
 import subprocess
 import sys
@@ -14,6 +15,13 @@ AWKWARD = "--workdir=my runs/it's $(here)"
 def test_the_shell_scripts_pass_shellcheck():
     scripts = [*ROOT.glob("launch/*.sh"), *ROOT.glob(".ci/*"), *ROOT.glob("tests/support/bin/*")]
     subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts], check=True, cwd=ROOT)
+
+
+def test_the_launchers_use_nothing_that_the_bash_of_macos_lacks():
+    newer = re.compile(
+        r"@[QEPAa]\}|\b(mapfile|readarray|coproc)\b|declare -[An]|\$\{\w+(,,|\^\^)|&>>"
+    )
+    assert not [script for script in ROOT.glob("launch/*.sh") if newer.search(script.read_text())]
 
 
 @pytest.mark.parametrize(
