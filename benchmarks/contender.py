@@ -48,27 +48,6 @@ def _peak_mb() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
-def _product_flops(jaxpr: Any) -> float:
-    """The operations in matrix products and convolutions, with a loop's body once for each turn."""
-    total = 0.0
-    for equation in jaxpr.eqns:
-        params, name = equation.params, equation.primitive.name
-        if name == "dot_general":
-            summed = math.prod(
-                equation.invars[0].aval.shape[i] for i in params["dimension_numbers"][0][0]
-            )
-            total += 2 * equation.outvars[0].aval.size * summed
-        elif name == "conv_general_dilated":
-            kernel = equation.invars[1].aval
-            summed = kernel.size / kernel.shape[params["dimension_numbers"].rhs_spec[0]]
-            total += 2 * equation.outvars[0].aval.size * summed / math.prod(params["lhs_dilation"])
-        inner = [getattr(value, "jaxpr", value) for value in params.values()]
-        total += params.get("length", 1) * sum(
-            _product_flops(j) for j in inner if hasattr(j, "eqns")
-        )
-    return total
-
-
 def ours(case: Case, measure: str) -> Contender:
     """Its memory includes compiling, so only the run for speed has the cache of programs."""
     import jax
@@ -77,6 +56,7 @@ def ours(case: Case, measure: str) -> Contender:
     from sleepjax.core.config import settings_of
     from sleepjax.models import Task, build_network
     from sleepjax.models.variables import fresh_variables
+    from sleepjax.runtime.cost import product_flops
     from sleepjax.runtime.devices import Devices
     from sleepjax.training.step import Batch, Learner, sharded_step
 
@@ -97,7 +77,7 @@ def ours(case: Case, measure: str) -> Contender:
     return_freed_memory()  # As the trainer does.
     facts = {
         "compile_s": time.perf_counter() - started,
-        "train_flops": _product_flops(traced.jaxpr.jaxpr),
+        "train_flops": product_flops(traced.jaxpr.jaxpr),
         "product_flops": 2 * _SQUARE**3,
     }
 
@@ -105,7 +85,8 @@ def ours(case: Case, measure: str) -> Contender:
         nonlocal state
         state = jax.block_until_ready(update(state, batch, step_inputs)[0])
 
-    apply, product = jax.jit(network.apply), jax.jit(lambda a: a @ a)
+    apply = devices.jit(network.apply, devices.replicated, devices.split, devices.split)
+    product = jax.jit(lambda a: a @ a)
     square = functools.cache(lambda: jax.numpy.ones((_SQUARE, _SQUARE)))
     tasks = {
         "train": train,

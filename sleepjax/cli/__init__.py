@@ -68,6 +68,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # Not every code page has a κ.
     arguments = parse(sys.argv[1:] if argv is None else argv)
     tune_buckets()
+    if getattr(arguments, "target", None) and arguments.command == "train":
+        # Before a user's module can start JAX, whose TPU plugin would ask the metadata server.
+        os.environ.update(JAX_PLATFORMS="cpu", TPU_SKIP_MDS_QUERY="1")
     code = 1
     try:
         with warnings.catch_warnings(), _no_ctrl_c_lost():

@@ -64,7 +64,7 @@ def _add_config(command: argparse.ArgumentParser, required: bool = True) -> None
 
 
 def _add_jobs(command: argparse.ArgumentParser) -> None:
-    meaning = "folds to train side by side; by default one for each core or GPU"
+    meaning = "folds to train side by side; by default one for each chip, GPU or core"
     command.add_argument("--jobs", type=int, metavar="N", help=meaning)
 
 
@@ -126,6 +126,14 @@ def build_parser() -> argparse.ArgumentParser:
     short = train.add_mutually_exclusive_group().add_argument
     short("--check", action="store_true", help="only say the devices, the download and the time")
     short("--prepare-only", action="store_true", help="download and build all, but do not train")
+    target = train.add_argument_group(
+        "with --check", "A target needs its compiler, but no such device, no data and no network."
+    ).add_argument
+    target("--target", metavar="NAME", help="compile for v4, v5e, v6e, t4, l4, a100 or h100")
+    target("--chips", type=int, default=1, metavar="N", help="how many of them share each batch")
+    target("--json", action="store_true", help="print JSON")
+    target("--out", metavar="DIR", help="write each phase's compiled program there")
+    target("--overwrite", action="store_true", help="replace earlier programs there")
     pod = train.add_argument_group(
         "several hosts", "Slurm and Cloud TPU need none of these."
     ).add_argument
@@ -213,6 +221,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     arguments = parser.parse_args(rest)
     if arguments.command == "train" and not (arguments.config or arguments.workdir):
         parser.error("train needs --config, or the --workdir of a run to resume")
+    if arguments.command == "train" and not arguments.check:
+        given = (arguments.target is not None, arguments.chips != 1, arguments.json, arguments.out)
+        if any(given):
+            parser.error("--target, --chips, --json and --out need --check")
     if arguments.command == "sweep":
         if len(dict(arguments.vary)) < len(arguments.vary):
             parser.error("give each field one --vary, with all its values")

@@ -12,15 +12,19 @@ from sleepjax.core.files import as_path
 
 
 def train(arguments: Namespace) -> None:
-    # Nothing may compute before the hosts are joined, and a user's config file might.
-    arguments.hosts = sleepjax.join_hosts(
-        arguments.coordinator, arguments.num_processes, arguments.process_id, arguments.timeout
-    )
-    sleepjax.tune_process()
+    if arguments.target is None:
+        # Nothing may compute before the hosts are joined, and a user's config file might.
+        arguments.hosts = sleepjax.join_hosts(
+            arguments.coordinator, arguments.num_processes, arguments.process_id, arguments.timeout
+        )
+        sleepjax.tune_process()
     spec = arguments.config or as_path(arguments.workdir)
     run = (sleepjax.load_config(spec, arguments.overrides), arguments.workdir, arguments.folds)
     if arguments.check:
-        sleepjax.estimate_run(*run)
+        options = _options(arguments, "target", "chips", "out", "overwrite")
+        found = sleepjax.estimate_run(*run, **options)
+        if arguments.json:
+            print(json.dumps(found))
     elif arguments.prepare_only:
         sleepjax.prepare_run(*run)
     else:

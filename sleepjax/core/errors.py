@@ -1,9 +1,11 @@
 """What the user is told: one error type, one warning type and a line of progress."""
 
 import contextlib
+import contextvars
 import difflib
 import logging
 import sys
+import threading
 import warnings
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -17,8 +19,14 @@ class SleepjaxWarning(UserWarning):
     """Work went on, under an assumption that the user should know of."""
 
 
+_COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("texts", default=None)
+
+
 def warn(message: str) -> None:
-    warnings.warn(message, SleepjaxWarning, stacklevel=2)
+    if (texts := _COLLECTED.get()) is None:
+        warnings.warn(message, SleepjaxWarning, stacklevel=2)
+    elif message not in texts:
+        texts.append(message)
 
 
 def say(message: str) -> None:
@@ -30,13 +38,14 @@ def say(message: str) -> None:
 def collect_warnings() -> Iterator[list[str]]:
     """Holds back the block's warnings; the list has their texts once the block ends."""
     texts: list[str] = []
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", SleepjaxWarning)
-        try:
+    token = _COLLECTED.set(texts)
+    # Other libraries' can be caught only for the whole process, which no second thread may do.
+    is_main = threading.current_thread() is threading.main_thread()
+    try:
+        with warnings.catch_warnings(record=True) if is_main else contextlib.nullcontext():
             yield texts
-        finally:
-            ours = (str(w.message) for w in caught if w.category is SleepjaxWarning)
-            texts.extend(dict.fromkeys(ours))
+    finally:
+        _COLLECTED.reset(token)
 
 
 @contextlib.contextmanager

@@ -6,6 +6,8 @@ import io
 import json
 import os
 import sys
+import threading
+import time
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,10 +16,12 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from sleepjax.core.errors import SleepjaxError, reading_as, say
+from sleepjax.core.errors import SleepjaxError, quiet_absl, reading_as, say
 
 FORMAT = 1  # Of workdirs, results and saved models.
+NFS_CACHE_S = 65
 PathLike = str | os.PathLike[str]
+_ORBAX = threading.RLock()
 
 
 def as_path(path: PathLike) -> epath.Path:
@@ -28,6 +32,27 @@ def as_path(path: PathLike) -> epath.Path:
 
 def is_bucket(path: PathLike) -> bool:
     return "://" in os.fspath(path)
+
+
+def uploads_late(path: PathLike) -> bool:
+    """Whether it lies on Google Drive, as Colab mounts it."""
+    return not {"MyDrive", "My Drive", "Shareddrives"}.isdisjoint(Path(path).resolve().parts)
+
+
+def appears(file: PathLike) -> bool:
+    """Whether a file that another host has written is there, or comes within a minute.
+
+    NFS remembers for so long that a file was missing, unless its folder is listed again.
+    """
+    path, deadline = as_path(file), time.monotonic() + NFS_CACHE_S
+    while not path.exists():
+        if is_bucket(path) or time.monotonic() > deadline:
+            return False
+        for folder in reversed(path.parents):
+            with contextlib.suppress(OSError):
+                os.listdir(folder)
+        time.sleep(0.5)
+    return True
 
 
 def local_cache() -> Path:
@@ -72,6 +97,13 @@ def using_bucket(path: PathLike) -> Iterator[None]:
             f"{path} cannot be used: {cause}.\nCheck that the bucket exists and that this "
             "machine's account may write to it, then run the command again."
         ) from error
+
+
+@contextlib.contextmanager
+def using_orbax() -> Iterator[None]:
+    """One thread at a time: Orbax numbers its operations with one counter for the process."""
+    with _ORBAX, quiet_absl():
+        yield
 
 
 def check_bucket(path: PathLike) -> None:

@@ -1,5 +1,6 @@
 """Progress as a bar in a terminal or a notebook, and as plain lines in a log file."""
 
+import contextvars
 import sys
 from collections.abc import Iterable
 from typing import Any
@@ -7,6 +8,7 @@ from typing import Any
 from tqdm import tqdm
 
 LINE_EVERY_S = 30
+PREFIX = contextvars.ContextVar("prefix", default="")  # Tells one thread's lines from another's.
 _LINE = "{desc}: {n_fmt} of {total_fmt} {unit}, {elapsed} so far, {remaining} left"
 
 
@@ -23,7 +25,7 @@ class _Lines:
 
 def bar(items: Iterable[Any] | None, title: str, unit: str, **options: Any) -> tqdm:
     """A `tqdm`, which takes the `options`. Work that is done at once shows nothing."""
-    options |= {"desc": title, "unit": unit, "leave": False}
+    options |= {"desc": PREFIX.get() + title, "unit": unit, "leave": False}
     if sys.stderr.isatty() or "ipykernel" in sys.modules:
         from tqdm import auto
 

@@ -244,6 +244,9 @@ class Settings:
     precision: str = setting(
         "float32", "Of training. Weights stay in float32.", ("float32", "bfloat16")
     )
+    deterministic: bool = setting(
+        False, "On a GPU, takes XLA's deterministic operations, so that resuming is exact."
+    )
     paper: Mapping[str, Any] = setting({}, "Published scores by cohort, for the report.")
     data: DataSettings = DataSettings()
     signal: Preprocessing = Preprocessing()

@@ -27,7 +27,7 @@ def is_published(remote: epath.Path) -> bool:
 
 
 def publish(local: Path, remote: epath.Path) -> None:
-    checksums = {file.name: sha256_of(file) for file in sorted(local.iterdir())}
+    checksums = {file.name: sha256_of(file) for file in sorted(local.iterdir()) if file.is_file()}
     folder = digest(checksums)
     say(f"Publishing the dataset to {remote}")
 

@@ -1,23 +1,20 @@
-"""Keeps a dataset's signals in memory once they are read, if they fit."""
+"""A dataset as training reads it: kept in memory if it fits, or else unpacked on the disk."""
 
 import dataclasses
 import math
+import threading
+import weakref
 
 import numpy as np
 
 from sleepjax.core import machine
+from sleepjax.core.settings import DataSettings, Preprocessing
 from sleepjax.datasets.dataset import Dataset
+from sleepjax.datasets.prepare import prepare
 from sleepjax.datasets.records import Records
+from sleepjax.datasets.unpacked import aligned_signals, unpacked
 
 MEMORY_SHARE = 1 / 8  # The most that one dataset may take of the machine's memory.
-_ALIGNMENT = 64  # On a CPU, XLA takes an array that is so aligned without copying it.
-
-
-def _aligned(shape: tuple[int, ...]) -> np.ndarray:
-    size = 4 * math.prod(shape)
-    spare = np.empty(size + _ALIGNMENT, np.uint8)
-    first = -spare.ctypes.data % _ALIGNMENT
-    return spare[first : first + size].view(np.float32).reshape(shape)
 
 
 class InMemory:
@@ -32,7 +29,7 @@ class InMemory:
             missing = np.unique(epochs[~known])
             self._kept[missing] = self._records[missing]
             self._is_kept[missing] = True
-        signals = _aligned((len(epochs), *self._kept.shape[1:]))
+        signals = aligned_signals((len(epochs), *self._kept.shape[1:]))
         # The indices have been checked above. To check them again, NumPy would copy twice.
         return self._kept.take(epochs, axis=0, out=signals, mode="wrap")
 
@@ -43,8 +40,25 @@ def kept_bytes(dataset: Dataset) -> int:
     return size if size <= MEMORY_SHARE * machine.memory_bytes() else 0
 
 
-def kept_if_it_fits(dataset: Dataset) -> Dataset:
-    if not (isinstance(dataset.signals, Records) and kept_bytes(dataset)):
+def for_training(dataset: Dataset) -> Dataset:
+    if not isinstance(records := dataset.signals, Records):
         return dataset
-    signals = InMemory(dataset.signals, (len(dataset), *dataset.shape))
-    return dataclasses.replace(dataset, signals=signals)
+    if kept_bytes(dataset):
+        kept = InMemory(records, (len(dataset), *dataset.shape))
+        return dataclasses.replace(dataset, signals=kept)
+    return dataclasses.replace(dataset, signals=unpacked(records, len(dataset)))
+
+
+class TrainingData:
+    """Prepares datasets for training. Runs that live at the same time share theirs."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._in_use = weakref.WeakValueDictionary[tuple, Dataset]()
+
+    def __call__(self, data: DataSettings, preprocessing: Preprocessing) -> Dataset:
+        with self._lock:
+            if (dataset := self._in_use.get((data, preprocessing))) is None:
+                dataset = for_training(prepare(data, preprocessing))
+                self._in_use[data, preprocessing] = dataset
+            return dataset

@@ -18,6 +18,8 @@ from sleepjax.datasets.selection import Selection, cohort_of, plan_of, select
 from sleepjax.signal.channels import ROLES, Input
 
 _NIGHTS_OPENED = 8
+_MANY_SUBJECTS = 1000  # Enough for any number of folds.
+_UNKNOWN = ""  # No real recording has this name.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,10 +32,11 @@ class _Noise:
 
 
 def outline(data: DataSettings, preprocessing: Preprocessing) -> Dataset:
-    """The dataset itself, if this machine has it built."""
+    """With the true labels, if this machine has the dataset built."""
     selection = select(data, preprocessing)
     if selection.folder.exists():
-        return prepare.open_built(selection)
+        built = prepare.open_built(selection)
+        return dataclasses.replace(built, signals=_Noise(built.shape))
     recordings = [RecordingInfo(n.name, n.subject, n.part) for n in selection.nights]
     return _stand_in(data, preprocessing, recordings, _epochs_a_night(selection))
 
@@ -44,6 +47,22 @@ def outline_without_network(data: DataSettings, preprocessing: Preprocessing) ->
         return outline(data, preprocessing)
     recordings = [RecordingInfo(str(i), str(i % extent.subjects)) for i in range(extent.nights)]
     return _stand_in(data, preprocessing, recordings, extent.epochs // extent.nights)
+
+
+def outline_offline(data: DataSettings, preprocessing: Preprocessing) -> Dataset:
+    """Never uses the network, and needs no file. See `is_of_unknown_size`."""
+    cohort = cohort_of(data)
+    if data.source or not cohort.downloads:
+        with contextlib.suppress(SleepjaxError, OSError):
+            return outline(data, preprocessing)
+    if cohort.extent:
+        return outline_without_network(data, preprocessing)
+    recordings = [RecordingInfo(_UNKNOWN, str(i)) for i in range(_MANY_SUBJECTS)]
+    return _stand_in(data, preprocessing, recordings, each=10)
+
+
+def is_of_unknown_size(dataset: Dataset) -> bool:
+    return dataset.recordings[0].name == _UNKNOWN
 
 
 def _epochs_a_night(selection: Selection) -> int:

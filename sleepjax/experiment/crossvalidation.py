@@ -7,16 +7,16 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from sleepjax.core.errors import SleepjaxError, listing, say, warn
-from sleepjax.core.files import PathLike, locked
+from sleepjax.core.files import PathLike, appears, locked
 from sleepjax.core.settings import Settings
+from sleepjax.datasets.in_memory import TrainingData
 from sleepjax.datasets.outline import outline
-from sleepjax.datasets.prepare import prepare
 from sleepjax.datasets.selection import cohort_of
 from sleepjax.experiment import forecast, results
 from sleepjax.experiment.folding import train_fold
-from sleepjax.experiment.jobs import check_jobs, count_jobs, pool_that_fits
-from sleepjax.experiment.pool import Pool, Task
+from sleepjax.experiment.jobs import AnyPool, check_jobs, count_jobs, pool_that_fits
 from sleepjax.experiment.run import Run
+from sleepjax.experiment.tasks import Task
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.runtime import hosts
 from sleepjax.training.timing import Estimate
@@ -38,10 +38,10 @@ def cross_validate(
         config: From `load_config` or `base_config`.
         workdir: The run's folder, on a disk or in a bucket. By default one under `runs/`.
         folds: The folds to run; by default all.
-        jobs: The folds to train side by side, each in a process. By default one for each core or
-            GPU, as far as memory allows.
-        imports: The modules that register a model of your own, for those processes to import.
-            Without them, its folds are trained in this process.
+        jobs: The folds to train side by side. By default one for each chip or GPU, or else for
+            each core, as far as memory allows. With 1, all devices share each batch.
+        imports: The modules that register a model of your own. On a CPU each job is a process,
+            which must import them. Without them, such a model's folds are trained one by one.
 
     Example:
         >>> results = sleepjax.cross_validate(config, workdir)
@@ -56,14 +56,15 @@ def cross_validate(
     downloads = hosts.on_any_host(size > 0)
     if downloads:
         forecast.say_time_by_outline(place, settings, outline, folds)
-    run = _open_run(place, settings, folds)
+    data = TrainingData()
+    run = _open_run(place, settings, data, folds)
 
     tasks = [Task(place, fold) for fold in run.folds if not place.is_finished(fold)]
 
     def count_for(job_bytes: float) -> int:
         return count_jobs(jobs, len(tasks), job_bytes, settings.model.name, imports)
 
-    with pool_that_fits(count_for, run.trainer.host_bytes, tasks, imports) as pool:
+    with pool_that_fits(count_for, run.trainer.host_bytes, tasks, imports, data) as pool:
         if pool:
             _train_side_by_side(place, run, tasks, pool)
         else:
@@ -88,17 +89,19 @@ def prepare_run(
     place, settings = forecast.begin(config, workdir)
     with hosts.first_host_first():
         forecast.say_download(settings.data, settings.signal)
-    _open_run(place, settings, folds)
+    _open_run(place, settings, TrainingData(), folds)
 
 
-def _open_run(place: Workdir, settings: Settings, folds: Sequence[int] | None) -> Run:
+def _open_run(
+    place: Workdir, settings: Settings, data: TrainingData, folds: Sequence[int] | None
+) -> Run:
     with hosts.first_host_first():
-        if not hosts.is_first_host() and not (place.folder / "config.json").exists():
+        if not hosts.is_first_host() and not appears(place.folder / "config.json"):
             raise SleepjaxError(
                 f"This host does not see the first host's {place.folder}. Name a --workdir that "
                 "all hosts share, such as a bucket."
             )
-        run = Run(settings, prepare, folds)
+        run = Run(settings, data, folds)
         run.load_start()
         will_train = hosts.is_first_host() and not all(map(place.is_finished, run.folds))
         place.claim(run.identity, will_train)
@@ -124,9 +127,9 @@ def _train_one_by_one(place: Workdir, run: Run) -> None:
             _gather(place, run)
 
 
-def _train_side_by_side(place: Workdir, run: Run, tasks: list[Task], pool: Pool) -> None:
+def _train_side_by_side(place: Workdir, run: Run, tasks: list[Task], pool: AnyPool) -> None:
     say(f"{pool.count} folds train side by side. --jobs=1 trains one at a time.")
-    estimate = Estimate(**pool.ask("time", tasks[:1])[0]["estimate"])
+    estimate = Estimate(**pool.time(tasks[0])["estimate"])
     forecast.say_estimate(place, estimate, len(tasks), pool.count)
     first = tasks[0].fold
     folder = place.fold_dir(first)

@@ -2,12 +2,13 @@
 
 import contextlib
 import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 from sleepjax.core.errors import collect_warnings
 from sleepjax.core.files import as_path, locked
 from sleepjax.core.settings import Settings
-from sleepjax.datasets.prepare import prepare
+from sleepjax.datasets.in_memory import TrainingData
 from sleepjax.experiment.forecast import explaining_device_errors, time_fold
 from sleepjax.experiment.resuming import Plain
 from sleepjax.experiment.run import Run
@@ -29,7 +30,8 @@ def train_fold(place: Workdir, run: Run, fold: int) -> None:
 class FoldTrainer:
     """For workdirs that have been claimed. Folds of one run in a row share its compiled steps."""
 
-    def __init__(self) -> None:
+    def __init__(self, data: TrainingData, devices: Sequence[Any] | None = None) -> None:
+        self._data, self._devices = data, devices
         self._last: tuple[Workdir, Run] | None = None
 
     def train(self, workdir: str, config: Plain, fold: int) -> None:
@@ -50,7 +52,7 @@ class FoldTrainer:
         if self._last is None or self._last[0] != place:
             self._last = None  # Its data need not stay in memory beside the next run's.
             with collect_warnings():  # Whoever claimed the workdir has given them.
-                run = Run(Settings.of(config), prepare, None)
+                run = Run(Settings.of(config), self._data, None, self._devices)
                 run.load_start()
             self._last = place, run
         return self._last

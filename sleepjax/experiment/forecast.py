@@ -21,27 +21,56 @@ from sleepjax.datasets.prepare import is_cached
 from sleepjax.datasets.selection import cohort_of, select
 from sleepjax.experiment import resuming
 from sleepjax.experiment.run import Loader, Run, check_model
+from sleepjax.experiment.target_check import check_target
 from sleepjax.experiment.workdir import Workdir, open_workdir
 from sleepjax.runtime import devices, hosts
+from sleepjax.runtime.accelerators import avoid_metadata_server
+from sleepjax.runtime.targets import target_named
 from sleepjax.training import timing
 
 _TOO_LONG_ON_A_CPU_S = 2 * 3600
 
 
 def estimate_run(
-    config: ConfigDict, workdir: PathLike | None = None, folds: Sequence[int] | None = None
+    config: ConfigDict,
+    workdir: PathLike | None = None,
+    folds: Sequence[int] | None = None,
+    *,
+    target: str | None = None,
+    chips: int = 1,
+    out: PathLike | None = None,
+    overwrite: bool = False,
 ) -> dict[str, Any]:
     """Says what `cross_validate` would download and how long it would train, and does neither.
 
-    It takes the same arguments, and times a few steps on this machine's devices.
+    It times a few steps on this machine's devices. With a `target`, it compiles the run for that
+    accelerator instead, which needs no such device, no data and no network.
+
+    Args:
+        config: As for `cross_validate`.
+        workdir: As for `cross_validate`.
+        folds: As for `cross_validate`.
+        target: v4, v5e, v6e, t4, l4, a100, a100-40gb or h100.
+        chips: How many of the target share each batch.
+        out: A folder for each phase's compiled program, as `<phase>.hlo.txt`.
+        overwrite: Replaces earlier programs there.
 
     Returns:
         `devices` in words, `download_bytes`, `step_s`, and `seconds` for the unfinished folds.
+        With a target: `target`, `chips`, `fits`, `estimated_run_s` and, by name, `phases` with
+        `memory_bytes`, `flops`, `operations`, `estimated_step_s` and the smallest `accumulate`
+        that fits. Only a TPU's compiler estimates times; for a GPU they are None.
 
     Example:
         >>> sleepjax.estimate_run(config)["download_bytes"]
         0
     """
+    if target is not None:
+        accelerator = target_named(target)
+        avoid_metadata_server()
+        return check_target(*begin(config, workdir), folds, accelerator, chips, out, overwrite)
+    if chips != 1 or out:
+        raise SleepjaxError("--chips and --out need a --target, such as --target=v5e.")
     place, settings = begin(config, workdir)
     say_devices()
     load: Loader = outline.outline
@@ -163,6 +192,11 @@ def explaining_device_errors() -> Iterator[None]:
                 f"Training ran out of memory ({cause}).\nRaise train.accumulate, which computes "
                 "the same batch in parts, and the run goes on in the same workdir. Or lower "
                 "train.batch_size, in a new one."
+            ) from error
+        if "nccl" in cause.lower() and not re.search("remote|timed? ?out", str(error), re.I):
+            raise SleepjaxError(
+                f"The GPUs could not reach each other ({cause}).\nUnder Slurm, {hosts.NCCL_ADVICE} "
+                "NCCL_DEBUG=WARN shows the cause."
             ) from error
         if jax.process_count() > 1 and ("Gloo" in str(error) or not isinstance(error, ValueError)):
             raise SleepjaxError(

@@ -1,4 +1,4 @@
-"""Worker processes for folds, each with cores or a GPU of its own."""
+"""Worker processes for folds, each with CPU cores of its own."""
 
 import contextlib
 import json
@@ -9,29 +9,15 @@ import subprocess
 import sys
 import threading
 from collections.abc import Generator, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
-import numpy as np
 from tqdm import tqdm
 
 from sleepjax.core import machine, progress
 from sleepjax.core.errors import SleepjaxError, warn
-from sleepjax.experiment.workdir import Workdir
+from sleepjax.experiment.tasks import Task, next_task, share_of
 from sleepjax.experiment.worker import REPLY
 from sleepjax.training.stopping import Stopped, stop_requests
-
-
-class Task(NamedTuple):
-    place: Workdir
-    fold: int
-    title: str = ""  # Comes before each line that its training prints.
-
-
-def _share(items: Sequence[Any], number: int, count: int) -> str:
-    """With more jobs than items, they take turns at them."""
-    mine = np.array_split(np.resize(items, max(count, len(items))), count)[number]
-    return ",".join(map(str, mine))
 
 
 class _Worker:
@@ -45,11 +31,8 @@ class _Worker:
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "PYTHONUTF8": "1",
         }
-        if jax.default_backend() == "gpu":
-            visible = os.environ.get("CUDA_VISIBLE_DEVICES")
-            gpus = visible.split(",") if visible else list(map(str, range(jax.device_count())))
-            settings["CUDA_VISIBLE_DEVICES"] = _share(gpus, number, count)
-        arguments = [str(os.getpid()), _share(machine.cores(), number, count), *imports]
+        cores = ",".join(map(str, share_of(machine.cores(), number, count)))
+        arguments = [str(os.getpid()), cores, *imports]
         self.process = subprocess.Popen(
             [sys.executable, "-m", "sleepjax.experiment.worker", *arguments],
             stdin=subprocess.PIPE,
@@ -69,9 +52,8 @@ class _Worker:
 
     def give(self, action: str, task: Task) -> None:
         self.task = task
-        order = {"workdir": str(task.place.folder), "config": task.place.config, "fold": task.fold}
         with contextlib.suppress(BrokenPipeError):  # Its end is reported as an event.
-            print(json.dumps([action, order]), file=self.process.stdin, flush=True)
+            print(json.dumps([action, task.order()]), file=self.process.stdin, flush=True)
 
     def dismiss(self) -> None:
         assert self.process.stdin
@@ -96,6 +78,9 @@ class Pool(contextlib.AbstractContextManager):
             replies.append(reply)
         return replies
 
+    def time(self, task: Task) -> dict[str, Any]:
+        return self.ask("time", [task])[0]
+
     def train(self, tasks: Sequence[Task]) -> Generator[tuple[Task, str | None], None, None]:
         """Gives each task as it ends, with why it failed if it did. This is the pool's last work.
 
@@ -111,7 +96,7 @@ class Pool(contextlib.AbstractContextManager):
         """A workdir's failure drops its tasks that have not begun."""
         waiting = list(tasks)
         for worker in self._workers[: len(waiting)]:
-            self._alive(worker).give(action, _take(waiting, None, self._workers))
+            self._alive(worker).give(action, next_task(waiting, None, self._running()))
         with progress.bar(None, f"{self.count} jobs, {action}", "folds", total=len(tasks)) as bar:
             while any(worker.task for worker in self._workers) and not signals:
                 try:
@@ -125,11 +110,14 @@ class Pool(contextlib.AbstractContextManager):
                 if reply["failure"]:
                     waiting = [other for other in waiting if other.place != task.place]
                 if waiting:
-                    self._alive(worker).give(action, _take(waiting, task, self._workers))
+                    self._alive(worker).give(action, next_task(waiting, task, self._running()))
                 elif action == "train":
                     worker.dismiss()
                 bar.update()
                 yield task, reply
+
+    def _running(self) -> list[Task]:
+        return [worker.task for worker in self._workers if worker.task]
 
     def _alive(self, worker: _Worker) -> _Worker:
         """The worker, or a new one in its place."""
@@ -150,14 +138,6 @@ class Pool(contextlib.AbstractContextManager):
         finally:
             for worker in self._workers:
                 worker.process.kill()
-
-
-def _take(waiting: list[Task], last: Task | None, workers: list[_Worker]) -> Task:
-    """A fold of the run whose steps the worker has compiled, or else of one that nobody trains."""
-    busy = [worker.task.place for worker in workers if worker.task]
-    task = min(waiting, key=lambda t: (last is None or t.place != last.place, t.place in busy))
-    waiting.remove(task)
-    return task
 
 
 def _reply_in(worker: _Worker, line: str | None) -> dict[str, Any]:

@@ -20,7 +20,7 @@ Changes = dict[str, tuple[Any, Any]]  # By field, the stored value and the one a
 LABELS = re.compile(r"name|paper\..*")
 # The fingerprint guards the labels that these lead to.
 PLACES = re.compile(r"data\.(source|mirror|ids|epoch_seconds)")
-ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.(checkpoint_steps|accumulate)")
+ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.(checkpoint_steps|accumulate)|deterministic")
 
 
 class Comparison(NamedTuple):

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from etils import epath
@@ -14,7 +15,7 @@ from sleepjax.core.labels import UNSCORED
 from sleepjax.core.settings import DataSettings, Preprocessing, Settings
 from sleepjax.datasets.dataset import Dataset, RecordingInfo
 from sleepjax.datasets.folds import Split, count_folds, leak_of, split_fold
-from sleepjax.datasets.in_memory import kept_if_it_fits
+from sleepjax.datasets.in_memory import for_training
 from sleepjax.datasets.selection import plan_of
 from sleepjax.evaluation import calibration
 from sleepjax.experiment import finetune, predictions
@@ -23,6 +24,7 @@ from sleepjax.inference.card import Card, Lesson, SavedModel
 from sleepjax.inference.saved_model import load_one, save_model
 from sleepjax.models.variables import Variables, blueprint, count_parameters, shapes_by_name
 from sleepjax.runtime import hosts
+from sleepjax.runtime.devices import Devices
 from sleepjax.training.phase_data import load_phase_data
 from sleepjax.training.phases import Trainer, heads_lacking
 
@@ -50,25 +52,35 @@ def check_model(settings: Settings, begun: bool) -> None:
 
 
 class Run:
-    """`load` gives the real datasets or, to time a run that has none yet, their outlines."""
+    """`load` gives the real datasets or, to time a run that has none yet, their outlines.
 
-    def __init__(self, settings: Settings, load: Loader, folds: Sequence[int] | None) -> None:
+    It trains on `devices`, or else on all.
+    """
+
+    def __init__(
+        self,
+        settings: Settings,
+        load: Loader,
+        folds: Sequence[int] | None,
+        devices: Sequence[Any] | None = None,
+    ) -> None:
         self._cv, self._seed, self._init_from = settings.cv, settings.seed, settings.init_from
         self._start = load_one(settings.init_from) if settings.init_from else None
         self._starting_weights: Variables | None = None
 
-        def load_kept(data: DataSettings) -> Dataset:
-            return kept_if_it_fits(load(data, settings.signal))
+        def load_for_training(data: DataSettings) -> Dataset:
+            return for_training(load(data, settings.signal))
 
-        self.dataset = dataset = load_kept(settings.data)
+        self.dataset = dataset = load_for_training(settings.data)
         self.fold_count = count_folds(dataset, settings.cv)
         self.folds = _wanted(folds, self.fold_count)
         self.card = self._first_card(settings)
         network, phases = self.card.network(), settings.phases_to_run()
         self._shapes = blueprint(network, dataset.shape)[0]
         population = settings.data.simulation.population
-        data = load_phase_data(phases, dataset, population, load_kept)
-        self.trainer = Trainer(network, phases, data, settings.seed, settings.precision)
+        data = load_phase_data(phases, dataset, population, load_for_training)
+        placed = Devices(devices, settings.deterministic)
+        self.trainer = Trainer(network, phases, data, settings.seed, settings.precision, placed)
         self._classes = {
             head: list(HEADS[head].outputs or dataset.info.apnea_classes)
             for head in self.trainer.phases[-1].heads
@@ -176,8 +188,10 @@ class Run:
     def _predict(self, variables: Variables, part: np.ndarray) -> predictions.Predictions:
         wanted, outputs = part & self.dataset.labelled(list(self._classes)), {}
         if wanted.any():
-            placed = self.trainer.devices.replicate(variables)
-            outputs = self.trainer.phases[-1].predictor.dataset(placed, self.dataset, wanted)
+            last = self.trainer.phases[-1]
+            outputs = last.predictor.dataset(
+                last.devices.replicate(variables), self.dataset, wanted
+            )
         trained = {head: outputs[head] for head in self._classes if head in outputs}
         return predictions.tabulate(self.dataset, wanted, trained)
 

@@ -16,14 +16,14 @@ from sleepjax.core.errors import SleepjaxError, listing, say
 from sleepjax.core.files import PathLike, as_path, check_bucket, locked, write_json, write_text
 from sleepjax.core.settings import Settings
 from sleepjax.datasets.dataset import Dataset
-from sleepjax.datasets.prepare import prepare
+from sleepjax.datasets.in_memory import TrainingData
 from sleepjax.experiment import forecast, results, sweep_table
 from sleepjax.experiment.folding import FoldTrainer
 from sleepjax.experiment.grid import Point, points_of
-from sleepjax.experiment.jobs import check_jobs, count_jobs, pool_that_fits
+from sleepjax.experiment.jobs import AnyPool, check_jobs, count_jobs, pool_that_fits
 from sleepjax.experiment.outputs import write_all
-from sleepjax.experiment.pool import Pool, Task
 from sleepjax.experiment.run import Run
+from sleepjax.experiment.tasks import Task
 from sleepjax.experiment.workdir import Identity, Workdir
 from sleepjax.report.sweep import FORMATS
 from sleepjax.training.progress import DIVERGED
@@ -106,8 +106,9 @@ def sweep(
     data_bytes = max(each.data_bytes for each in checked)
     samples = [] if jobs else _one_of_each_point(tasks)
     count_for = functools.partial(count_jobs, jobs, len(tasks), model=model, imports=imports)
-    with pool_that_fits(count_for, data_bytes, samples, imports) as pool:
-        failed = _train(tasks, pool)
+    data = TrainingData()
+    with pool_that_fits(count_for, data_bytes, samples, imports, data) as pool:
+        failed = _train(tasks, pool, data)
     table = _publish(folder, checked)
     say(f"The table is in {folder}; open sweep.html.")
     if failed:
@@ -152,7 +153,7 @@ def _check(point: Point, places: list[Workdir], folds: Sequence[int] | None) -> 
     with _naming(point):
         settings = Settings.of(places[0].config)
         forecast.say_download(settings.data, settings.signal)
-        run = Run(settings, prepare, folds)
+        run = Run(settings, TrainingData(), folds)
         run.load_start()
     data_bytes = run.trainer.host_bytes
     return _Checked(point, places, run.dataset, run.identity, run.folds, run.fold_count, data_bytes)
@@ -171,14 +172,14 @@ def _one_of_each_point(tasks: list[Task]) -> list[Task]:
     return list({task.place.folder.parent: task for task in tasks}.values())
 
 
-def _one_by_one(tasks: list[Task]) -> Iterator[tuple[Task, str | None]]:
-    trainer, failed = FoldTrainer(), []
+def _one_by_one(tasks: list[Task], data: TrainingData) -> Iterator[tuple[Task, str | None]]:
+    trainer, failed = FoldTrainer(data), []
     for task in tasks:
         if task.place in failed:
             continue
         say(f"{task.title}fold {task.fold}")
         try:
-            trainer.train(str(task.place.folder), task.place.config, task.fold)
+            trainer.train(**task.order())
         except SleepjaxError as error:
             failed.append(task.place)
             yield task, str(error)
@@ -186,12 +187,12 @@ def _one_by_one(tasks: list[Task]) -> Iterator[tuple[Task, str | None]]:
             yield task, None
 
 
-def _train(tasks: list[Task], pool: Pool | None) -> list[str]:
+def _train(tasks: list[Task], pool: AnyPool | None, data: TrainingData) -> list[str]:
     """Gives the runs that failed for another reason than that they diverged."""
     failed = []
     for task in tasks:
         sweep_table.failure_file(task.place, task.fold).unlink(missing_ok=True)
-    ended: Any = pool.train(tasks) if pool else _one_by_one(tasks)
+    ended: Any = pool.train(tasks) if pool else _one_by_one(tasks, data)
     with contextlib.closing(ended):
         for task, failure in ended:
             if failure:

@@ -40,6 +40,7 @@ def _attempt(action: Callable[..., Any], task: dict[str, Any]) -> dict[str, Any]
 def main(parent: str, cores: str, *modules: str) -> None:
     if cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, map(int, cores.split(",")))  # XLA starts a thread for each.
+    from sleepjax.datasets.in_memory import TrainingData
     from sleepjax.experiment.folding import FoldTrainer
     from sleepjax.runtime.process import tune_process
 
@@ -49,7 +50,7 @@ def main(parent: str, cores: str, *modules: str) -> None:
         importlib.import_module(module)
     warnings.showwarning = _show_warning
     warnings.simplefilter("always", SleepjaxWarning)
-    trainer = FoldTrainer()
+    trainer = FoldTrainer(TrainingData())
     for line in sys.stdin:
         action, task = json.loads(line)
         _reply(**_attempt(getattr(trainer, action), task))

@@ -11,7 +11,7 @@ from etils import epath
 from flax import traverse_util
 
 from sleepjax import __version__, models
-from sleepjax.core.errors import SleepjaxError, listing, quiet_absl, warn
+from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import (
     FORMAT,
     PathLike,
@@ -20,6 +20,7 @@ from sleepjax.core.files import (
     read_arrays,
     read_json,
     using_bucket,
+    using_orbax,
     write_arrays,
     write_json,
 )
@@ -45,7 +46,7 @@ def save_model(folder: epath.Path, model: SavedModel) -> None:
 
     flat = _flat(model)
     handler = ocp.PyTreeCheckpointHandler(use_ocdbt=True, use_zarr3=False)
-    with quiet_absl(), ocp.Checkpointer(handler) as writer:
+    with using_orbax(), ocp.Checkpointer(handler) as writer:
         writer.save(folder / "arrays", flat, force=True)
     if is_first_host():
         _write_card(folder, model.card, flat)

@@ -35,6 +35,12 @@ def has_tpu() -> bool:
     )
 
 
+def avoid_metadata_server() -> None:
+    """Once it is installed, libtpu asks the cloud about its TPU even where there is none."""
+    if not has_tpu():
+        os.environ.setdefault("TPU_SKIP_MDS_QUERY", "1")
+
+
 def share_of_gpus(place: int, processes: int) -> list[int] | None:
     """The GPUs for one of the processes on this machine. None if it has no GPU."""
     gpus = count_gpus()

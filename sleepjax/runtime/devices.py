@@ -1,15 +1,17 @@
-"""The devices of one CPU or of a pod, as one mesh with a `data` axis."""
+"""The devices of one CPU or of a pod, and how arrays are put on them."""
 
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 
 from sleepjax.core import machine
 from sleepjax.core.errors import warn
 from sleepjax.runtime import accelerators
+from sleepjax.runtime.mesh import AXES, DeviceMesh, mesh_shape
 
 _WORTH_SENDING_AHEAD = 2**16  # Bytes. A smaller array costs less if it goes with the call.
 
@@ -44,28 +46,37 @@ def warn_of_idle_accelerator() -> None:
     warn(f"This machine has {found}, but JAX is on the CPU. {fix}")
 
 
-class Devices:
-    """Weights are replicated over the mesh, and batches split along their first axis."""
+class Devices(DeviceMesh):
+    """By default all of them, on every host. `replicas` of them in a row share a shard."""
 
-    def __init__(self, devices: list[Any] | None = None) -> None:
-        ordered = sorted(devices or jax.devices(), key=lambda d: (d.process_index, d.id))
-        self.count = len(ordered)
-        self.mesh = Mesh(np.array(ordered), ("data",))
-        self.replicated = NamedSharding(self.mesh, PartitionSpec())
-        self.split = NamedSharding(self.mesh, PartitionSpec("data"))
-        self._mine = [i for i, d in enumerate(ordered) if d.process_index == jax.process_index()]
+    def __init__(
+        self, devices: Sequence[Any] | None = None, deterministic: bool = False, replicas: int = 1
+    ) -> None:
+        self._ordered = sorted(devices or jax.devices(), key=lambda d: (d.process_index, d.id))
+        self.count = len(self._ordered)
+        mesh = Mesh(np.array(self._ordered).reshape(-1, replicas), AXES)
+        super().__init__(mesh, self._ordered[0].platform, deterministic)
+        mine = [i for i, d in enumerate(self._ordered) if d.process_index == jax.process_index()]
+        self._several_hosts = len(mine) < self.count
+        self._my_shards = range(mine[0] // replicas, mine[-1] // replicas + 1)
+
+    def for_batch(self, rows: int) -> "Devices":
+        """Laid out so that every shard has equally many rows."""
+        shards, replicas = mesh_shape(rows, self.count, self._several_hosts)
+        return Devices(self._ordered[: shards * replicas], self.deterministic, replicas)
 
     def share(self, rows: int) -> slice:
         """The rows of a batch that this host loads."""
-        each = rows // self.count
-        return slice(self._mine[0] * each, (self._mine[-1] + 1) * each)
+        each = rows // self.shards
+        return slice(self._my_shards.start * each, self._my_shards.stop * each)
 
     def shard(self, share: Any) -> Any:
         """This host's share of a batch, fit to be an argument that is `split`."""
 
         def place(x: np.ndarray) -> Any:
-            if len(self._mine) < self.count:
-                return jax.make_array_from_process_local_data(self.split, x)
+            if self._several_hosts:
+                shape = (len(x) // len(self._my_shards) * self.shards, *x.shape[1:])
+                return jax.make_array_from_process_local_data(self.split, x, shape)
             return x if x.nbytes < _WORTH_SENDING_AHEAD else jax.device_put(x, self.split)
 
         return jax.tree.map(place, share)

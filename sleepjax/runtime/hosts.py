@@ -13,9 +13,13 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from sleepjax.core.errors import SleepjaxError, say
+from sleepjax.core.errors import SleepjaxError, say, warn
 from sleepjax.runtime import accelerators
 
+NCCL_ADVICE = (
+    "NCCL may fail between the tasks of one node unless each sees all its GPUs: ask for them with "
+    "--gpus-per-node, not --gpus-per-task."
+)
 _POLL_S = 0.2
 
 
@@ -41,13 +45,20 @@ def local_devices(
         return None
     if _in_slurm_step():
         tasks = _tasks_on_this_node()
-        bound = "SLURM_GPUS_PER_TASK" in os.environ or accelerators.count_gpus() == 1
-        if bound:  # Slurm shows each task its own GPUs alone.
+        if _sees_own_gpus_alone():
+            if tasks > 1:
+                warn(f"Slurm hides this node's other GPUs from each task. {NCCL_ADVICE}")
             return accelerators.share_of_gpus(0, 1)
         return accelerators.share_of_gpus(int(os.environ["SLURM_LOCALID"]), tasks)
     if _is_loopback(coordinator):
         return accelerators.share_of_gpus(process_id or 0, processes or 1)
     return None
+
+
+def _sees_own_gpus_alone() -> bool:
+    """Slurm writes the GPUs of a task as "2" or "a100:2". With --gpu-bind=none, it shows all."""
+    asked = re.findall(r"\d+$", os.environ.get("SLURM_GPUS_PER_TASK", "")) or ["1"]
+    return 0 < accelerators.count_gpus() <= int(asked[0])
 
 
 def _tasks_on_this_node() -> int:

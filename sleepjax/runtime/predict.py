@@ -9,10 +9,10 @@ import numpy as np
 
 from sleepjax.core.heads import is_regression
 from sleepjax.datasets.dataset import Dataset
-from sleepjax.layers.sharding import batch_split_over
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Variables
 from sleepjax.runtime.devices import Devices, full_precision
+from sleepjax.runtime.mesh import DeviceMesh
 
 Reader = Callable[[np.ndarray], np.ndarray]  # From epochs' numbers to their signals.
 CHUNK = 32  # Epochs or windows that one device holds at a time.
@@ -24,6 +24,25 @@ def window_starts(epochs: int, sequence: int, overlap: int) -> np.ndarray:
     return np.unique([*range(0, last, max(sequence // overlap, 1)), last])
 
 
+def prediction_programs(network: Network, devices: DeviceMesh, branch: str = "") -> tuple[Any, Any]:
+    """Jitted: from (variables, epochs) to features, and from (variables, windows) to outputs."""
+
+    def encode(variables: Variables, epochs: jax.Array) -> Any:
+        with full_precision():
+            return network.apply(variables, epochs, branch=branch, method="encode")
+
+    def classify(variables: Variables, windows: tuple[jax.Array, jax.Array]) -> Any:
+        with full_precision():
+            outputs: Any = network.apply(variables, *windows, branch=branch, method="classify")
+        return {
+            head: values if is_regression(head) else jax.nn.softmax(values)
+            for head, values in outputs.items()
+        }
+
+    shardings = devices.replicated, devices.split
+    return devices.jit(encode, *shardings), devices.jit(classify, *shardings)
+
+
 class Predictor:
     """Encodes each epoch once, then averages the probabilities of overlapping windows."""
 
@@ -31,23 +50,8 @@ class Predictor:
         self, network: Network, devices: Devices, branch: str = "", overlap: int = OVERLAP
     ) -> None:
         self._devices, self._sequence = devices, 1 if branch else network.sequence
-        self._chunk, self._overlap = CHUNK * devices.count, overlap
-
-        def encode(variables: Variables, epochs: jax.Array) -> Any:
-            with full_precision(), batch_split_over(devices.mesh):
-                return network.apply(variables, epochs, branch=branch, method="encode")
-
-        def classify(variables: Variables, windows: tuple[jax.Array, jax.Array]) -> Any:
-            with full_precision():
-                outputs: Any = network.apply(variables, *windows, branch=branch, method="classify")
-            return {
-                head: values if is_regression(head) else jax.nn.softmax(values)
-                for head, values in outputs.items()
-            }
-
-        whole, split = devices.replicated, devices.split
-        sharded = functools.partial(jax.jit, in_shardings=(whole, split), out_shardings=whole)
-        self._encode, self._classify = sharded(encode), sharded(classify)
+        self._chunk, self._overlap = CHUNK * devices.shards, overlap
+        self._encode, self._classify = prediction_programs(network, devices, branch)
 
     def features(self, variables: Variables, read: Reader, usable: np.ndarray) -> np.ndarray:
         """The encoder's [epochs, features], zero where not usable."""

@@ -18,7 +18,6 @@ def tune_process() -> None:
     - Compiled programs are kept in `~/.cache/sleepjax`, unless JAX's cache is set up already.
     - On a CPU, glibc keeps freed memory, in one arena for all threads. Training is then faster,
       most of all if this is called before JAX first computes, and the process seldom shrinks.
-    - With several GPUs, JAX takes their memory only as it needs it, so that folds can share them.
     - `gs://` paths go through gcsfs without a cache of listings, and never through TensorFlow.
 
     With several hosts, call it after `join_hosts`.
@@ -28,8 +27,6 @@ def tune_process() -> None:
     """
     import jax
 
-    if count_gpus() > 1:
-        os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     if not (count_gpus() or has_tpu()):
         keep_freed_memory()  # Before the next line starts XLA's threads.
     on_cpu = jax.default_backend() == "cpu"
@@ -73,3 +70,6 @@ def _use_compilation_cache(on_cpu: bool) -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
+    # Only one process may write XLA's autotuning folder, and an array's tasks share this cache.
+    if "JAX_PERSISTENT_CACHE_ENABLE_XLA_CACHES" not in os.environ:
+        jax.config.update("jax_persistent_cache_enable_xla_caches", "none")

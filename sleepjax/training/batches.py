@@ -21,18 +21,19 @@ from sleepjax.training.sampling import Sampler
 from sleepjax.training.step import Batch
 
 _MOST_THREADS = 4
+_FEWEST_AHEAD = 4  # Batches.
 
 
-def examples_per_batch(name: str, phase: Phase, sequence: int, devices: int) -> int:
-    """An example is one sequence. Every device and part gets equally many."""
-    parts, field = devices * phase.accumulate, f"{phase_prefix(name)}.batch_size"
+def examples_per_batch(name: str, phase: Phase, sequence: int) -> int:
+    """An example is one sequence. Every part gets equally many, whatever the devices."""
+    parts, field = phase.accumulate, f"{phase_prefix(name)}.batch_size"
     if phase.batch_unit == "epochs" and sequence > 1:
         return parts * math.ceil(phase.batch_size / (sequence * parts))
     if phase.batch_size % parts:
         raise SleepjaxError(
-            f"{field} is {phase.batch_size}, which cannot be shared among {devices} devices with "
-            f"accumulate={phase.accumulate}.\n"
-            f"Set --config.{field}={parts * math.ceil(phase.batch_size / parts)}."
+            f"{field} ({phase.batch_size}) must be divisible by accumulate ({parts}).\n"
+            f"Change accumulate, or set --config.{field}="
+            f"{parts * math.ceil(phase.batch_size / parts)}."
         )
     return phase.batch_size
 
@@ -58,7 +59,7 @@ class Batches:
         readers = ThreadPoolExecutor(threads, "reader")
         try:
             asked = (readers.submit(self.load, step) for step in steps)
-            yield self._in_order(steps, asked, ahead=2 * threads)
+            yield self._in_order(steps, asked, ahead=max(_FEWEST_AHEAD, 2 * threads))
         finally:
             readers.shutdown(cancel_futures=True)
 

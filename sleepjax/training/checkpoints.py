@@ -1,6 +1,8 @@
 """A phase's newest checkpoint. All hosts write it together, and it appears whole or not at all."""
 
 import dataclasses
+import math
+import time
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +10,14 @@ import optax
 import orbax.checkpoint as ocp
 from etils import epath
 
-from sleepjax.core.errors import SleepjaxError, quiet_absl
+from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.files import uploads_late, using_orbax
 from sleepjax.models.variables import Variables
 from sleepjax.runtime.devices import Devices
 from sleepjax.training.history import History
 from sleepjax.training.step import Learner, TrainState
+
+_UPLOAD_S = 600  # A guess, with a margin, at how far Drive lags.
 
 
 class Snapshot(NamedTuple):
@@ -28,13 +33,28 @@ def _in_stored_order(state: TrainState, best: Variables) -> tuple[Any, ...]:
     return best, state.average, state.batch_stats, state.optimizer, state.params
 
 
+def outdated(ages_s: dict[int, float], upload_s: float) -> list[int]:
+    """Of the steps of checkpoints by age, those to delete where an upload may take so long.
+
+    Three stay: the newest, the newest that has surely arrived, and the next that will have.
+    """
+    steps = sorted(ages_s)
+    arrived = [step for step in steps if ages_s[step] >= upload_s]
+    on_their_way = [step for step in steps if step not in arrived]
+    return [step for step in steps[:-1] if step not in (*arrived[-1:], *on_their_way[:1])]
+
+
 class Checkpoints:
     def __init__(self, folder: epath.Path, learner: Learner, devices: Devices) -> None:
         self._folder, self._learner, self._devices = folder, learner, devices
+        self._uploads_late = uploads_late(folder)
+        self._saved_at_s: dict[int, float] = {}
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=1, cleanup_tmp_directories=True, enable_async_checkpointing=False
+            max_to_keep=None if self._uploads_late else 1,
+            cleanup_tmp_directories=True,
+            enable_async_checkpointing=False,
         )
-        with quiet_absl():
+        with using_orbax():
             self._manager = ocp.CheckpointManager(folder, options=options)
 
     def save(self, snapshot: Snapshot) -> None:
@@ -44,8 +64,10 @@ class Checkpoints:
             progress=ocp.args.JsonSave(dataclasses.asdict(history)),
         )
         try:
-            with quiet_absl():
+            with using_orbax():
                 self._manager.save(history.step, args=parts, force=True)
+                if self._uploads_late:
+                    self._thin_out(history.step)
         except ValueError as error:  # TensorStore reports a failed write as this.
             if "Gloo" in str(error):
                 raise  # Not the disk, but another host.
@@ -56,39 +78,58 @@ class Checkpoints:
                 "Make room, then run the same command again to resume."
             ) from error
 
+    def _thin_out(self, newest: int) -> None:
+        now_s = self._saved_at_s[newest] = time.monotonic()
+        steps = self._manager.all_steps()
+        ages_s = {step: now_s - self._saved_at_s.get(step, -math.inf) for step in steps}
+        for step in outdated(ages_s, _UPLOAD_S):
+            self._manager.delete(step)
+
     def restore_or_start(self, variables: Variables) -> Snapshot:
         """On this run's devices, however many wrote the checkpoint."""
         state, best = self._devices.replicate((self._learner.start(variables), variables))
-        if self._manager.latest_step() is None:
+        steps = sorted(self._manager.all_steps(), reverse=True)
+        if not steps:
             return Snapshot(state, best, History())
-        try:
-            return self._restore(state, best)
-        except Exception:
+        for number, step in enumerate(steps):
             try:
-                return self._restore_with_other_parts(state, best)
+                snapshot = self._restore_in_any_parts(step, state, best)
             except Exception as error:
-                raise SleepjaxError(
-                    f"The checkpoint in {self._folder} is damaged. Delete that folder to train "
-                    "this phase again."
-                ) from error
+                cause = error
+                continue
+            for damaged in steps[:number]:
+                warn(f"{self._folder / str(damaged)} is damaged, so an earlier one is resumed.")
+                with using_orbax():
+                    self._manager.delete(damaged)
+            return snapshot
+        raise SleepjaxError(
+            f"The checkpoint in {self._folder} is damaged. Delete that folder to train this phase "
+            "again."
+        ) from cause
 
     def close(self) -> None:
-        with quiet_absl():
+        with using_orbax():
             self._manager.close()
 
-    def _restore(self, state: TrainState, best: Variables) -> Snapshot:
+    def _restore_in_any_parts(self, step: int, state: TrainState, best: Variables) -> Snapshot:
+        try:
+            return self._restore(step, state, best)
+        except Exception:
+            return self._restore_with_other_parts(step, state, best)
+
+    def _restore(self, step: int, state: TrainState, best: Variables) -> Snapshot:
         leaves, structure = jax.tree.flatten(_in_stored_order(state, best))
         parts = ocp.args.Composite(
             arrays=ocp.args.StandardRestore(leaves), progress=ocp.args.JsonRestore()
         )
-        with quiet_absl():
-            restored = self._manager.restore(self._manager.latest_step(), args=parts)
+        with using_orbax():
+            restored = self._manager.restore(step, args=parts)
         stored = jax.tree.unflatten(structure, restored["arrays"])
         best, average, batch_stats, optimizer, params = stored
         state = TrainState(params, batch_stats, optimizer, average)
         return Snapshot(state, best, History(**restored["progress"]))
 
-    def _restore_with_other_parts(self, state: TrainState, best: Variables) -> Snapshot:
+    def _restore_with_other_parts(self, step: int, state: TrainState, best: Variables) -> Snapshot:
         """For a checkpoint from before `accumulate` was raised from 1, or lowered to it.
 
         Accumulation wraps the optimiser's state, and the wrapping is empty between two batches.
@@ -96,7 +137,7 @@ class Checkpoints:
         accumulates = isinstance(state.optimizer, optax.MultiStepsState)
         phase = dataclasses.replace(self._learner.phase, accumulate=1 if accumulates else 2)
         other = dataclasses.replace(self._learner, phase=phase).start(best)
-        stored = self._restore(self._devices.replicate(other), best)
+        stored = self._restore(step, self._devices.replicate(other), best)
         if accumulates:
             optimizer = state.optimizer._replace(inner_opt_state=stored.state.optimizer)
         else:

@@ -48,11 +48,13 @@ class PhaseTrainer:
     """Holds the compiled step and predictor, which every fold shares."""
 
     def __init__(self, name: str, learner: Learner, devices: Devices) -> None:
-        self.name, self.learner, self.phase, self.devices = name, learner, learner.phase, devices
-        self.heads = list(learner.objective)
-        self.batch_size = examples_per_batch(name, self.phase, learner.sequence, devices.count)
-        self.train_step = CompiledStep(learner, devices)
-        self.predictor = Predictor(learner.network, devices, self.phase.branch)
+        self.name, self.learner, self.phase = name, learner, learner.phase
+        self.heads, self._offered = list(learner.objective), devices.count
+        self.batch_size = examples_per_batch(name, self.phase, learner.sequence)
+        self._rows = self.batch_size // self.phase.accumulate
+        self.devices = devices.for_batch(self._rows)
+        self.train_step = CompiledStep(learner, self.devices)
+        self.predictor = Predictor(learner.network, self.devices, self.phase.branch)
 
     def run(self, variables: Variables, job: Job) -> tuple[Variables, dict[str, Any]]:
         """The weights to keep, and a record of the phase."""
@@ -87,6 +89,12 @@ class PhaseTrainer:
         seed = zlib.crc32(repr((job.seed, self.name)).encode())
         monitor = Monitor(job.title, job.folder / "logs" / self.name, history.step, schedule)
         progress = Progress(self.name, history, schedule, monitor)
+        if (shards := self.devices.shards) < self._offered:
+            spare = "repeat that work" if self.devices.replicas > 1 else "stay idle"
+            monitor.say(
+                f"a batch of {self._rows} is split among {shards} of the {self._offered} devices, "
+                f"and the others {spare}"
+            )
         steps = range(history.step, history.step + schedule.steps)
 
         with contextlib.closing(monitor), stop_requests() as stop, batches.reading(steps) as read:

@@ -5,6 +5,7 @@ import io
 import socket
 import struct
 import sys
+import threading
 import time
 from typing import Any
 
@@ -15,6 +16,8 @@ from sleepjax.core import progress
 from sleepjax.core.files import write_bytes
 from sleepjax.runtime.hosts import is_first_host
 from sleepjax.training.schedule import Schedule
+
+_IMPORTING = threading.Lock()
 
 
 def _import_tensorboardx() -> None:
@@ -33,7 +36,8 @@ class _Log:
     """TensorBoard events. The file is written whole after each pass, as a bucket needs it."""
 
     def __init__(self, folder: epath.Path, step: int) -> None:
-        _import_tensorboardx()
+        with _IMPORTING:
+            _import_tensorboardx()
         self._file = folder / f"events.out.tfevents.{time.time():.6f}.{socket.gethostname()}"
         self._records = io.BytesIO()
         self._add(0, file_version="brain.Event:2")
@@ -65,7 +69,7 @@ class Monitor:
             None, title, "steps", total=schedule.steps, initial=step, disable=not self._speaks
         )
         if step:
-            self._say(f"resuming from step {step}")
+            self.say(f"resuming from step {step}")
 
     def step_done(self) -> None:
         self._bar.update()
@@ -78,9 +82,7 @@ class Monitor:
         values = ", ".join(f"{name} {entry[name]:.3f}" for name in shown)
         pace_s = (time.monotonic() - self._started) / max(step - self._first_step, 1)
         left = tqdm.format_interval(pace_s * max(self._schedule.steps - step, 0))
-        self._say(
-            f"pass {number}/{self._schedule.phase.passes}, step {step}, {values}, {left} left"
-        )
+        self.say(f"pass {number}/{self._schedule.phase.passes}, step {step}, {values}, {left} left")
         if self._speaks:
             logged = {name: v for name, v in entry.items() if name not in ("pass", "step")}
             self._log.scalars(logged, step)
@@ -88,7 +90,7 @@ class Monitor:
     def close(self) -> None:
         self._bar.close()
 
-    def _say(self, message: str) -> None:
+    def say(self, message: str) -> None:
         if self._speaks:
-            tqdm.write(f"{self.title}: {message}", file=sys.stderr)
+            tqdm.write(f"{progress.PREFIX.get()}{self.title}: {message}\n", sys.stderr, end="")
             sys.stderr.flush()

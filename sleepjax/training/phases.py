@@ -68,9 +68,10 @@ class Trainer:
         data: Mapping[str, PhaseData],
         seed: int,
         precision: str,
+        devices: Devices,
     ) -> None:
         self._network, self._data, self._seed = network, data, seed
-        self._shape, self.devices = data["train"].dataset.shape, Devices()
+        self._shape = data["train"].dataset.shape
         self._fresh: dict[str, Variables] = {}
         self.phases: list[PhaseTrainer] = []
         for name, phase in phases.items():
@@ -80,7 +81,7 @@ class Trainer:
             heads = blueprint(network, self._shape, phase.branch)[1]
             if objective := _objective(name, phase, heads, data[name].dataset):
                 learner = Learner(network, phase, objective, precision)
-                self.phases.append(PhaseTrainer(name, learner, self.devices))
+                self.phases.append(PhaseTrainer(name, learner, devices))
 
     def train(
         self,

@@ -11,11 +11,12 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Bool, Float
 
+from sleepjax.core.heads import is_regression
 from sleepjax.core.settings import Phase
-from sleepjax.layers.sharding import batch_split_over
+from sleepjax.layers.tuning import tuned
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Tree, Variables, is_encoder
-from sleepjax.runtime.devices import Devices
+from sleepjax.runtime.mesh import DeviceMesh
 from sleepjax.training import objectives, optimizers
 from sleepjax.training.augment import augment
 from sleepjax.training.optimizers import UNCERTAINTY
@@ -92,6 +93,20 @@ class Learner:
         return StepInputs(key, np.float32(rate), np.float32(decay))
 
 
+def abstract_batch(learner: Learner, rows: int, shape: tuple[int, int], outputs: Tree) -> Batch:
+    """The shapes and types of what `Batches` loads, given those of the network's `outputs`."""
+
+    def array(dtype: type, *inner: int) -> Any:
+        return jax.ShapeDtypeStruct((rows, learner.sequence, *inner), dtype)
+
+    labels = {
+        head: array(np.float32, outputs[head].shape[-1]) if is_regression(head) else array(np.int32)
+        for head in learner.objective
+    }
+    weights = dict.fromkeys(labels, array(np.float32))
+    return Batch(array(np.float32, *shape), array(bool), labels, weights)
+
+
 def loss_of(
     learner: Learner, trainable: Tree, state: TrainState, batch: Batch, key: Array
 ) -> tuple[Array, Tree]:
@@ -119,6 +134,12 @@ def loss_of(
     return loss, changed.get("batch_stats", {})
 
 
+def _row_major(gradients: Tree) -> Tree:
+    """The same. XLA would transpose the optimiser's whole state to cuDNN's layout, and back."""
+    flat = jax.lax.optimization_barrier(jax.tree.map(jnp.ravel, gradients))
+    return jax.tree.map(lambda values, like: values.reshape(like.shape), flat, gradients)
+
+
 def train_step(
     learner: Learner, state: TrainState, batch: Batch, inputs: StepInputs
 ) -> tuple[TrainState, Array]:
@@ -126,6 +147,7 @@ def train_step(
     gradient = jax.value_and_grad(functools.partial(loss_of, learner), has_aux=True)
     key = jax.random.wrap_key_data(jnp.asarray(inputs.key))
     (loss, batch_stats), gradients = gradient(params, state, batch, key)
+    gradients = tuned(lambda tuning: _row_major(gradients) if tuning.own_layouts else gradients)
     directions, optimizer = optimizers.direction(phase).update(gradients, state.optimizer, params)
     for name, direction in directions.items():
         rate = inputs.rate * phase.encoder_rate if is_encoder(name) else inputs.rate
@@ -142,17 +164,11 @@ def train_step(
     return state, loss
 
 
-def sharded_step(learner: Learner, devices: Devices) -> Any:
+def sharded_step(learner: Learner, devices: DeviceMesh) -> Any:
     """`train_step` for (state, batch, inputs), with the batch split among the devices."""
 
     def step(state: TrainState, batch: Batch, inputs: StepInputs) -> tuple[TrainState, Array]:
-        with batch_split_over(devices.mesh):
-            return train_step(learner, state, batch, inputs)
+        return devices.same_on_replicas(train_step(learner, state, batch, inputs))
 
     whole = devices.replicated
-    return jax.jit(
-        step,
-        in_shardings=(whole, devices.split, whole),
-        out_shardings=whole,
-        donate_argnums=0,
-    )
+    return devices.jit(step, whole, devices.split, whole, donate_argnums=0)

@@ -1,6 +1,7 @@
 """SIGTERM and Ctrl-C as a request to stop, which the loop grants after a checkpoint."""
 
 import contextlib
+import contextvars
 import signal
 import threading
 from collections.abc import Iterator
@@ -35,11 +36,20 @@ class StopRequests:
             raise KeyboardInterrupt  # A second Ctrl-C does not wait.
         self.signals.append(number)
 
+    def context(self) -> contextvars.Context:
+        """For another thread, which signals do not reach: in it, `stop_requests` gives these."""
+        context = contextvars.copy_context()
+        context.run(_OUTER.set, self)
+        return context
+
+
+_OUTER: contextvars.ContextVar[StopRequests | None] = contextvars.ContextVar("stop", default=None)
+
 
 @contextlib.contextmanager
 def stop_requests() -> Iterator[StopRequests]:
     """The block must end on a checkpoint. If a signal has come by then, `Stopped` is raised."""
-    requests, before = StopRequests(), {}
+    requests, before = _OUTER.get() or StopRequests(), {}
     if threading.current_thread() is threading.main_thread():
         for number in (signal.SIGTERM, signal.SIGINT):
             before[number] = signal.signal(number, requests.note)

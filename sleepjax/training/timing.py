@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import time
+from collections.abc import Mapping
 
 import jax
 import numpy as np
@@ -36,15 +37,24 @@ class Estimate:
 
 
 def estimate(trainer: Trainer, split: Split) -> Estimate:
-    shared_s = fold_s = step_s = 0.0
+    steps_s = {
+        each.name: _time_step(trainer, each, trainer.job(each, 0, split, epath.Path()))
+        for each in trainer.phases
+    }
+    return from_steps(trainer, split, steps_s)
+
+
+def from_steps(trainer: Trainer, split: Split, steps_s: Mapping[str, float]) -> Estimate:
+    """Given the time of a step in each phase."""
+    shared_s = fold_s = 0.0
     for phase_trainer in trainer.phases:
         job = trainer.job(phase_trainer, 0, split, epath.Path())
-        step_s = _time_step(trainer, phase_trainer, job)
+        seconds = steps_s[phase_trainer.name] * _work_in_steps(phase_trainer, job)
         if trainer.is_shared(phase_trainer):
-            shared_s += step_s * _work_in_steps(phase_trainer, job)
+            shared_s += seconds
         else:
-            fold_s += step_s * _work_in_steps(phase_trainer, job)
-    return Estimate(shared_s, fold_s, step_s)
+            fold_s += seconds
+    return Estimate(shared_s, fold_s, steps_s[trainer.phases[-1].name])
 
 
 def compile_steps(trainer: Trainer, split: Split, backwards: bool) -> None:
@@ -67,7 +77,7 @@ def _compile(
     trainer: Trainer, phase_trainer: PhaseTrainer, job: Job
 ) -> tuple[TrainState, list[Batch]]:
     """For weights that are thrown away, and the plain sampler: others take long to start."""
-    learner, devices = phase_trainer.learner, trainer.devices
+    learner, devices = phase_trainer.learner, phase_trainer.devices
     sampler = Sampler(job.dataset, job.split.train, "shuffle", learner.sequence, job.seed)
     size, parts = phase_trainer.batch_size, learner.phase.accumulate
     weights = np.ones(len(STAGES))

@@ -116,7 +116,7 @@ def test_the_published_step_lowers_for_gpus_and_tpus_in_bfloat16_and_scoring_in_
 ):
     from sleepjax import load_config
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setenv("SLEEPJAX_TUNE_FOR", "tpu")
     settings = settings_of(load_config(name))
     network = build_network(settings.model, Task(settings.signal.rate_hz))
     shape = (settings.signal.samples, len(settings.data.channels.split(",")))

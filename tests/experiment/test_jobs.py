@@ -8,13 +8,16 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
 import sleepjax
 from sleepjax.core import machine
+from sleepjax.datasets.in_memory import TrainingData
 from sleepjax.experiment import forecast, jobs
-from sleepjax.experiment.pool import Pool, Task
+from sleepjax.experiment.pool import Pool
+from sleepjax.experiment.tasks import Task
 from sleepjax.training.timing import Estimate
 from tests.support import runs
 
@@ -74,7 +77,7 @@ def test_workers_make_way_for_one_job_if_the_compiled_step_is_too_large(tasks):
         asked.append((job_bytes, len(children())))
         return 1 if job_bytes > data_bytes else 2
 
-    with jobs.pool_that_fits(count_for, data_bytes, tasks, ()) as pool:
+    with jobs.pool_that_fits(count_for, data_bytes, tasks, (), TrainingData()) as pool:
         assert pool is None and not children()
     assert asked[1][0] > data_bytes + 64 * 12_000 and asked[1][1] == 2
 
@@ -102,6 +105,10 @@ def test_a_program_that_was_compiled_on_one_core_is_not_given_to_a_process_with_
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     one, two = (subprocess.check_output([sys.executable, "-c", script, n], env=env) for n in "12")
     assert one != two
+
+
+def test_processes_share_no_autotuning_folder():
+    assert jax.config.values["jax_persistent_cache_enable_xla_caches"] == "none"
 
 
 @pytest.mark.parametrize(

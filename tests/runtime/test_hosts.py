@@ -1,6 +1,8 @@
+import jax
 import pytest
 
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
+from sleepjax.experiment import forecast
 from sleepjax.runtime import accelerators, devices, hosts
 
 
@@ -30,12 +32,8 @@ def test_processes_on_one_machine_share_its_gpus(machine):
         ({"SLURM_STEP_TASKS_PER_NODE": "4(x2)", "SLURM_LOCALID": "2"}, [2]),
         ({"SLURM_STEP_TASKS_PER_NODE": "4,2", "SLURM_LOCALID": "1"}, [2, 3]),
         (
-            {
-                "SLURM_STEP_TASKS_PER_NODE": "4(x2)",
-                "SLURM_LOCALID": "2",
-                "CUDA_VISIBLE_DEVICES": "2",
-            },
-            [0],
+            {"SLURM_STEP_TASKS_PER_NODE": "4,4", "SLURM_LOCALID": "2", "SLURM_GPUS_PER_TASK": "1"},
+            [2],  # With --gpu-bind=none.
         ),
     ],
 )
@@ -43,6 +41,26 @@ def test_a_slurm_task_takes_its_share_of_the_node(machine, variables, expected):
     for name, value in ({"SLURM_STEP_NUM_TASKS": "2", "SLURM_NODEID": "1"} | variables).items():
         machine.setenv(name, value)
     assert hosts.local_devices(None, None, None) == expected
+
+
+def test_a_task_that_sees_only_its_own_gpus_takes_them_and_is_warned_of_nccl(machine):
+    step = {"SLURM_STEP_NUM_TASKS": "4", "SLURM_STEP_TASKS_PER_NODE": "2(x2)", "SLURM_LOCALID": "1"}
+    bound = {"SLURM_GPUS_PER_TASK": "a100:2", "CUDA_VISIBLE_DEVICES": "2,3"}
+    for name, value in (step | bound).items():
+        machine.setenv(name, value)
+    with pytest.warns(SleepjaxWarning, match="not --gpus-per-task"):
+        assert hosts.local_devices(None, None, None) == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("cause", "blamed"),
+    [("unhandled cuda error", "--gpus-per-task"), ("remote process exited", "Another host")],
+)
+def test_a_failure_of_nccl_is_not_blamed_on_a_silent_host(monkeypatch, cause, blamed):
+    monkeypatch.setattr(jax, "process_count", lambda: 2)
+    monkeypatch.setattr(forecast, "raised_in_own_code", lambda error: False)
+    with pytest.raises(SleepjaxError, match=blamed), forecast.explaining_device_errors():
+        raise jax.errors.JaxRuntimeError(f"INTERNAL: NCCL operation ncclGroupEnd() failed: {cause}")
 
 
 def test_a_tpu_is_told_from_googles_other_devices(monkeypatch, tmp_path):

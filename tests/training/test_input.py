@@ -1,13 +1,18 @@
 import os
+import shutil
 import subprocess
 import sys
+import types
 
 import numpy as np
+import pytest
 
 from sleepjax.core import machine
+from sleepjax.core.errors import SleepjaxWarning
 from sleepjax.core.settings import DataSettings, Preprocessing
-from sleepjax.datasets.in_memory import InMemory, kept_if_it_fits
+from sleepjax.datasets.in_memory import InMemory, for_training
 from sleepjax.datasets.prepare import prepare
+from sleepjax.datasets.unpacked import Unpacked
 from sleepjax.training import oversampling
 from sleepjax.training.sampling import Sampler
 from tests.support import runs
@@ -37,19 +42,22 @@ for name in sys.argv[1:]:
 """
 
 
-def test_a_step_on_four_devices_gathers_no_batch():
+@pytest.mark.parametrize(
+    ("forms", "names"), [("cpu", WITH_FFTS), ("tpu", ("fftcn", "kaleep", "tasa"))]
+)
+def test_a_step_on_four_devices_gathers_no_batch(forms, names):
     said = subprocess.check_output(
-        [sys.executable, "-c", _COUNT_GATHERS, *WITH_FFTS],
-        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4"},
+        [sys.executable, "-c", _COUNT_GATHERS, *names],
+        env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "SLEEPJAX_TUNE_FOR": forms},
         cwd=runs.ROOT,
         text=True,
     )
-    assert said.splitlines() == [f"{name} True False" for name in WITH_FFTS]
+    assert said.splitlines() == [f"{name} True False" for name in names]
 
 
 def test_signals_stay_in_memory_only_within_the_budget_and_read_as_from_disk(lab, monkeypatch):
     dataset = prepare(DataSettings("folder", str(lab)), Preprocessing())
-    kept, rng = kept_if_it_fits(dataset), np.random.default_rng(0)
+    kept, rng = for_training(dataset), np.random.default_rng(0)
     assert isinstance(kept.signals, InMemory)
     for _ in range(5):
         epochs = rng.integers(len(dataset), size=(7, 20))
@@ -57,7 +65,30 @@ def test_signals_stay_in_memory_only_within_the_budget_and_read_as_from_disk(lab
         np.testing.assert_array_equal(found := kept.read(epochs), one_by_one)
         found[:] = 0  # A sampler changes what it has read.
     monkeypatch.setattr(machine, "memory_bytes", lambda: 7 * len(dataset) * 12_000)
-    assert kept_if_it_fits(dataset) is dataset
+    assert isinstance(for_training(dataset).signals, Unpacked)
+
+
+@pytest.fixture
+def too_large(lab, monkeypatch, tmp_path):
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path))
+    monkeypatch.setattr(machine, "memory_bytes", lambda: 1)
+    return prepare(DataSettings("folder", str(lab)), Preprocessing())
+
+
+def test_an_unpacked_dataset_reads_as_its_records_even_after_it_was_cut_short(too_large, tmp_path):
+    for_training(too_large)
+    os.truncate(next(tmp_path.rglob("signals.f32")), 50_000)
+    dataset, rng = for_training(too_large), np.random.default_rng(0)
+    for length in (0, 1, 2, 20):
+        firsts = rng.integers(len(dataset) - length, size=(9, 1))
+        epochs = np.where(rng.random((9, length)) < 0.1, firsts, firsts + np.arange(length))
+        np.testing.assert_array_equal(dataset.read(epochs), too_large.read(epochs))
+
+
+def test_without_room_to_unpack_the_records_are_read(too_large, monkeypatch):
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: types.SimpleNamespace(free=10**6))
+    with pytest.warns(SleepjaxWarning, match="too little room.*4.0 MB more"):
+        assert for_training(too_large).signals is too_large.signals
 
 
 def test_smote_keeps_to_its_budget_and_still_balances(lab, monkeypatch):

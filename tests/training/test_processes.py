@@ -131,6 +131,16 @@ def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path
     assert_equal_to_rounding(tmp_path, undisturbed)
 
 
+def test_hosts_whose_devices_outnumber_the_batch_learn_what_one_device_does(
+    lab, tmp_path, undisturbed
+):
+    words = command(lab, tmp_path)
+    three_each = with_devices(3) | {"PYTHON": words[0]}
+    said = finish([runs.ROOT / "launch/local.sh", "2", *words[3:]], env=three_each)
+    assert "split among 2 of the 6 devices, and the others repeat that work" in said
+    assert_equal_to_rounding(tmp_path, undisturbed)
+
+
 def test_a_coordinator_that_never_answers_ends_the_run(lab, tmp_path):
     flags = [
         f"--coordinator=127.0.0.1:{runs.free_port()}",

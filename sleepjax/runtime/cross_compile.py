@@ -1,0 +1,153 @@
+"""Compiles a program with an accelerator's own compiler, on a machine without that accelerator.
+
+The compiler runs in a process of its own, `python -m sleepjax.runtime.cross_compile FOLDER`. It
+needs settings of the whole process, which would break a notebook's real devices.
+"""
+
+import dataclasses
+import importlib.util
+import json
+import math
+import os
+import re
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from sleepjax.core import machine
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.runtime.cost import product_flops
+from sleepjax.runtime.mesh import AXES, DETERMINISTIC_GPU, DeviceMesh
+from sleepjax.runtime.targets import Target
+
+_ENVIRONMENT = {
+    "TPU_SKIP_MDS_QUERY": "1",  # Or libtpu asks the metadata server for what the next lines say.
+    "TPU_ACCELERATOR_TYPE": "v5litepod-4",
+    "TPU_WORKER_ID": "0",
+    "TPU_WORKER_HOSTNAMES": "localhost",
+    "TPU_LOG_DIR": "disabled",
+    "ALLOW_MULTIPLE_LIBTPU_LOAD": "1",
+    "JAX_PLATFORMS": "cpu",
+    "JAX_ENABLE_COMPILATION_CACHE": "false",
+    "CUDA_VISIBLE_DEVICES": "",
+    "XLA_FLAGS": "--xla_gpu_enable_triton_gemm=false",  # Triton needs a device to be tuned on.
+}
+_COMPILERS = {"tpu": ("libtpu",), "gpu": ("jax_cuda12_plugin", "jax_cuda13_plugin")}
+_UNITS = {"K": 2**10, "M": 2**20, "G": 2**30, "T": 2**40}
+
+
+@dataclasses.dataclass(frozen=True)
+class Compiled:
+    """For one chip. `hlo` is empty if the compiler gave up for lack of memory."""
+
+    memory_bytes: int
+    flops: float
+    hlo: str
+
+
+def check_compiler(target: Target) -> None:
+    if not any(map(importlib.util.find_spec, _COMPILERS[target.platform])):
+        raise SleepjaxError(
+            f"The compiler for {target.name} is not installed. It needs no device: "
+            f'pip install "sleepjax[{target.extra}]"'
+        )
+
+
+def cross_compile(
+    program: Any,
+    arguments: tuple[Any, ...],
+    mesh: DeviceMesh,
+    target: Target,
+    *,
+    donates_first: bool = False,
+    deterministic: bool = False,
+) -> Compiled:
+    """`program` is from `mesh.jit`. Its second argument is the batch; only shapes are read."""
+    shapes = [
+        jax.tree.map(lambda x, on=on: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=on), argument)
+        for argument, on in zip(
+            arguments, (mesh.replicated, mesh.split, mesh.replicated), strict=False
+        )
+    ]
+    leaves, structure = jax.tree.flatten(shapes)
+    # An exported program cannot name our own pytrees.
+    flat = jax.jit(lambda *leaves: jax.tree.leaves(program(*jax.tree.unflatten(structure, leaves))))
+    platform = "cuda" if target.platform == "gpu" else "tpu"
+    exported = jax.export.export(flat, platforms=[platform])(*leaves)
+    order = {
+        "topology": target.topology(mesh.mesh.size),
+        "mesh": (mesh.shards, mesh.replicas),
+        "donated": len(jax.tree.leaves(arguments[0])) if donates_first else 0,
+        "options": DETERMINISTIC_GPU if deterministic and target.platform == "gpu" else {},
+    }
+    memory_bytes, hlo = _in_own_process(bytes(exported.serialize()), order, target)
+    return Compiled(memory_bytes, product_flops(flat.trace(*leaves).jaxpr.jaxpr) / mesh.shards, hlo)
+
+
+def _in_own_process(exported: bytes, order: dict[str, Any], target: Target) -> tuple[int, str]:
+    paths = {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        (folder / "program").write_bytes(exported)
+        (folder / "order.json").write_text(json.dumps(order))
+        ended = subprocess.run(
+            [sys.executable, "-m", __name__, name],
+            env=os.environ | _ENVIRONMENT | paths,
+            capture_output=True,
+            encoding="utf-8",
+            errors="replace",
+        )
+        if not ended.returncode:
+            return int((folder / "bytes").read_text()), (folder / "hlo").read_text("utf-8")
+    if needed := bytes_asked_for(ended.stderr):
+        return max(needed, target.usable_bytes + 1), ""
+    errors = re.findall(r"^[\w.]*Error: .*", ended.stderr, re.MULTILINE)
+    cause = errors[-1][:400] if errors else f"it ended with the code {ended.returncode}"
+    raise SleepjaxError(
+        f"The compiler for {target.name} failed: {cause}\nCheck that it belongs to jax "
+        f'{jax.__version__} (pip install "sleepjax[{target.extra}]"), and that this machine has '
+        "a few GB free."
+    )
+
+
+def bytes_asked_for(log: str) -> int:
+    """By a program that the compiler refused as too large. Zero after any other error."""
+    refusal = log.partition("RESOURCE_EXHAUSTED")[2].partition("\n")[0]
+    if one_array := re.search(r"Allocation \(size=(\d+)\) would exceed", refusal):
+        return int(one_array[1])
+    size = re.search(r"([\d.]+)([KMGT])\b", refusal)
+    return int(float(size[1]) * _UNITS[size[2]]) if size and "hbm" in refusal.lower() else 0
+
+
+def _compile(folder: Path) -> None:
+    from jax.experimental import topologies
+
+    machine.end_with_parent(os.getppid())
+    order = json.loads((folder / "order.json").read_text())
+    exported = jax.export.deserialize(bytearray((folder / "program").read_bytes()))
+    jax.devices()  # Only this loads the plugins.
+    devices = topologies.get_topology_desc(**order["topology"]).devices[: math.prod(order["mesh"])]
+    mesh = jax.sharding.Mesh(np.reshape(devices, order["mesh"]), AXES)
+    whole = DeviceMesh(mesh, "").replicated
+    program = jax.jit(
+        exported.call,
+        in_shardings=tuple(given or whole for given in exported.in_shardings_jax(mesh)),
+        out_shardings=whole,
+        donate_argnums=tuple(range(order["donated"])),
+    )
+    shapes = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in exported.in_avals]
+    compiled = program.lower(*shapes).compile(order["options"])
+    memory: Any = compiled.memory_analysis()
+    results = memory.output_size_in_bytes - memory.alias_size_in_bytes
+    needed = memory.argument_size_in_bytes + memory.temp_size_in_bytes + results
+    (folder / "bytes").write_text(str(needed))
+    (folder / "hlo").write_text(compiled.as_text() or "", "utf-8")
+
+
+if __name__ == "__main__":
+    _compile(Path(sys.argv[1]))
