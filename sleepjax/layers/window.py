@@ -51,8 +51,9 @@ class _Band(NamedTuple):
         queries, keys = self.places(first, keys_first)
         width = 2 * self.window + 1
         rows = jnp.arange(len(x), dtype=jnp.uint32)[:, None, None] * (self.length * width)
-        in_row = queries * width + keys - queries + self.window
-        return noise.dropout_at(x, self.dropout, seed, rows, in_row)
+        # Rows + queries · width + (keys - queries + window), as a term for each axis.
+        terms = rows, queries * (width - 1), keys + self.window
+        return noise.dropout_at(x, self.dropout, seed, *terms)
 
     @property
     def firsts(self) -> Array:
