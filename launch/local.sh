@@ -10,7 +10,7 @@ source "$(dirname "$0")/quoted.sh"
 
 dry=false
 if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
-if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
+if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \{0,1\}//p' "$0" >&2; exit 2; fi
 processes=$1
 shift
 python=${PYTHON:-python}

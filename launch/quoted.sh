@@ -7,7 +7,8 @@ quoted() {
     if [[ $word =~ ^[[:alnum:]_./:=,@+-]+$ ]]; then
       printf '%s ' "$word"
     else
-      printf "'%s' " "${word//\'/"$quote"}"
+      word=${word//\'/"$quote"} # Within double quotes, bash 3.2 would keep the inner ones.
+      printf "'%s' " "$word"
     fi
   done
   echo

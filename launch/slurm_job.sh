@@ -12,7 +12,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/quoted.sh"
 read_arguments() {
   dry=false
   if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
-  if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \?//p' "$0" >&2; exit 2; fi
+  if [[ ! ${1:-} =~ ^[1-9][0-9]*$ ]]; then sed -n '2,6s/^# \{0,1\}//p' "$0" >&2; exit 2; fi
   count=$1
   flags=("${@:2}")
 }
@@ -52,7 +52,7 @@ run_until_done() {
 # arguments) and `job` (sbatch's), `gpus` (a node), and `last_word`, which the job's shell expands.
 # shellcheck disable=SC2154
 submit() {
-  local run=() cpus=${CPUS:-4} grace=${GRACE:-300} restarts=${RESTARTS:-20} script
+  local run=(command) cpus=${CPUS:-4} grace=${GRACE:-300} restarts=${RESTARTS:-20} script
   local command=("${PYTHON:-python}" -m sleepjax.main "${train[@]}")
   if [[ ! $grace$restarts$cpus$gpus =~ ^[0-9]+$ ]]; then
     echo "GPUS, CPUS, GRACE and RESTARTS must be whole numbers." >&2

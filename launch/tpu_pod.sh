@@ -11,7 +11,7 @@ source "$(dirname "$0")/quoted.sh"
 
 dry=false
 if [[ ${1:-} == --dry-run ]]; then dry=true; shift; fi
-if (($# < 5)); then sed -n '2,7s/^# \?//p' "$0" >&2; exit 2; fi
+if (($# < 5)); then sed -n '2,7s/^# \{0,1\}//p' "$0" >&2; exit 2; fi
 name=$1 zone=$2 package="sleepjax[${EXTRAS:-tpu,buckets}] @ git+${3#git+}" cache="${4%/}/tfds"
 shift 4
 ssh=(gcloud compute tpus tpu-vm ssh "$name" "--zone=$zone")

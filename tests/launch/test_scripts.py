@@ -37,9 +37,10 @@ def test_the_launchers_use_nothing_that_the_bash_of_macos_lacks():
         ),
     ],
 )
-def test_a_dry_run_prints_a_command_in_which_text_stays_text(script, words, expected):
+@pytest.mark.parametrize("bash", ["", "3.2"])
+def test_a_dry_run_prints_a_command_in_which_text_stays_text(script, words, expected, bash):
     command = [ROOT / "launch" / script, "--dry-run", *words, "--config=kaleep", AWKWARD]
-    environment = os.environ | {"PYTHON": sys.executable}
+    environment = os.environ | {"PYTHON": sys.executable, "BASH_COMPAT": bash}
     printed = shlex.split(subprocess.check_output(command, text=True, env=environment))
     assert expected in printed
     assert AWKWARD in (printed if script == "local.sh" else shlex.split(printed[-1]))
