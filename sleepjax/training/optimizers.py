@@ -24,5 +24,5 @@ def direction(phase: Phase) -> Any:
         parts.append(scale(eps=phase.epsilon))
     if phase.weight_decay and phase.optimizer == "adamw":
         parts.append(optax.add_decayed_weights(phase.weight_decay))
-    chain = optax.chain(*parts)
+    chain = optax.chain(*parts) if parts else optax.identity()
     return optax.MultiSteps(chain, phase.accumulate) if phase.accumulate > 1 else chain

@@ -8,15 +8,20 @@ import subprocess
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 
 import sleepjax
 from sleepjax.core.config import settings_of
 from sleepjax.experiment import target_check
 from sleepjax.models import Network, StageHead
+from sleepjax.models.variables import blueprint
 from sleepjax.runtime import cost, cross_compile, targets
 from sleepjax.runtime.cross_compile import Compiled
 from sleepjax.runtime.mesh import DeviceMesh
+from sleepjax.training.batches import Batches
+from sleepjax.training.sampling import Sampler
+from sleepjax.training.step import abstract_batch
 from tests.support import runs
 
 
@@ -130,9 +135,18 @@ def test_the_search_finds_the_smallest_accumulate_that_divides_the_batch(
 
 
 @pytest.mark.parametrize("name", runs.MODELS)
-def test_every_published_config_is_outlined_without_data_or_a_network(name):
+def test_every_phase_of_a_published_config_starts_without_data_and_has_the_loaders_batch(name):
     run = target_check.offline_run(settings_of(sleepjax.load_config(name)), None)
-    assert run.trainer.phases[-1].name == "train" and run.split(0).train.any()
+    for trainer in run.trainer.phases:
+        learner, shape = trainer.learner, run.dataset.shape
+        variables, outputs = blueprint(learner.network, shape, learner.phase.branch)
+        assert learner.start(variables).params
+        job = run.trainer.job(trainer, 0, run.split(0), None)
+        sampler = Sampler(job.dataset, job.split.train, "shuffle", learner.sequence, job.seed)
+        loaded = Batches(sampler, 2, 1, trainer.heads, np.ones(5), trainer.devices).load(0)[0]
+        assert jax.eval_shape(lambda batch: batch, loaded) == abstract_batch(
+            learner, 2, shape, outputs
+        )
 
 
 @pytest.mark.parametrize(
