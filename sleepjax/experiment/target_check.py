@@ -226,7 +226,7 @@ def _phase_in_words(name: str, phase: PhaseCheck, chips: int) -> list[str]:
         verdict = f"does NOT fit. It does with {flag}"
     lines = [f"{name}: {progress.size(phase.memory_bytes)}, which {verdict}."]
     if phase.accumulate:
-        step = f"  A step is {phase.flops / 1e9:,.1f} GFLOP in {phase.operations:,} operations"
+        step = f"  A step is {phase.flops / 1e9:.4g} GFLOP in {phase.operations:,} operations"
         if phase.estimated_step_s:
             step += f", and an estimated {1000 * phase.estimated_step_s:.3g} ms"
         lines.append(f"{step}.")
