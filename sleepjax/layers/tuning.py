@@ -25,7 +25,7 @@ class Tuning:
     Attributes:
         in_tiles: Works through large arrays in pieces that fit a CPU's cache. Otherwise a layer
             takes few and large operations, since each one costs an accelerator microseconds.
-        window_block: The queries that share one band of keys in window attention.
+        fewest_queries: That share one band of keys in window attention.
         unroll: The steps of a recurrence in one turn of its loop.
         has_fft: Without a fast FFT, the wavelet transform is computed by matrix products.
         has_pooling: The device is fast at `reduce_window` and its gradient. Others reshape.
@@ -35,7 +35,7 @@ class Tuning:
     """
 
     in_tiles: bool = False
-    window_block: int = 128
+    fewest_queries: int = 128
     unroll: int = 1
     has_fft: bool = True
     has_pooling: bool = False
@@ -44,7 +44,7 @@ class Tuning:
 
 
 TUNINGS = {
-    "cpu": Tuning(in_tiles=True, window_block=16),
+    "cpu": Tuning(in_tiles=True, fewest_queries=1),
     "gpu": Tuning(unroll=10, own_layouts=True),
     "tpu": Tuning(has_fft=False, has_pooling=True, recomputes_scores=True),
 }

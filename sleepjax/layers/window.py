@@ -190,7 +190,7 @@ def window_attention(
     v: Float[Array, "batch length values"],
     window: int,
     *,
-    block: int | None = None,
+    block: int = 16,
     dropout: float = 0.0,
     key: Array | None = None,
     fast_gradient: bool = False,
@@ -204,8 +204,8 @@ def window_attention(
         k: The keys, [batch, length, width].
         v: The values, [batch, length, values].
         window: How far a step sees to either side.
-        block: The queries that share one band of keys. It changes the speed alone, and by
-            default suits the device.
+        block: The queries that share one band of keys. It changes the speed alone. A GPU or
+            a TPU takes at least 128.
         dropout: The share of the weights that is dropped, if there is a `key`.
         key: A random key, in training.
         fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
@@ -221,7 +221,7 @@ def window_attention(
     q, k, v = scaled(q, k, v)
 
     def attend(tuning: Tuning) -> Array:
-        size = block or tuning.window_block
+        size = max(block, tuning.fewest_queries)
         band = _Band(length, min(window, length), size, rate, tuning.recomputes_scores)
         if not fast_gradient:
             return _all_bands(band, q, k, v, seed)

@@ -1,4 +1,4 @@
-"""A phase's newest checkpoint. All hosts write it together, and it appears whole or not at all."""
+"""A phase's checkpoints. All hosts write one together, and it appears whole or not at all."""
 
 import dataclasses
 import math

@@ -37,7 +37,7 @@ def test_flash_attention_equals_dense(length, block, fast):
 
 
 @pytest.mark.parametrize(
-    ("length", "window", "block"), [(50, 8, 8), (45, 5, 4), (9, 64, 32), (33, 3, 16)]
+    ("length", "window", "block"), [(50, 8, 8), (45, 5, 4), (9, 64, 32), (33, 3, 16), (270, 20, 16)]
 )
 @BOTH_GRADIENTS
 @pytest.mark.usefixtures("every_tuning")
