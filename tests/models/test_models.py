@@ -120,7 +120,7 @@ def test_every_parameter_gets_a_gradient_in_every_phase(name):
         assert all(np.isfinite(values).all() for values in found.values())
         if idle := [key for key, values in found.items() if not np.any(values)]:
             # A batch's own statistics cancel the bias before them. Running statistics do not.
-            assert all(re.fullmatch(r"encoder_\w+\.Conv_\d+\.bias", key) for key in idle)
+            assert all(re.fullmatch(r"encoder_[\w.]+\.Conv_\d+\.bias", key) for key in idle)
             frozen = Learner(network, dataclasses.replace(phase, freeze_encoder=True), objective)
             gradient = jax.jit(jax.grad(functools.partial(loss_of, frozen), has_aux=True))
             found = flatten(gradient(state.params, state, batch, jax.random.key(0))[0])
