@@ -19,6 +19,7 @@ class _Band(NamedTuple):
     window: int
     block: int
     dropout: float
+    dropout_block: int
     recomputes_scores: bool
 
     def pad(self, x: Array, axis: int = 1) -> Array:
@@ -45,15 +46,19 @@ class _Band(NamedTuple):
         return self.hide(jnp.einsum("bqd,bkd->bqk", q_block, k_band), first)
 
     def thin(self, x: Array, seed: Array, first: Array, keys_first: bool = False) -> Array:
-        """Dropout goes by a weight's place in the whole band, so every form drops the same."""
+        """Every form drops the same weights, whatever its own block.
+
+        So many queries as `dropout_block` share a seed, and count their weights through their band.
+        """
         if not self.dropout:
             return x
         queries, keys = self.places(first, keys_first)
-        width = 2 * self.window + 1
-        rows = jnp.arange(len(x), dtype=jnp.uint32)[:, None, None] * (self.length * width)
-        # Rows + queries · width + (keys - queries + window), as a term for each axis.
-        terms = rows, queries * (width - 1), keys + self.window
-        return noise.dropout_at(x, self.dropout, seed, *terms)
+        size, width = self.dropout_block, self.dropout_block + 2 * self.window
+        within = jax.lax.rem(queries, size)
+        start = queries - within
+        rows = jnp.arange(len(x), dtype=jnp.uint32)[:, None, None] * (size * width)
+        terms = within * width - start + self.window, rows, keys
+        return noise.dropout_at(x, self.dropout, noise.next_seed(seed, start), *terms)
 
     @property
     def firsts(self) -> Array:
@@ -204,8 +209,8 @@ def window_attention(
         k: The keys, [batch, length, width].
         v: The values, [batch, length, values].
         window: How far a step sees to either side.
-        block: The queries that share one band of keys. It changes the speed alone. A GPU or
-            a TPU takes at least 128.
+        block: The queries that share one band of keys. It changes the speed, and which
+            weights a key drops. A GPU or a TPU works on at least 128 at once.
         dropout: The share of the weights that is dropped, if there is a `key`.
         key: A random key, in training.
         fast_gradient: Takes a hand-written gradient, which trains faster but has no forward
@@ -222,7 +227,7 @@ def window_attention(
 
     def attend(tuning: Tuning) -> Array:
         size = max(block, tuning.fewest_queries)
-        band = _Band(length, min(window, length), size, rate, tuning.recomputes_scores)
+        band = _Band(length, min(window, length), size, rate, block, tuning.recomputes_scores)
         if not fast_gradient:
             return _all_bands(band, q, k, v, seed)
         return (_window if tuning.in_tiles else _turned)(band, q, k, v, seed)

@@ -59,7 +59,7 @@ def test_the_cwt_by_products_takes_any_length(length):
 
 
 def uses_inverse_fft(program, platform, x):
-    return "type =  IFFT" in program.trace(x).lower(lowering_platforms=[platform]).as_text()
+    return "IFFT" in program.trace(x).lower(lowering_platforms=(platform,)).as_text()
 
 
 def test_a_users_own_jit_takes_the_form_of_the_device_that_it_is_lowered_for():
