@@ -17,7 +17,7 @@ from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.files import locked
 from sleepjax.datasets.records import Records
 
-UNPACKED = "unpacked"  # The folder, in a built dataset's. Deleting it loses nothing.
+_FOLDER = "unpacked"  # In a built dataset's own. Deleting it loses nothing.
 _EPOCHS_AT_ONCE = 1024
 _SPARE_BYTES = 2**30  # Left free on the disk, for checkpoints.
 _ALIGNMENT = 64  # On a CPU, XLA takes an array that is so aligned without copying it.
@@ -56,7 +56,7 @@ class Unpacked:
 
 def unpacked(records: Records, epochs: int) -> Unpacked | Records:
     """The file is written once. Where there is no room for it, the records are read as they are."""
-    file, size = records.folder / UNPACKED / "signals.f32", 4 * epochs * math.prod(records.shape)
+    file, size = records.folder / _FOLDER / "signals.f32", 4 * epochs * math.prod(records.shape)
 
     def is_whole() -> bool:
         return file.exists() and file.stat().st_size == size

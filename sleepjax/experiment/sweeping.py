@@ -17,6 +17,7 @@ from sleepjax.core.files import PathLike, as_path, check_bucket, locked, write_j
 from sleepjax.core.settings import Settings
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.in_memory import TrainingData
+from sleepjax.datasets.prepare import prepare
 from sleepjax.experiment import forecast, results, sweep_table
 from sleepjax.experiment.folding import FoldTrainer
 from sleepjax.experiment.grid import Point, points_of
@@ -153,7 +154,7 @@ def _check(point: Point, places: list[Workdir], folds: Sequence[int] | None) -> 
     with _naming(point):
         settings = Settings.of(places[0].config)
         forecast.say_download(settings.data, settings.signal)
-        run = Run(settings, TrainingData(), folds)
+        run = Run(settings, prepare, folds)
         run.load_start()
     data_bytes = run.trainer.host_bytes
     return _Checked(point, places, run.dataset, run.identity, run.folds, run.fold_count, data_bytes)

@@ -95,16 +95,12 @@ class TargetCompiler:
     def _step(self, trainer: PhaseTrainer, parts: int) -> Compiled:
         say(f"Compiling {trainer.name} for {self._target.name}, with accumulate={parts}.")
         phase = dataclasses.replace(trainer.phase, accumulate=parts)
-        learner, rows = (
-            dataclasses.replace(trainer.learner, phase=phase),
-            trainer.batch_size // parts,
-        )
+        learner = dataclasses.replace(trainer.learner, phase=phase)
+        rows = trainer.batch_size // parts
         variables, outputs = blueprint(learner.network, self._shape, phase.branch)
         batch = abstract_batch(learner, rows, self._shape, outputs)
-        arguments, mesh = (
-            (learner.start(variables), batch, learner.inputs(0, 0, 0, 0)),
-            self._mesh(rows),
-        )
+        arguments = learner.start(variables), batch, learner.inputs(0, 0, 0, 0)
+        mesh = self._mesh(rows)
         return self._compile(sharded_step(learner, mesh), arguments, mesh, donates_first=True)
 
     def predictor_bytes(self, learner: Learner, shards: int) -> int:

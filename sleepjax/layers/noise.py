@@ -42,9 +42,13 @@ def uniform(seed: Array, shape: tuple[int, ...]) -> Array:
     return (random_bits(seed, shape) >> 8).astype(jnp.int32).astype(jnp.float32) / 2**24
 
 
+def _thinned(x: Array, rate: float, bits: Array) -> Array:
+    return jnp.where(bits >= np.uint32(rate * 2**32), x / (1 - rate), 0)
+
+
 def dropout(x: Array, rate: float, seed: Array) -> Array:
     def thin(x: Array, seed: Array) -> Array:
-        return jnp.where(random_bits(seed, x.shape) >= np.uint32(rate * 2**32), x / (1 - rate), 0)
+        return _thinned(x, rate, random_bits(seed, x.shape))
 
     # The mask is cheaper to compute again than to keep.
     return jax.checkpoint(thin, prevent_cse=False)(x, seed)
@@ -53,7 +57,7 @@ def dropout(x: Array, rate: float, seed: Array) -> Array:
 def dropout_at(x: Array, rate: float, seed: Array, *positions: Array) -> Array:
     """For a piece of a larger array. An element's position there is the sum of `positions`."""
     spread = sum((each.astype(jnp.uint32) * np.uint32(_GOLDEN) for each in positions), seed)
-    return jnp.where(_mix(spread) >= np.uint32(rate * 2**32), x / (1 - rate), 0)
+    return _thinned(x, rate, _mix(spread))
 
 
 class Dropout(nn.Module):

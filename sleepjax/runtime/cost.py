@@ -15,7 +15,7 @@ _OPCODE = re.compile(r"[\])}] ([a-z][\w-]*)\(")
 
 
 def product_flops(jaxpr: Any) -> float:
-    """Of the matrix products and convolutions on one device. A scan counts for each turn."""
+    """Of the matrix products and convolutions, on all devices. A scan counts for each turn."""
     total = 0.0
     for equation in jaxpr.eqns:
         params, name = equation.params, equation.primitive.name

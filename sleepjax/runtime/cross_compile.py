@@ -104,7 +104,7 @@ def _in_own_process(exported: bytes, order: dict[str, Any], target: Target) -> t
         )
         if not ended.returncode:
             return int((folder / "bytes").read_text()), (folder / "hlo").read_text("utf-8")
-    if needed := bytes_asked_for(ended.stderr):
+    if needed := _bytes_asked_for(ended.stderr):
         return max(needed, target.usable_bytes + 1), ""
     errors = re.findall(r"^[\w.]*Error: .*", ended.stderr, re.MULTILINE)
     cause = errors[-1][:400] if errors else f"it ended with the code {ended.returncode}"
@@ -115,7 +115,7 @@ def _in_own_process(exported: bytes, order: dict[str, Any], target: Target) -> t
     )
 
 
-def bytes_asked_for(log: str) -> int:
+def _bytes_asked_for(log: str) -> int:
     """By a program that the compiler refused as too large. Zero after any other error."""
     refusal = log.partition("RESOURCE_EXHAUSTED")[2].partition("\n")[0]
     if one_array := re.search(r"Allocation \(size=(\d+)\) would exceed", refusal):
