@@ -18,6 +18,8 @@ settings.register_profile(
 )
 settings.load_profile("seeded")
 
+NO_TPU_COMPILER = "libtpu, the TPU's compiler, is not installed."  # The only skip that CI allows.
+
 
 def pytest_configure(config):
     # The tests' networks are tiny, so compiling them takes longer than running them.
@@ -111,6 +113,25 @@ def other_tools():
     return run
 
 
+@pytest.fixture
+def compiler_for(monkeypatch):
+    """Returns a function that makes a target's compiler importable, and returns its folder."""
+    import jax
+
+    from sleepjax.runtime.targets import target_named
+
+    def find(target):
+        if not (folder := os.environ.get("SLEEPJAX_COMPILERS")):
+            pytest.skip("SLEEPJAX_COMPILERS names no folder that .ci/compilers has made.")
+        if target_named(target).platform == "tpu" and not os.path.isdir(f"{folder}/libtpu"):
+            pytest.skip(NO_TPU_COMPILER)
+        jax.devices()  # This process must not load the compilers.
+        monkeypatch.syspath_prepend(folder)
+        return folder
+
+    return find
+
+
 @pytest.fixture(scope="session")
 def lab(tmp_path_factory):
     """Four simulated nights as EDF files with tables beside them."""
@@ -179,7 +200,7 @@ def pytest_runtest_setup(item):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport():
     report = yield
-    if report.skipped and os.environ.get("CI"):
+    if report.skipped and os.environ.get("CI") and NO_TPU_COMPILER not in str(report.longrepr):
         report.outcome, report.longrepr = (
             "failed",
             f"No test may be skipped in CI: {report.longrepr}",

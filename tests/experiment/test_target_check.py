@@ -25,15 +25,6 @@ from sleepjax.training.state import abstract_batch
 from tests.support import runs
 
 
-@pytest.fixture
-def compilers(monkeypatch):
-    if not (folder := os.environ.get("SLEEPJAX_COMPILERS")):
-        pytest.skip("SLEEPJAX_COMPILERS names no folder that .ci/compilers has made.")
-    jax.devices()  # This process must not load them.
-    monkeypatch.syspath_prepend(folder)
-    return folder
-
-
 class Wide(nn.Module):
     width: int
 
@@ -49,27 +40,33 @@ def wide(width, batch_size):
     return config
 
 
-def test_the_command_checks_a_cohort_that_is_not_here_for_four_tpus(compilers, tmp_path):
+@pytest.mark.parametrize("target", ["v5e", "a100"])
+def test_the_command_checks_a_cohort_that_is_not_here_for_four_chips(
+    compiler_for, target, tmp_path
+):
     fields = {"data.name": "sleep_edf_20", "data.mirror": f"http://127.0.0.1:{runs.free_port()}"}
-    words = [*runs.quick_command("tasa", fields), "--check", "--target=v5e", "--chips=4", "--json"]
+    words = [*runs.quick_command("tasa", fields), "--check", f"--target={target}", "--chips=4"]
     done = subprocess.run(
-        [*words, "--out=hlo"],
-        env=os.environ | {"PYTHONPATH": compilers},
+        [*words, "--json", "--out=hlo"],
+        env=os.environ | {"PYTHONPATH": compiler_for(target)},
         cwd=tmp_path,
         capture_output=True,
         text=True,
     )
     assert done.returncode == 0, done.stderr
     found, hlo = json.loads(done.stdout), (tmp_path / "hlo/train.hlo.txt").read_text()
-    assert (found["target"], found["chips"], found["fits"]) == ("v5e", 4, True)
+    assert (found["target"], found["chips"], found["fits"]) == (target, 4, True)
     step = found["phases"]["train"]
-    assert step["accumulate"] == 1 and 0 < step["estimated_step_s"] < found["estimated_run_s"]
-    assert "all-reduce" in hlo and step["shards"] == 4
-    assert "an estimated" in done.stderr and "No accelerator has run this" in done.stderr
+    assert step["accumulate"] == 1 and "all-reduce" in hlo and step["shards"] == 4
+    assert "No accelerator has run this" in done.stderr
+    if target == "v5e":
+        assert 0 < step["estimated_step_s"] < found["estimated_run_s"]
+        assert "an estimated" in done.stderr
     assert [path.name for path in tmp_path.iterdir()] == ["hlo"]
 
 
-def test_every_phase_compiles_for_a_gpu_even_if_deterministic(compilers):
+def test_every_phase_compiles_for_a_gpu_even_if_deterministic(compiler_for):
+    compiler_for("a100")
     fields = {"deterministic": True, "phases": "wavelet,train"}
     found = sleepjax.estimate_run(runs.quick("fftcn", fields), target="A100")
     assert found["fits"] and list(found["phases"]) == ["wavelet", "train"]
@@ -77,7 +74,8 @@ def test_every_phase_compiles_for_a_gpu_even_if_deterministic(compilers):
         assert phase["operations"] > 20 and phase["estimated_step_s"] is None
 
 
-def test_an_own_model_that_is_too_large_is_told_its_accumulate(compilers):
+def test_an_own_model_that_is_too_large_is_told_its_accumulate(compiler_for):
+    compiler_for("t4")
     # One layer's activations are 8.4 GB, and the step needs several at once.
     found = sleepjax.estimate_run(wide(512, 1372), target="t4")
     step = found["phases"]["train"]
@@ -95,19 +93,22 @@ def products_on(name, side):
 
 
 @pytest.mark.parametrize("name", ["v4", "v5e", "v6e"])
-def test_large_products_are_estimated_near_a_tpus_published_peak(compilers, name):
+def test_large_products_are_estimated_near_a_tpus_published_peak(compiler_for, name):
+    compiler_for(name)
     compiled, target = products_on(name, 8192)
     seconds = sum(each.cycles for each in cost.operations(compiled.hlo)) / target.clock_hz
     assert 0.4 < compiled.flops / seconds / target.peak_flops < 1.01
 
 
-def test_a_program_that_a_tpus_compiler_refuses_tells_its_size(compilers):
+def test_a_program_that_a_tpus_compiler_refuses_tells_its_size(compiler_for):
+    compiler_for("v5e")
     compiled, target = products_on("v5e", 60_000)
     assert compiled.memory_bytes > target.usable_bytes and not compiled.hlo
 
 
 @pytest.mark.parametrize("name", ["l4", "h100"])
-def test_the_other_gpus_compile(compilers, name):
+def test_the_other_gpus_compile(compiler_for, name):
+    compiler_for(name)
     assert products_on(name, 1024)[0].memory_bytes >= 3 * 2 * 1024**2
 
 
