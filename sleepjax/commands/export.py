@@ -21,6 +21,7 @@ from sleepjax.signal.labels import role_of_name
 
 _BATCHES = (1, 2)
 _TOLERANCE = 1e-4  # Of a probability.
+_VERSIONS = "jax_versions"  # An older JAX may be unable to read a newer one's StableHLO.
 
 
 def export_model(
@@ -59,7 +60,9 @@ def export_model(
     names = [name.strip() for name in (channels or "eeg").split(",")]
     inputs = ensemble.card.inputs or tuple(Input(role_of_name(name), name) for name in names)
     described = json.loads(json.dumps(describe(ensemble, inputs)))
-    check_free(out, [file] if _is_described(out, described) else [file, "model.json"], overwrite)
+    versions = _earlier_jax_versions(out, described)
+    check_free(out, [file, "model.json"] if versions is None else [file], overwrite)
+    described[_VERSIONS] = (versions or {}) | {file: jax.__version__}
 
     window = tuple(described["shapes"]["signals"][1:])
     shapes = jax.ShapeDtypeStruct(window, np.float32), jax.ShapeDtypeStruct(window[:1], bool)
@@ -83,10 +86,18 @@ def export_model(
     return described | {"file": file, "difference": difference}
 
 
-def _is_described(out: PathLike, described: dict[str, Any]) -> bool:
-    """The two formats of one model share their `model.json`."""
-    file = as_path(out) / "model.json"
-    return file.exists() and file.read_text() == json.dumps(described, indent=1) + "\n"
+def _earlier_jax_versions(out: PathLike, described: dict[str, Any]) -> dict[str, str] | None:
+    """Returns the JAX version of each file that was exported from the same model before.
+
+    The two formats of one model share their `model.json`. If the folder has no such description,
+    the result is None.
+    """
+    try:
+        earlier = dict(json.loads((as_path(out) / "model.json").read_bytes()))
+    except (OSError, ValueError, TypeError):
+        return None
+    versions = earlier.pop(_VERSIONS, {})
+    return versions if earlier == described else None
 
 
 def _logits(ensemble: Ensemble, signals: Any, valid: Any) -> dict[str, Any]:

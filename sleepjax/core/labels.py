@@ -66,7 +66,7 @@ def apnea_labels(breathing: np.ndarray, classes: tuple[str, ...]) -> np.ndarray:
 
 def transition_labels(stages: np.ndarray) -> np.ndarray:
     """Whether the stage changes after each epoch of one recording."""
-    following = np.append(stages[1:], UNSCORED)
+    following = np.append(stages[1:], np.int8(UNSCORED))
     # Across a gap the next scored epoch may be minutes away.
     known = (stages != UNSCORED) & (following != UNSCORED)
     return np.where(known, stages != following, UNSCORED).astype(np.int8)

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from typing import Any, Self
 
 import jax
-from jax.sharding import AbstractMesh, NamedSharding, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
 from sleepjax.layers.device.sharding import BATCH_AXIS, AnyMesh, batch_split_over
 from sleepjax.layers.device.tuning import tuned_for
@@ -40,7 +40,8 @@ class DeviceMesh:
 
     @classmethod
     def abstract(cls, shape: tuple[int, int], platform: str) -> Self:
-        return cls(AbstractMesh(shape, AXES), platform)
+        # From JAX 0.11 on, the axes of an abstract mesh are explicit by default.
+        return cls(AbstractMesh(shape, AXES, (AxisType.Auto,) * len(AXES)), platform)
 
     def jit(self, function: Callable[..., Any], *shardings: NamedSharding, **options: Any) -> Any:
         """With a sharding for each argument, replicated results, and layers tuned for the mesh."""

@@ -111,3 +111,35 @@ def test_an_operation_that_onnx_lacks_is_named(cli, tmp_path):
     code, _, said = cli("export", "--model", tmp_path / "model", "--out", tmp_path / "out")
     del sleepjax.models.MODELS["odd"]
     assert code == 2 and "the operation 'fft'" in said
+
+
+def test_each_file_keeps_the_version_of_jax_that_wrote_it(tmp_path, monkeypatch):
+    model, out, current = saved("tiny", tmp_path / "model"), tmp_path / "out", jax.__version__
+    monkeypatch.setitem(programs.FORMATS, "onnx", programs.stablehlo)
+    sleepjax.export_model(model, out, format="stablehlo")
+    monkeypatch.setattr(jax, "__version__", "9.0.0")
+    sleepjax.export_model(model, out, format="onnx")
+    versions = json.loads((out / "model.json").read_text())["jax_versions"]
+    assert versions == {"model.stablehlo": current, "model.onnx": "9.0.0"}
+
+
+@pytest.mark.parametrize("length", [3, 20], ids=["unrolled", "loop"])
+@pytest.mark.parametrize("reverse", [False, True])
+def test_onnx_computes_a_scan_with_constants_and_several_carried_values(length, reverse):
+    def forward(signals, valid):
+        gain = signals.mean(axis=0)
+
+        def step(carried, inputs):
+            total, count = carried[0] / 2 + gain * inputs[0], carried[1] + inputs[1]
+            return (total, count), total * count
+
+        start = jnp.ones(2), jnp.float32(0)
+        (total, _), steps = jax.lax.scan(step, start, (signals, valid * 1.0), reverse=reverse)
+        return {"steps": steps, "total": total}
+
+    rng = np.random.default_rng(0)
+    inputs = rng.standard_normal((2, length, 2), np.float32), rng.random((2, length)) < 0.7
+    shapes = tuple(jax.ShapeDtypeStruct(x.shape[1:], x.dtype) for x in inputs)
+    found = programs.onnx(forward, shapes).run(*inputs)
+    for name, values in jax.vmap(forward)(*inputs).items():
+        np.testing.assert_allclose(found[name], values, atol=1e-5)

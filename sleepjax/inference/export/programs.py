@@ -42,6 +42,8 @@ def onnx(forward: Forward, shapes: Shapes) -> Program:
 
         with _quiet():
             import jax2onnx
+
+            from sleepjax.inference.export import onnx_scan  # noqa: F401
     except ImportError as error:
         raise SleepjaxError('ONNX needs the extra "export": pip install ".[export]"') from error
     heads = sorted(jax.eval_shape(forward, *shapes))

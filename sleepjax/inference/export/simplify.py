@@ -64,7 +64,7 @@ def _apply(equation: Any, inputs: list[Any]) -> list[Any]:
     if name in _CALLS:
         return _run(params.get("jaxpr") or params["call_jaxpr"], *inputs)
     if name == "scan":
-        return _scan(params, inputs)
+        return _scan(equation, inputs)
     if all(map(_is_known, inputs)):
         size = sum(math.prod(atom.aval.shape) for atom in equation.outvars)
         if size <= _LARGEST_FOLDED + sum(map(np.size, inputs)):
@@ -82,8 +82,23 @@ def _stack(parts: Sequence[Any], axis: int) -> Any:
     return lax.concatenate([lax.expand_dims(part, [axis]) for part in parts], axis)
 
 
-def _scan(params: dict[str, Any], inputs: list[Any]) -> list[Any]:
-    ends = params["num_consts"], params["num_consts"] + params["num_carry"]
+def scan_counts(equation: Any) -> tuple[int, int]:
+    """Returns the numbers of constants and of carried values among the inputs of a scan.
+
+    Versions of JAX store these numbers differently, so they are read from the shapes: an array
+    that is scanned or stacked has one more axis outside the loop than inside it.
+    """
+
+    def unscanned(outside: Sequence[Any], inside: Sequence[Any]) -> int:
+        return sum(atom.aval.ndim == aval.ndim for atom, aval in zip(outside, inside, strict=True))
+
+    body = equation.params["jaxpr"]
+    carried = unscanned(equation.outvars, body.out_avals)
+    return unscanned(equation.invars, body.in_avals) - carried, carried
+
+
+def _scan(equation: Any, inputs: list[Any]) -> list[Any]:
+    params, ends = equation.params, np.cumsum(scan_counts(equation))
     constants, carry, steps = inputs[: ends[0]], inputs[ends[0] : ends[1]], inputs[ends[1] :]
 
     def body(carry: list[Any], step: list[Any]) -> tuple[list[Any], list[Any]]:
