@@ -37,7 +37,7 @@ def _run(steps: int) -> Run:
     config.data.name = "simulated"
     config.data.simulation.update(subjects=20, hours=8.0)
     config.cv.update(folds=1, val_fraction=0.0)
-    config.train.update(passes=1, steps_per_pass=steps, checkpoint_steps=steps)
+    config.train.update(passes=1, steps_per_pass=steps)
     config.train.update(batch_size=SEQUENCES, batch_unit="sequences")
     return Run(settings_of(config), in_memory.TrainingData(), None)
 

@@ -91,6 +91,6 @@ def _seed_and_recipe(path: PathLike, run: Entry) -> tuple[int, Any]:
     if not (as_path(path) / "config.json").exists():
         return 0, None
     fields = flatten(stored_config(path))
-    seed, free = fields.pop("seed"), (resuming.LABELS, resuming.PLACES)
+    seed, free = fields.pop("seed"), (resuming.LABELS, resuming.PLACES, resuming.CHECKPOINTING)
     recipe = {key: v for key, v in fields.items() if not any(each.fullmatch(key) for each in free)}
     return seed, (recipe, run.first["data"].get("fingerprint"))

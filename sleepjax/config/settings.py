@@ -299,7 +299,10 @@ class Phase:
         "last", "The validation score that picks the checkpoint.", ("last", *MONITORS)
     )
     stop_after: int = setting(0, "Early stopping: its patience in passes; 0 is off.", least=0)
-    checkpoint_steps: int = setting(1000, "A checkpoint also follows every pass.", least=1)
+    checkpoint_minutes: float = setting(2.0, "The time between checkpoints; 0 is off.", least=0)
+    checkpoint_steps: int = setting(
+        0, "If above 0, a checkpoint is also saved at this interval, and after every pass.", least=0
+    )
 
 
 @dataclasses.dataclass(frozen=True)

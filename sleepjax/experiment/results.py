@@ -24,7 +24,7 @@ from sleepjax.report.numbers import number
 
 # Changing these leaves the recipe the paper's.
 _INCIDENTAL = re.compile(
-    r"name|(cv\.)?seed|paper\..*|data\.(name|source|mirror|ids)|.*\.(checkpoint_steps|accumulate)"
+    r"name|(cv\.)?seed|paper\..*|data\.(name|source|mirror|ids)|.*\.(checkpoint_\w+|accumulate)"
 )
 
 

@@ -21,7 +21,9 @@ Changes = dict[str, tuple[Any, Any]]  # By field, the stored value and the one a
 LABELS = re.compile(r"name|paper\..*")
 # The fingerprint guards the labels that these lead to.
 PLACES = re.compile(r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds)")
-ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.(checkpoint_steps|accumulate)|deterministic")
+ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.accumulate|deterministic")
+# These change no result, so a run always takes the values that it is given now.
+CHECKPOINTING = re.compile(r"(train|pretrain\..*)\.checkpoint_(minutes|steps)")
 
 
 class Comparison(NamedTuple):
@@ -61,7 +63,9 @@ def compare(stored: Plain, set_then: Collection[str] | None, asked: Plain) -> Co
     set_now = own_fields(asked) if changes and stored["name"] == asked["name"] else None
     for key, change in changes.items():
         free = LABELS.fullmatch(key) or PLACES.fullmatch(key) or ADJUSTABLE.fullmatch(key)
-        if set_then is not None and set_now is not None and key not in (*set_then, *set_now):
+        if CHECKPOINTING.fullmatch(key):
+            found.free[key] = change
+        elif set_then is not None and set_now is not None and key not in (*set_then, *set_now):
             found.shipped[key] = change
         elif free:
             found.free[key] = change

@@ -21,6 +21,7 @@ NCCL_ADVICE = (
     "--gpus-per-node, not --gpus-per-task."
 )
 _POLL_S = 0.2
+_STEPS_BETWEEN_VOTES = 10
 
 
 def _in_slurm_step() -> bool:
@@ -169,6 +170,16 @@ def on_any_host(flag: bool) -> bool:
     if jax.process_count() == 1:
         return flag
     return bool(multihost_utils.process_allgather(np.array(flag)).any())
+
+
+def vote(step: int, flag: bool) -> bool:
+    """Returns whether any host has set the flag, for a question that is asked after every step.
+
+    Hosts wait for each other when they vote, so they vote only every ten steps. In between, the
+    answer is False. A single host gets its own flag at every step.
+    """
+    votes = jax.process_count() == 1 or (step + 1) % _STEPS_BETWEEN_VOTES == 0
+    return votes and on_any_host(flag)
 
 
 class _Work(enum.IntEnum):

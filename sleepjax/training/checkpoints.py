@@ -1,8 +1,10 @@
 """A phase's checkpoints. All hosts write one together, and it appears whole or not at all."""
 
+import contextlib
 import dataclasses
 import math
 import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +15,7 @@ from etils import epath
 from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.files import uploads_late, using_orbax
 from sleepjax.models.variables import Variables
+from sleepjax.runtime import hosts
 from sleepjax.runtime.devices import Devices
 from sleepjax.training.progress import ProgressState
 from sleepjax.training.state import Learner, TrainState
@@ -44,31 +47,62 @@ def outdated(ages_s: dict[int, float], upload_s: float) -> list[int]:
     return [step for step in steps[:-1] if step not in (*arrived[-1:], *on_their_way[:1])]
 
 
-class Checkpoints:
+class Checkpoints(contextlib.AbstractContextManager):
+    """Saves and restores the checkpoints of one phase. Orbax writes them in the background.
+
+    Use it in a `with` block, which ends when the last checkpoint has been written.
+    """
+
     def __init__(self, folder: epath.Path, learner: Learner, devices: Devices) -> None:
         self._folder, self._learner, self._devices = folder, learner, devices
         self._uploads_late = uploads_late(folder)
-        self._saved_at_s: dict[int, float] = {}
+        self._written_at_s: dict[int, float] = {}
+        self._being_written: int | None = None
+        self._last_saved_s = time.monotonic()
         options = ocp.CheckpointManagerOptions(
-            max_to_keep=None if self._uploads_late else 1,
-            cleanup_tmp_directories=True,
-            enable_async_checkpointing=False,
+            max_to_keep=None if self._uploads_late else 1, cleanup_tmp_directories=True
         )
         with using_orbax():
             self._manager = ocp.CheckpointManager(folder, options=options)
 
+    def is_due(self, step: int) -> bool:
+        """Returns whether `checkpoint_minutes` have passed. Every host gets the same answer."""
+        minutes = (time.monotonic() - self._last_saved_s) / 60
+        return hosts.vote(step, 0 < self._learner.phase.checkpoint_minutes <= minutes)
+
     def save(self, snapshot: Snapshot) -> None:
+        """Copies the snapshot to the host and returns, so that its arrays may then be donated."""
         state, best, progress = snapshot
         parts = ocp.args.Composite(
             arrays=ocp.args.StandardSave(jax.tree.leaves(_in_stored_order(state, best))),
             progress=ocp.args.JsonSave(dataclasses.asdict(progress)),
         )
-        try:
-            with using_orbax():
-                self._manager.save(progress.step, args=parts, force=True)
+        self.wait()  # Orbax would wait too, but inside the lock that other folds need.
+        with self._explaining_write_errors(), using_orbax():
+            self._manager.save(progress.step, args=parts, force=True)
+        self._being_written, self._last_saved_s = progress.step, time.monotonic()
+
+    def wait(self) -> None:
+        """Waits until the last checkpoint is written, and raises an error if that failed."""
+        step, self._being_written = self._being_written, None
+        if step is not None:
+            with self._explaining_write_errors():
+                self._manager.wait_until_finished()
                 if self._uploads_late:
-                    self._thin_out(progress.step)
-        except ValueError as error:  # TensorStore reports a failed write as this.
+                    self._thin_out(step)
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type and jax.process_count() > 1:
+            return  # Finishing a checkpoint needs every host, and one of them may have failed.
+        self.wait()
+        with using_orbax():
+            self._manager.close()
+
+    @contextlib.contextmanager
+    def _explaining_write_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except (OSError, ValueError) as error:  # TensorStore raises a ValueError.
             if "Gloo" in str(error):
                 raise  # Not the disk, but another host.
             full = "No space left" in str(error) or "ENOSPC" in str(error)
@@ -79,11 +113,12 @@ class Checkpoints:
             ) from error
 
     def _thin_out(self, newest: int) -> None:
-        now_s = self._saved_at_s[newest] = time.monotonic()
-        steps = self._manager.all_steps()
-        ages_s = {step: now_s - self._saved_at_s.get(step, -math.inf) for step in steps}
-        for step in outdated(ages_s, _UPLOAD_S):
-            self._manager.delete(step)
+        now_s = self._written_at_s[newest] = time.monotonic()
+        with using_orbax():
+            steps = self._manager.all_steps()
+            ages_s = {step: now_s - self._written_at_s.get(step, -math.inf) for step in steps}
+            for step in outdated(ages_s, _UPLOAD_S):
+                self._manager.delete(step)
 
     def restore_or_start(self, variables: Variables) -> Snapshot:
         """On this run's devices, however many wrote the checkpoint."""
@@ -106,10 +141,6 @@ class Checkpoints:
             f"The checkpoint in {self._folder} is damaged. Delete that folder to train this phase "
             "again."
         ) from cause
-
-    def close(self) -> None:
-        with using_orbax():
-            self._manager.close()
 
     def _restore_with_any_accumulation(
         self, step: int, state: TrainState, best: Variables

@@ -32,7 +32,7 @@ def train_phase(
     if phase.config.refit_grids:
         variables = with_refitted_grids(phase, variables, batches)
     checkpoints = Checkpoints(folder / "checkpoints" / phase.name, phase.learner, phase.devices)
-    with contextlib.closing(checkpoints):
+    with checkpoints:
         snapshot = checkpoints.restore_or_start(variables)
         if not snapshot.progress.done:
             started = time.monotonic()
@@ -84,12 +84,13 @@ def _loop(
                 scores = validate(phase, state.variables, split.val, batches.stage_weights)
                 if progress.end_pass(learning_rate, scores):
                     best = phase.devices.replicate(state.variables)
-            stopping = stop.requested(step)
-            if schedule.saves(step) or stopping:
+            is_last = progress.state.done or stop.requested(step)
+            if is_last or schedule.saves(step) or checkpoints.is_due(step):
                 progress.check_finite(state)
                 checkpoints.save(Snapshot(state, best, progress.state))
-            if progress.state.done or stopping:
+            if is_last:
                 break
+        checkpoints.wait()  # Inside the block, a further SIGTERM cannot interrupt the writing.
     return Snapshot(state, best, progress.state)
 
 

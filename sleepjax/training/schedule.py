@@ -21,7 +21,9 @@ class Schedule:
         return (step + 1) % self.steps_per_pass == 0
 
     def saves(self, step: int) -> bool:
-        return self.ends_pass(step) or (step + 1) % self.phase.checkpoint_steps == 0
+        """Returns whether `checkpoint_steps` asks for a checkpoint after this step."""
+        interval = self.phase.checkpoint_steps
+        return interval > 0 and (self.ends_pass(step) or (step + 1) % interval == 0)
 
     def learning_rate(self, step: int, plateaus: int) -> float:
         phase = self.phase

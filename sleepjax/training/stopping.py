@@ -6,12 +6,7 @@ import signal
 import threading
 from collections.abc import Iterator
 
-import jax
-
-from sleepjax.runtime.hosts import on_any_host
-
-# Hosts must agree to stop, which makes them wait for each other; so they ask only this often.
-_STEPS_BETWEEN_VOTES = 10
+from sleepjax.runtime.hosts import on_any_host, vote
 
 
 class Stopped(KeyboardInterrupt):
@@ -28,8 +23,7 @@ class StopRequests:
 
     def requested(self, step: int) -> bool:
         """Every host gets the same answer."""
-        votes = jax.process_count() == 1 or (step + 1) % _STEPS_BETWEEN_VOTES == 0
-        return votes and on_any_host(bool(self.signals))
+        return vote(step, bool(self.signals))
 
     def note(self, number: int, _: object) -> None:
         if number == signal.SIGINT and number in self.signals:

@@ -87,7 +87,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(
     train, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(Schedule, "learning_rate", lambda _, step, __: 1e-3 if step < 3 else np.inf)
-    code, _, error = train(**{"train.passes": 2})
+    code, _, error = train(**{"train.passes": 2, "train.checkpoint_steps": 3})
     assert code == 2 and "not finite" in error
     assert [path.name for path in tmp_path.glob("run/fold_00/checkpoints/train/*")] == ["3"]
 

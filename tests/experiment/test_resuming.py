@@ -9,6 +9,7 @@ from sleepjax.training.checkpoints import Checkpoints
 from tests.support import runs
 
 EXACT = {"model.last_survival": 1, "train.augment.shift_s": 0, "train.passes": 2}
+EXACT |= {"train.checkpoint_steps": 3}
 
 
 @pytest.fixture
@@ -73,6 +74,18 @@ def test_a_stored_config_that_lacks_a_field_is_found_and_resumed_by_its_workdir(
     np.testing.assert_array_equal(runs.weights(workdir), undisturbed)
     code, _, said = cli("train", "--workdir", tmp_path)
     assert code == 2 and "holds no run" in said
+
+
+def test_a_finished_run_is_found_again_whenever_it_saved_its_checkpoints(
+    cli, lab, tmp_path, monkeypatch
+):
+    """Earlier releases stored `checkpoint_steps=1000`, and no `checkpoint_minutes`."""
+    monkeypatch.chdir(tmp_path)
+    flags = runs.quick_flags("tiny", runs.on_folder(lab) | {"cv.folds": 1})
+    assert cli("train", *flags, "--config.train.checkpoint_steps=1000")[0] == 0
+    code, _, said = cli("train", *flags)
+    assert code == 0 and "finished already" in said and "has changed" not in said
+    assert len(list(tmp_path.glob("runs/*"))) == 1
 
 
 @pytest.mark.parametrize(("before", "after"), [(1, 2), (2, 1)])

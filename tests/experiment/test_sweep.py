@@ -12,6 +12,7 @@ from sleepjax.experiment.sweep.grid import points_of
 from tests.support import runs
 
 FIELDS = {"train.steps_per_pass": 20, "train.passes": 2, "train.clip_norm": 0}
+FIELDS |= {"train.checkpoint_steps": 20}
 GRID = ["--vary=train.learning_rate=3e-3,1e-5,1e30", "--seeds=2"]
 
 

@@ -6,11 +6,17 @@ import re
 import signal
 import subprocess
 import sys
+import threading
 
+import jax
 import numpy as np
 import pytest
 
 import sleepjax
+from sleepjax.experiment.parallel.pending import PendingFold
+from sleepjax.experiment.parallel.threads import ThreadPool
+from sleepjax.experiment.planning.checks import check_run
+from sleepjax.training.data.in_memory import TrainingData
 from tests.support import runs
 
 FIELDS = {"train.passes": 3, "train.steps_per_pass": 60, "train.checkpoint_steps": 20}
@@ -73,6 +79,26 @@ def test_a_sweep_goes_on_beside_a_point_that_diverges(lab, tmp_path):
     assert code == 0 and re.search(r"rate=0.01, seed 42: Fold 1, train: pass 1/1", said), said
     rows = json.loads((tmp_path / "sweep.json").read_text())["rows"]
     assert [row["status"] for row in rows if row["head"] != "transition"] == ["done", "diverged"]
+
+
+def test_the_first_job_compiles_its_step_and_predictor_before_the_others_start(lab, tmp_path):
+    config = runs.quick("tiny", runs.on_folder(lab) | {"cv.folds": 3})
+    sleepjax.prepare_run(config, tmp_path)
+    folds = [PendingFold(check_run(config, tmp_path)[0], fold) for fold in range(3)]
+    compiled = []
+
+    def note(event, start_s, end_s, fun_name="", **_):
+        if "backend_compile" in event and re.search("step|encode|classify", fun_name):
+            compiled.append((start_s, end_s, threading.get_ident(), fun_name))
+
+    jax.monitoring.register_event_time_span_listener(note)
+    try:
+        assert [failure for _, failure in ThreadPool(3, TrainingData()).train(folds)] == [None] * 3
+    finally:
+        jax.monitoring.clear_event_listeners()
+    starts_s, ends_s, threads, names = zip(*sorted(compiled), strict=True)
+    assert len(set(threads[:3])) == 1 and len(set(names[:3])) == 3
+    assert len(set(threads)) == 3 and max(ends_s[:3]) <= starts_s[3]
 
 
 @pytest.mark.parametrize("name", runs.MODELS)

@@ -36,6 +36,15 @@ class FoldRunner:
                 timing.compile_step(phase, run.split(fold))
         return {"host_bytes": run.host_bytes}
 
+    def compile_all(self, folder: str, config: Plain, fold: int) -> None:
+        """Compiles the training step and the predictor of every phase."""
+        run = self._open(folder, config)[1]
+        with explaining_device_errors(), collect_warnings():  # Training will give them.
+            for phase in run.phases:
+                variables = timing.compile_step(phase, run.split(fold))[0].variables
+                usable = phase.dataset.usable
+                phase.predictor.dataset(variables, phase.dataset, usable & (usable.cumsum() == 1))
+
     def time(self, folder: str, config: Plain, fold: int) -> dict[str, Any]:
         return {"estimate": dataclasses.asdict(time_fold(self._open(folder, config)[1], fold))}
 

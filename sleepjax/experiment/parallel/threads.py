@@ -27,17 +27,10 @@ class ThreadPool:
         self.count = count
         shares = [share_of(jax.local_devices(), number, count) for number in range(count)]
         self._runners = [FoldRunner(data, devices) for devices in shares]
+        self._compiling, self._compiled = threading.Lock(), set[str]()
 
     def time(self, pending: PendingFold) -> dict[str, Any]:
-        """All jobs compile first, at once, since that takes a TPU minutes."""
-        threads = [
-            threading.Thread(target=_compile, args=(runner, pending), daemon=True)
-            for runner in self._runners
-        ]
-        for thread in threads:
-            thread.start()
-        for thread in threads:
-            thread.join()
+        self._compile_first(self._runners[0], pending, signals=())
         return self._runners[0].time(**pending.arguments())
 
     def train(self, folds: Sequence[PendingFold]) -> Generator[Ended, None, None]:
@@ -52,7 +45,7 @@ class ThreadPool:
         def start(runner: FoldRunner, last: PendingFold | None) -> None:
             pending = waiting.take(last, [pending for pending, _ in running.values()])
             # As daemons, the threads do not hold up a second Ctrl-C.
-            work = (_train, runner, pending, ended)
+            work = (self._train, runner, pending, stop.signals, ended)
             thread = threading.Thread(target=stop.context().run, args=work, daemon=True)
             running[runner] = pending, thread
             thread.start()
@@ -80,20 +73,36 @@ class ThreadPool:
                 raise
             _join(running)
 
+    def _train(
+        self, runner: FoldRunner, pending: PendingFold, signals: Sequence[int], ended: queue.Queue
+    ) -> None:
+        progress.PREFIX.set(pending.title)
+        try:
+            self._compile_first(runner, pending, signals)
+            runner.train(**pending.arguments())
+        except BaseException as error:
+            ended.put((runner, error))
+        else:
+            ended.put((runner, None))
 
-def _compile(runner: FoldRunner, pending: PendingFold) -> None:
-    with contextlib.suppress(Exception):  # Timing and training will meet it again, and report it.
-        runner.compile(**pending.arguments())
+    def _compile_first(
+        self, runner: FoldRunner, pending: PendingFold, signals: Sequence[int]
+    ) -> None:
+        """Compiles a run that no job has compiled yet, while other jobs that need to do so wait.
 
-
-def _train(runner: FoldRunner, pending: PendingFold, ended: queue.Queue) -> None:
-    progress.PREFIX.set(pending.title)
-    try:
-        runner.train(**pending.arguments())
-    except BaseException as error:
-        ended.put((runner, error))
-    else:
-        ended.put((runner, None))
+        GPUs can stall when several of them autotune at once. XLA keeps what the first job has
+        tuned, so the others can then compile in parallel. A TPU tunes nothing and takes minutes to
+        compile, so there no job waits.
+        """
+        run = str(pending.workdir.folder)
+        if run in self._compiled or jax.default_backend() == "tpu":
+            return
+        with self._compiling:
+            if run not in self._compiled and not signals:
+                runner.compile_all(**pending.arguments())
+                self._compiled.add(run)
+        if signals:
+            raise Stopped(signals[0])
 
 
 def _join(running: dict[FoldRunner, tuple[PendingFold, threading.Thread]]) -> None:
