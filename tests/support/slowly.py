@@ -2,7 +2,8 @@
 
 import time
 
-from sleepjax.training.progress import Progress
+from sleepjax.training.schedule import Schedule
 
-_record = Progress.record
-Progress.record = lambda *arguments: (_record(*arguments), time.sleep(0.1))
+# The wrapped method must not touch a device: its errors would count as a user's own.
+_learning_rate = Schedule.learning_rate
+Schedule.learning_rate = lambda *arguments: time.sleep(0.1) or _learning_rate(*arguments)
