@@ -11,7 +11,7 @@ from benchmarks import baselines, peers
 from benchmarks.cases import Case
 from benchmarks.peers import Pairs, in_order, linear, of_type
 from sleepjax.config.fields import settings_of
-from sleepjax.models import Task, build_network
+from sleepjax.models import network_of
 from sleepjax.models.variables import abstract_variables
 from sleepjax.runtime.devices import full_precision
 
@@ -86,7 +86,7 @@ def _fftcn(model: Any, params: dict[str, Any], stats: dict[str, Any]) -> Pairs:
 def largest_difference(case: Case, side: str = "torch") -> float:
     """Between the two networks' logits under random weights, relative to the logits' spread."""
     rng, signals, config = np.random.default_rng(0), case.signals(2), case.config()
-    network = build_network(settings_of(config).model, Task(config.signal.rate_hz))
+    network = network_of(settings_of(config))
 
     def draw(path: Any, leaf: Any) -> np.ndarray:
         if path[-1].key in ("var", "scale", "gain"):

@@ -6,6 +6,10 @@ import numpy as np
 from ml_collections import ConfigDict
 
 from sleepjax import load_config
+from sleepjax.config.fields import settings_of
+
+# Their `model.window` is the sequence. Asking the network would load JAX into PyTorch's process.
+_WITH_OWN_CONTEXT = ("robustsleepnet", "seqsleepnet", "tinysleepnet", "usleep")
 
 
 class Case(NamedTuple):
@@ -19,12 +23,12 @@ class Case(NamedTuple):
 
     def signals(self, batch: int | None = None) -> np.ndarray:
         """Seeded noise, as [batch, sequence, samples, channels]."""
-        config = self.config()
-        own = config.model.get("window") if self.name == "usleep" else 1
-        sequence = own if config.model.context == "none" else config.model.sequence
-        shape = (30 * config.signal.rate_hz, len(config.data.channels.split(",")))
+        settings = settings_of(self.config())
+        model, inputs = settings.model, len(settings.data.channels.split(","))
+        own = model.sizes["window"] if model.name in _WITH_OWN_CONTEXT else 1
+        sequence = own if model.context == "none" else model.sequence
         return np.random.default_rng(0).standard_normal(
-            (batch or self.batch, sequence, *shape), np.float32
+            (batch or self.batch, sequence, *settings.signal.shape(inputs)), np.float32
         )
 
 

@@ -8,7 +8,7 @@ call takes.
 
 import functools
 import json
-import math
+import os
 import re
 import sys
 import time
@@ -23,7 +23,7 @@ from sleepjax.runtime import machine
 from sleepjax.runtime.accelerators import has_tpu
 from sleepjax.runtime.process import keep_freed_memory, return_freed_memory
 
-_WARM_UP = 2
+WARM_UP = 2
 _SQUARE = 1536  # The matrices whose product measures the machine.
 
 
@@ -33,7 +33,7 @@ class Contender(NamedTuple):
     facts: dict[str, float]
 
 
-def _seconds_per_call(call: Callable[[], object], seconds: float) -> float:
+def seconds_per_call(call: Callable[[], object], seconds: float) -> float:
     """The median, of at least one call."""
     times: list[float] = []
     while not times or sum(times) < seconds:
@@ -48,31 +48,29 @@ def _peak_mb() -> float:
     return int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0]) / 1024
 
 
+def jax_peak_bytes() -> int:
+    """Returns the most memory that JAX has used on an accelerator, or zero on a CPU."""
+    import jax
+
+    return (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use", 0)
+
+
 def ours(case: Case, measure: str) -> Contender:
     """Its memory includes compiling, so only the run for speed has the cache of programs."""
     import jax
 
+    from benchmarks.example import example
     from sleepjax import tune_process
-    from sleepjax.config.fields import settings_of
-    from sleepjax.models import Task, build_network
-    from sleepjax.models.variables import init_variables
     from sleepjax.runtime.cost import product_flops
     from sleepjax.runtime.devices import Devices
-    from sleepjax.training.losses.model import Batch
-    from sleepjax.training.state import Learner
     from sleepjax.training.step import sharded_step
 
     if measure == "speed":
         tune_process()
-    settings, signals = settings_of(case.config()), case.signals()
     devices = Devices(jax.devices()[:1])
-    network, rows = build_network(settings.model, Task(settings.signal.rate_hz)), signals.shape[:2]
-    objective = {head: weight for head, weight in settings.train.objective.items() if weight}
-    learner = Learner(network, settings.train, objective, settings.precision)
-    state = devices.replicate(learner.init_state(init_variables(network, signals.shape[2:], 0)))
-    labels = dict.fromkeys(objective, np.zeros(rows, np.int32))
-    weights = dict.fromkeys(objective, np.full(rows, 1 / math.prod(rows), np.float32))
-    batch = devices.shard(Batch(signals, np.ones(rows, bool), labels, weights))
+    learner, state, batch = example(case)
+    network, state = learner.network, devices.replicate(state)
+    batch = jax.device_put(batch, devices.split)
     step_inputs, started = learner.inputs(0, 0, 0, 1e-5), time.perf_counter()
     traced = sharded_step(learner, devices).trace(state, batch, step_inputs)
     update = traced.lower().compile()
@@ -95,18 +93,18 @@ def ours(case: Case, measure: str) -> Contender:
         "infer": lambda: jax.block_until_ready(apply(state.variables, batch.signals, batch.valid)),
         "product": lambda: product(square()).block_until_ready(),
     }
-    device = jax.devices()[0]
-    return Contender(
-        tasks, lambda: (device.memory_stats() or {}).get("peak_bytes_in_use", 0), facts
-    )
+    return Contender(tasks, jax_peak_bytes, facts)
 
 
 def _torch_device() -> Any:
     """The accelerator that JAX would take too."""
     import torch
 
-    if torch.cuda.is_available():
-        torch.set_float32_matmul_precision("high")  # TF32, as is JAX's default.
+    if torch.cuda.is_available() and os.environ.get("JAX_PLATFORMS") != "cpu":
+        # Both sides multiply in TF32, unless JAX has been told not to.
+        in_tf32 = os.environ.get("JAX_DEFAULT_MATMUL_PRECISION") not in ("highest", "float32")
+        torch.set_float32_matmul_precision("high" if in_tf32 else "highest")
+        torch.backends.cudnn.allow_tf32 = in_tf32
         torch.backends.cudnn.benchmark = True
         return torch.device("cuda")
     if has_tpu():
@@ -161,12 +159,12 @@ def main(name: str, side: str, measure: str, compiled: str = "") -> None:
     else:
         tasks, device_bytes, facts = baseline(CASES[name], side, measure, bool(compiled))
     for task in ["train"] if measure == "memory" else tasks:
-        for _ in range(_WARM_UP):
+        for _ in range(WARM_UP):
             tasks[task]()
     print(json.dumps(facts | {"peak_mb": device_bytes() / 2**20 or _peak_mb()}), flush=True)
     for line in sys.stdin if measure == "speed" else ():
         task, seconds = line.split()
-        print(_seconds_per_call(tasks[task], float(seconds)), flush=True)
+        print(seconds_per_call(tasks[task], float(seconds)), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,0 +1,1 @@
+"""Checks and times sleepjax on the device that JAX finds: python -m benchmarks.device."""
