@@ -22,8 +22,9 @@ from sleepjax.training.losses.model import Batch
 from sleepjax.training.state import Learner, TrainState
 from sleepjax.training.step import loss_of
 
-# Rounding can move a ReLU or a max-pool to its other branch, which changes a gradient by more.
-TOLERANCES = {"outputs": 1e-3, "gradients": 2e-2}
+# Rounding can move a ReLU or a max-pool to its other branch. Noise of 5e-7 on the weights and the
+# input changes the outputs by up to 6e-6, but one of FFTCN's gradients by 0.02.
+TOLERANCES = {"outputs": 1e-3, "gradients": 0.1}
 _NEGLIGIBLE = 1e-3  # As a share of the norm of all arrays together.
 
 
