@@ -14,6 +14,7 @@ import numpy as np
 from benchmarks.cases import Case
 from benchmarks.device.nights import one_fold
 from benchmarks.example import example
+from sleepjax import tune_process
 from sleepjax.config.fields import flatten
 from sleepjax.inference.saved_model import load_one
 from sleepjax.layers.device.tuning import FORCED_BY, tuned_for
@@ -33,6 +34,7 @@ def against_cpu(config: str) -> dict[str, Any]:
 
     Where the device is the CPU itself, the layers' GPU forms are compared with their CPU forms.
     """
+    tune_process()
     device = jax.devices()[0]
     forms = os.environ.pop(FORCED_BY, "") or device.platform.replace("cpu", "gpu")
     learner, state, batch = example(Case(config, {}, 2))

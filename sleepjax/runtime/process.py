@@ -10,6 +10,7 @@ from sleepjax.runtime.accelerators import count_gpus, has_tpu
 
 # The options of glibc's mallopt.
 _TRIM_THRESHOLD, _TOP_PAD, _MMAP_MAX, _ARENA_MAX = -1, -2, -4, -8
+_FFTS_DEADLOCK_IN = ("0.11.1", "0.11.2")
 
 
 def tune_process() -> None:
@@ -18,6 +19,7 @@ def tune_process() -> None:
     - Compiled programs are kept in `~/.cache/sleepjax`, unless JAX's cache is set up already.
     - On a CPU, glibc keeps freed memory, in one arena for all threads. Training is then faster,
       most of all if this is called before JAX first computes, and the process seldom shrinks.
+    - With JAX 0.11.1 and 0.11.2, XLA gets spare CPU threads, without which FFTs can deadlock.
     - `gs://` paths go through gcsfs without a cache of listings, and never through TensorFlow.
 
     With several hosts, call it after `join_hosts`.
@@ -27,6 +29,8 @@ def tune_process() -> None:
     """
     import jax
 
+    if jax.__version__ in _FFTS_DEADLOCK_IN:
+        _add_spare_threads()
     if not (count_gpus() or has_tpu()):
         keep_freed_memory()  # Before the next line starts XLA's threads.
     on_cpu = jax.default_backend() == "cpu"
@@ -36,6 +40,17 @@ def tune_process() -> None:
     if on_cpu:
         keep_freed_memory()
     tune_buckets()
+
+
+def _add_spare_threads() -> None:
+    """Makes XLA's pool of CPU threads larger than the number of FFTs that may run at once.
+
+    In these versions of JAX, an FFT blocks its thread until other threads of the same pool have
+    computed its parts. Scoring runs a night on each of up to eight cores, with up to two FFTs each.
+    """
+    cores = len(machine.cores())
+    threads = 1 if cores == 1 else max(cores, 2 * min(cores, 8) + 1)  # One thread never waits.
+    os.environ["PJRT_NPROC"] = str(threads)
 
 
 def keep_freed_memory() -> None:
