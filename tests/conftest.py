@@ -2,11 +2,12 @@ import gc
 import os
 import socket
 import subprocess
-from importlib.metadata import version
+from importlib.metadata import distributions, version
 
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sleepjax.runtime.accelerators import count_gpus, has_tpu
 from tests.support import files, runs, server
 
 settings.register_profile(
@@ -21,7 +22,17 @@ settings.load_profile("seeded")
 NO_TPU_COMPILER = "libtpu, the TPU's compiler, is not installed."  # The only skip that CI allows.
 
 
-def pytest_configure(config):
+def _suit_an_accelerator():
+    """Sets variables of the environment, so that the processes that tests start get them too."""
+    # Tolerances assume float32. By default, a GPU multiplies in TF32 and a TPU in bfloat16.
+    os.environ.setdefault("JAX_DEFAULT_MATMUL_PRECISION", "highest")
+    # Many tests expect two runs to give identical weights.
+    os.environ.setdefault("XLA_FLAGS", "--xla_gpu_deterministic_ops=true")
+    # Several processes share the device. Each would otherwise take three quarters of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+def _suit_a_cpu():
     # The tests' networks are tiny, so compiling them takes longer than running them.
     flags = ["--xla_backend_optimization_level=0"]
     # These halve the time again, but a flag that another XLA does not know would abort it.
@@ -29,6 +40,17 @@ def pytest_configure(config):
         flags += ["--xla_cpu_use_fusion_emitters=false", "--xla_llvm_disable_expensive_passes=true"]
         flags += ["--xla_cpu_parallel_codegen_split_count=1"]
     os.environ.setdefault("XLA_FLAGS", " ".join(flags))
+
+
+def pytest_configure(config):
+    on_accelerator = (count_gpus() or has_tpu()) and os.environ.get("JAX_PLATFORMS") != "cpu"
+    if on_accelerator:
+        _suit_an_accelerator()
+    else:
+        _suit_a_cpu()
+    if not any(distributions(name="sleepjax")):  # Then child processes must find this checkout.
+        paths = [str(runs.ROOT), os.environ.get("PYTHONPATH", "")]
+        os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, paths))
     # Otherwise each operation is lowered with its Python traceback.
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # Tracing makes millions of small objects, and each collection walks the whole heap.
@@ -37,7 +59,7 @@ def pytest_configure(config):
     # core, a run stays in the test's own process unless it is given jobs.
     worker = os.environ.get("PYTEST_XDIST_WORKER")
     only_hands_out_tests = config.getoption("numprocesses", None) and not worker
-    if hasattr(os, "sched_setaffinity") and not only_hands_out_tests:
+    if hasattr(os, "sched_setaffinity") and not (only_hands_out_tests or on_accelerator):
         cores = sorted(os.sched_getaffinity(0))
         os.sched_setaffinity(0, {cores[int((worker or "gw0")[2:]) % len(cores)]})
 
@@ -80,8 +102,16 @@ def _charts_without_pixels(request, monkeypatch):
 
 
 @pytest.fixture(scope="session")
+def real_nights():
+    """The two whole nights, which a machine may have without the other recordings."""
+    if not (folder := runs.REAL / "ucddb/nights").is_dir():
+        pytest.skip("The real nights are absent; SLEEPJAX_TEST_DATA names their folder.")
+    return folder
+
+
+@pytest.fixture(scope="session")
 def real():
-    if not runs.REAL.is_dir():
+    if not (runs.REAL / "README.md").exists():
         pytest.skip("The real recordings are absent; SLEEPJAX_TEST_DATA names their folder.")
     return runs.REAL
 
@@ -195,6 +225,11 @@ def pytest_collection_modifyitems(items):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("slow") and not os.environ.get("CI"):
         pytest.skip("It is slow; CI=true runs it.")
+    if item.get_closest_marker("cpu_only"):
+        import jax
+
+        if jax.default_backend() != "cpu":
+            pytest.skip("It tests what happens on a CPU; JAX_PLATFORMS=cpu runs it.")
 
 
 @pytest.hookimpl(wrapper=True)

@@ -3,9 +3,12 @@ import collections
 import configparser
 import graphlib
 import importlib.metadata
+import importlib.util
 import re
 import subprocess
 import sys
+
+import pytest
 
 from tests.support.runs import MODELS, ROOT
 
@@ -101,6 +104,8 @@ def imported_by(file):
 
 
 def test_every_library_that_is_imported_is_declared_and_none_by_its_inside():
+    if not importlib.util.find_spec("jax2onnx"):
+        pytest.skip("It needs the extra `export`.")
     setup = configparser.ConfigParser()
     setup.read(ROOT / "setup.cfg")
     declared = setup["options"]["install_requires"] + setup["options.extras_require"]["export"]

@@ -79,6 +79,7 @@ def test_fewer_classes_sum_a_finer_models_probabilities(trained, lab, wearable, 
     three = sleepjax.Stager(trained, classes=3).score(lab / "p0.edf")
     summed = np.stack([five[:, 0], five[:, 1:4].sum(1), five[:, 4]], axis=1)
     np.testing.assert_allclose(three.probabilities["stage"], summed, atol=1e-6)
+    pytest.importorskip("yasa")
     assert three.to_yasa().n_stages == 3
 
     words = (

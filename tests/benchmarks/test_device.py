@@ -1,7 +1,6 @@
 """What `benchmarks.device` measures."""
 
 import json
-import os
 import subprocess
 import sys
 
@@ -19,17 +18,15 @@ from sleepjax.models import network_of
 from tests.support import runs
 
 
-def device_benchmark(*flags, **environment):
+def device_benchmark(*flags):
     command = [sys.executable, "-m", "benchmarks.device", *map(str, flags)]
-    return subprocess.run(
-        command, cwd=runs.ROOT, env=os.environ | environment, capture_output=True, text=True
-    )
+    return subprocess.run(command, cwd=runs.ROOT, capture_output=True, text=True)
 
 
 @pytest.mark.slow
-def test_the_quick_benchmark_runs_every_part(real, tmp_path):
+def test_the_quick_benchmark_runs_every_part(real_nights, tmp_path):
     file = tmp_path / "device.json"
-    done = device_benchmark("--quick", f"--json={file}", SLEEPJAX_TEST_DATA=str(real.absolute()))
+    done = device_benchmark("--quick", f"--json={file}", f"--nights={real_nights.absolute()}")
     assert done.returncode == 0, done.stdout + done.stderr
     (run,) = json.loads(file.read_text())["runs"]
     results = run["results"]

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import flax.linen as nn
 import jax
@@ -15,6 +16,9 @@ from sleepjax.inference.export import programs
 from sleepjax.models import Network, StageHead
 from tests.support import runs
 
+needs_converter = pytest.mark.skipif(
+    not find_spec("jax2onnx"), reason="It needs the extra `export`."
+)
 WITHOUT_JAX = """
 import importlib.util, numpy as np, onnxruntime
 assert not importlib.util.find_spec("jax")
@@ -66,6 +70,7 @@ def test_onnxruntime_gives_the_models_logits_without_jax(name, downloaded, other
 
 
 @pytest.mark.slow
+@needs_converter
 def test_exporting_starts_no_telemetry(tmp_path):
     """Telemetry stores a device's id at home before it sends. Where CI is set, it never starts."""
     (home := tmp_path / "home").mkdir()
@@ -100,6 +105,7 @@ def test_a_file_that_differs_from_the_model_is_not_written(tmp_path, monkeypatch
     assert not list((tmp_path / "out").iterdir())
 
 
+@needs_converter
 def test_an_operation_that_onnx_lacks_is_named(cli, tmp_path):
     class Encoder(nn.Module):
         def __call__(self, x, train):
@@ -125,6 +131,7 @@ def test_each_file_keeps_the_version_of_jax_that_wrote_it(tmp_path, monkeypatch)
 
 @pytest.mark.parametrize("length", [3, 20], ids=["unrolled", "loop"])
 @pytest.mark.parametrize("reverse", [False, True])
+@needs_converter
 def test_onnx_computes_a_scan_with_constants_and_several_carried_values(length, reverse):
     def forward(signals, valid):
         gain = signals.mean(axis=0)

@@ -116,7 +116,7 @@ def test_stats_gives_what_score_gave_and_follows_a_correction(scored, tmp_path):
 
 
 def test_we_and_mne_bids_read_the_exports_back(scored, tmp_path):
-    import mne_bids
+    mne_bids = pytest.importorskip("mne_bids")
 
     folder, recording = scored
     ours = sleepjax.read_hypnogram(next(folder.glob("*.stages.csv"))).stages
@@ -150,6 +150,7 @@ def test_annotations_and_yasa_keep_the_start(scored):
     start = datetime.datetime(2021, 3, 4, 22, 1)
     assert night.to_annotations().orig_time == start.replace(tzinfo=datetime.UTC)
     assert raw.set_annotations(night.to_annotations()).annotations.onset[0] == 60
+    pytest.importorskip("yasa")
     assert night.to_yasa().hypno.index[0] == start
 
 
@@ -164,7 +165,7 @@ def ucddb(real, tmp_path_factory):
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_25_ucddb_nights_agree_with_yasa(real, ucddb):
-    import yasa
+    yasa = pytest.importorskip("yasa")
 
     names = np.array(["W", "REM", "N1", "N2", "N3", "N3", "UNS", "UNS", "UNS"])
     same = {

@@ -59,7 +59,7 @@ def test_what_a_night_does_not_define_is_none():
 
 @pytest.mark.filterwarnings("ignore")
 def test_statistics_equal_yasas_on_real_hypnograms(real):
-    import yasa
+    yasa = pytest.importorskip("yasa")
 
     for file in sorted((real / "sleep_edf/hypnograms").glob("*.edf")):
         stages = read_hypnogram(file).stages

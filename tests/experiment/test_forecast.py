@@ -23,6 +23,7 @@ def cohort(url):
     return {"data.name": "sleep_edf_20", "data.mirror": url, "cv.val_fraction": 0}
 
 
+@pytest.mark.cpu_only
 def test_check_says_devices_download_and_time_and_leaves_nothing(cli, sleep_edf, tmp_path):
     with server.serving(sleep_edf) as served:
         code, _, said = cli("train", *runs.quick_flags("nightjar", cohort(served.url)), "--check")
@@ -39,6 +40,7 @@ def test_train_says_it_before_it_downloads(cli, sleep_edf):
     assert code == 2 and said.index("will take about") < said.index("could not be downloaded")
 
 
+@pytest.mark.cpu_only
 def test_the_published_kaleep_is_sent_to_the_small_one_even_without_a_network(cli, monkeypatch):
     monkeypatch.setattr(timing, "_time_step", lambda *_: 3.0)
     mirror = f"--config.data.mirror=http://127.0.0.1:{runs.free_port()}"
@@ -62,6 +64,7 @@ def test_the_estimate_counts_a_folder_that_is_not_built_and_only_unfinished_fold
     assert estimate_run(finished, trained)["seconds"] == 0
 
 
+@pytest.mark.cpu_only
 def test_an_idle_gpu_is_warned_of(lab, monkeypatch):
     monkeypatch.setattr(timing, "_time_step", lambda *_: 1.0)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "0")
@@ -69,6 +72,7 @@ def test_an_idle_gpu_is_warned_of(lab, monkeypatch):
         estimate_run(runs.quick("kaleep", runs.on_folder(lab)))
 
 
+@pytest.mark.cpu_only
 def test_a_backend_may_give_no_memory_analysis(monkeypatch):
     monkeypatch.setattr("sleepjax.runtime.machine.memory_bytes", lambda: 1000)
     step.check_memory(types.SimpleNamespace(memory_analysis=lambda: None))

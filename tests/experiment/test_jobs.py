@@ -28,6 +28,7 @@ FIELDS |= {"train.steps_per_pass": 100, "train.checkpoint_steps": 20}
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_two_jobs_pretrain_once_stop_on_ctrl_c_and_end_as_one_job_does(lab, cli, tmp_path):
     fields, workdir = runs.on_folder(lab) | FIELDS, tmp_path / "run"
     alone = sleepjax.cross_validate(runs.quick("tiny", fields), tmp_path / "alone", jobs=1)
@@ -74,6 +75,7 @@ def children():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_workers_make_way_for_one_job_if_the_compiled_step_is_too_large(tasks):
     data_bytes, asked = 336 * 12_000, []
 
@@ -87,6 +89,7 @@ def test_workers_make_way_for_one_job_if_the_compiled_step_is_too_large(tasks):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_worker_that_is_killed_while_it_waits_is_replaced(tasks):
     with ProcessPool(2, ()) as pool:
         runs.wait_for(lambda: len(children()) == 2, 30)
@@ -102,6 +105,7 @@ def test_the_estimate_counts_rounds_of_folds():
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_program_that_was_compiled_on_one_core_is_not_given_to_a_process_with_more(tmp_path):
     script = (
         "import sys, jax, sleepjax; from sleepjax.runtime import machine;"
@@ -127,6 +131,7 @@ def test_processes_share_no_autotuning_folder():
         (10, 1, "own", 1),
     ],
 )
+@pytest.mark.cpu_only
 def test_the_default_is_a_job_for_each_core_as_far_as_memory_allows(
     monkeypatch, folds, gigabytes, model, count
 ):
@@ -136,6 +141,7 @@ def test_the_default_is_a_job_for_each_core_as_far_as_memory_allows(
     assert jobs.count_jobs(None, folds, gigabytes * 1e9, own, ()) == count
 
 
+@pytest.mark.cpu_only
 def test_jobs_that_cannot_be_had_are_refused():
     for asked, cause in ((0, "1 or more"), (2, "--import")):
         with pytest.raises(sleepjax.SleepjaxError, match=cause):

@@ -44,6 +44,7 @@ def finish(words, devices, log):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_folds_overlap_save_on_sigterm_and_resume_on_other_devices_as_if_undisturbed(lab, tmp_path):
     fields, workdir, log = runs.on_folder(lab) | FIELDS, tmp_path / "run", tmp_path / "log"
     sleepjax.cross_validate(runs.quick("tiny", fields), tmp_path / "alone", jobs=1)
@@ -71,6 +72,7 @@ def test_folds_overlap_save_on_sigterm_and_resume_on_other_devices_as_if_undistu
 
 
 @pytest.mark.slow
+@pytest.mark.cpu_only
 def test_a_sweep_goes_on_beside_a_point_that_diverges(lab, tmp_path):
     flags = runs.quick_flags("tiny", runs.on_folder(lab) | {"train.optimizer": "sgd"})
     vary = "--vary=train.learning_rate=0.01,1e30"

@@ -22,6 +22,8 @@ def patched(path, at, text):
 
 @pytest.mark.parametrize("suffix", [".fif", ".vhdr", ".set", ".hea"])
 def test_other_formats_give_the_same_samples(tmp_path, suffix):
+    if writer := {".vhdr": "pybv", ".set": "eeglabio"}.get(suffix):
+        pytest.importorskip(writer)
     volts, path = (
         np.random.default_rng(0).normal(0, 2e-5, (2, 6000)),
         tmp_path / f"night_raw{suffix}",

@@ -14,7 +14,9 @@ AWKWARD = "--workdir=my runs/it's $(here)"
 
 def test_the_shell_scripts_pass_shellcheck():
     scripts = [*ROOT.glob("launch/*.sh"), *ROOT.glob(".ci/*"), *ROOT.glob("tests/support/bin/*")]
-    subprocess.run([Path(sys.executable).with_name("shellcheck"), *scripts], check=True, cwd=ROOT)
+    if not (shellcheck := Path(sys.executable).with_name("shellcheck")).exists():
+        pytest.skip("shellcheck comes with the extra `test`.")
+    subprocess.run([shellcheck, *scripts], check=True, cwd=ROOT)
 
 
 def test_the_launchers_use_nothing_that_the_bash_of_macos_lacks():

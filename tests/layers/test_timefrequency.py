@@ -29,7 +29,7 @@ def test_a_sine_peaks_in_its_row(row):
 
 
 def test_the_stft_and_the_sst_agree_with_ssqueezepy():
-    from ssqueezepy import ssq_stft
+    ssq_stft = pytest.importorskip("ssqueezepy").ssq_stft
 
     x = X[:512] + np.sin(np.arange(512, dtype=np.float32) ** 2 / 900)
     squeezed, plain, *_ = ssq_stft(x)

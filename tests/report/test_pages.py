@@ -10,7 +10,7 @@ HOSTILE = "<img src=x onerror=alert(1)> $x_$ " + "long" * 20
 
 @pytest.mark.skipif(not CHROMIUM, reason="Chromium is not installed.")
 def test_reports_open_offline_on_a_phone(cli, lab, trained, tmp_path):
-    from playwright.sync_api import sync_playwright
+    sync_playwright = pytest.importorskip("playwright.sync_api").sync_playwright
 
     night = shutil.copy(lab / "p0.edf", tmp_path / f"{HOSTILE}.edf")
     assert (

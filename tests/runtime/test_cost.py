@@ -15,6 +15,7 @@ def test_products_count_for_each_turn_of_a_scan():
     assert cost.product_flops(traced.jaxpr) == 7 * (2 * 3 * 5 * 5) + 2 * (2 * 6 * 8) * (4 * 3)
 
 
+@pytest.mark.cpu_only
 def test_the_operations_of_nested_loops_count_by_their_trips():
     def program(a):
         def inner(a, _):

@@ -62,6 +62,7 @@ def test_a_failure_of_nccl_is_not_blamed_on_a_silent_host(monkeypatch, cause, bl
         raise jax.errors.JaxRuntimeError(f"INTERNAL: NCCL operation ncclGroupEnd() failed: {cause}")
 
 
+@pytest.mark.cpu_only
 def test_a_tpu_is_told_from_googles_other_devices(monkeypatch, tmp_path):
     monkeypatch.setattr(accelerators, "PCI_DEVICES", tmp_path)
     monkeypatch.setenv("CUDA_VISIBLE_DEVICES", "")

@@ -8,6 +8,10 @@ import re
 import threading
 from urllib.parse import parse_qs, unquote, urlparse
 
+import pytest
+
+pytest.importorskip("gcp_storage_emulator")
+
 from gcp_storage_emulator import server as emulator
 from gcp_storage_emulator.exceptions import NotFound
 from gcp_storage_emulator.handlers.buckets import create_bucket

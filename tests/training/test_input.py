@@ -49,6 +49,7 @@ for name in sys.argv[1:]:
 @pytest.mark.parametrize(
     ("forms", "names"), [("cpu", runs.MODELS), ("tpu", ("fftcn", "kaleep", "tasa"))]
 )
+@pytest.mark.cpu_only
 def test_a_step_on_four_devices_gathers_no_batch(forms, names):
     said = subprocess.check_output(
         [sys.executable, "-c", _COUNT_GATHERS, *names],

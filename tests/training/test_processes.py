@@ -97,6 +97,7 @@ def test_a_killed_run_resumes_to_the_very_same_result(lab, tmp_path, undisturbed
     np.testing.assert_equal(stored(tmp_path), undisturbed)
 
 
+@pytest.mark.cpu_only
 def test_sigterm_saves_and_the_run_resumes_on_four_devices(lab, tmp_path, undisturbed):
     process = start(command(lab, tmp_path, runs.SLOWLY), tmp_path / "log")
     await_checkpoint(tmp_path, process)
@@ -109,6 +110,7 @@ def test_sigterm_saves_and_the_run_resumes_on_four_devices(lab, tmp_path, undist
     assert_equal_to_rounding(tmp_path, undisturbed)
 
 
+@pytest.mark.cpu_only
 def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path, undisturbed):
     flags = [f"--coordinator=127.0.0.1:{runs.free_port()}", "--num-processes=2", "--timeout=20"]
     flags.append(runs.SLOWLY)
@@ -133,6 +135,7 @@ def test_two_hosts_lose_one_and_restart_to_the_weights_of_one_host(lab, tmp_path
     assert_equal_to_rounding(tmp_path, undisturbed)
 
 
+@pytest.mark.cpu_only
 def test_hosts_whose_devices_outnumber_the_batch_learn_what_one_device_does(
     lab, tmp_path, undisturbed
 ):
@@ -168,12 +171,14 @@ def two_hosts(lab, tmp_path, *more):
     return hosts
 
 
+@pytest.mark.cpu_only
 def test_hosts_with_a_disk_each_train_together(lab, tmp_path, undisturbed):
     assert [host.wait(300) for host in two_hosts(lab, tmp_path)] == [0, 0]
     assert all("Building" in (tmp_path / f"log{i}").read_text() for i in range(2))
     assert_equal_to_rounding(tmp_path / "run", undisturbed)
 
 
+@pytest.mark.cpu_only
 def test_an_error_on_the_first_host_ends_the_other_at_once(lab, tmp_path):
     hosts = two_hosts(lab, tmp_path, "--config.data.channels=BP", "--timeout=600")
     assert [host.wait(300) for host in hosts] == [2, 2]
@@ -181,6 +186,7 @@ def test_an_error_on_the_first_host_ends_the_other_at_once(lab, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
+@pytest.mark.cpu_only
 def test_a_signal_ends_several_processes_before_training_starts(lab, tmp_path, number):
     slow = (
         "import time, sleepjax.experiment.run as run\nrun.count_folds = lambda *_: time.sleep(600)"
