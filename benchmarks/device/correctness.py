@@ -95,8 +95,7 @@ def resumes_exactly(nights: str, steps_per_pass: int) -> dict[str, Any]:
         )
         print(ended.stderr, file=sys.stderr)
         if ended.returncode != code:
-            last_line = ended.stderr.strip().rpartition("\n")[2]
-            raise RuntimeError(f"Training ended with the code {ended.returncode}. {last_line}")
+            raise RuntimeError(f"Training ended with the code {ended.returncode}.")
         return ended.stderr
 
     train("--workdir=undisturbed")

@@ -1,5 +1,6 @@
 """The results of a run: as lines to print, and as a JSON file that is saved after each result."""
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any
@@ -7,7 +8,7 @@ from typing import Any
 from benchmarks.device.measurement import Measurement, Result
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.files import read_json, write_text
+from sleepjax.core.files import write_text
 
 _KIND = {"benchmark": "sleepjax device"}
 _TASKS = {"train": "training", "infer": "inference"}
@@ -17,10 +18,11 @@ def earlier_runs(file: Path | None) -> list[dict[str, Any]]:
     """Returns the runs that the file contains. A new run is added to them."""
     if file is None or not file.exists() or (file.is_file() and not file.stat().st_size):
         return []
-    stored = read_json(file) if file.is_file() else None
-    if not (isinstance(stored, dict) and _KIND.items() <= stored.items()):
-        raise SleepjaxError(f"{file} was not written by this benchmark. Choose another --json.")
-    return stored["runs"]
+    with contextlib.suppress(ValueError, IsADirectoryError):
+        stored = json.loads(file.read_bytes())
+        if isinstance(stored, dict) and _KIND.items() <= stored.items():
+            return stored["runs"]
+    raise SleepjaxError(f"{file} was not written by this benchmark. Choose another --json.")
 
 
 class Record:

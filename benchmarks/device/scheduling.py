@@ -91,6 +91,8 @@ class Worker:
             result = {"status": "failed", "note": note}
         if result["status"] in ("failed", "unfinished"):
             result["log"] = self._log.read_text(errors="replace").splitlines()[-_LOG_LINES:]
+            causes = [line for line in result["log"] if line.startswith("Error: ")]
+            result["note"] = " ".join([result["note"], *causes[-1:]])
         return result | {"wall_s": time.monotonic() - self.started_s}
 
     def close(self) -> None:
