@@ -28,9 +28,7 @@ def opened(folder):
     return Checkpoints(epath.Path(folder), Learner(None, Phase(), {}), Devices(jax.devices()[:1]))
 
 
-@jax.jit(donate_argnums=0)
-def incremented(state):
-    return jax.tree.map(lambda x: x + 1, state)
+incremented = jax.jit(lambda state: jax.tree.map(lambda x: x + 1, state), donate_argnums=0)
 
 
 def advanced(snapshot):
