@@ -172,7 +172,7 @@ def test_the_commands_for_the_semi_synthetic_ecg_run(real, tmp_path, capsys):
     from benchmarks import heart
 
     modules = [words[2] for words in RESULTS if words[0] == "python"]
-    assert modules[:2] == [slpdb.__name__, heart.__name__]
+    assert modules == [slpdb.__name__, heart.__name__, "benchmarks.device", "benchmarks.device"]
     slpdb.rebuild(real / "slpdb/original", tmp_path, ["slp01a", "slp67x"])
     heart.main(str(tmp_path), "cv.folds=2", "train.passes=1", "train.steps_per_pass=2")
     assert len(re.findall(r"κ -?0\.\d+", capsys.readouterr().out)) == 9
