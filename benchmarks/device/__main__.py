@@ -112,8 +112,8 @@ def run(arguments: argparse.Namespace) -> int:
 
     title = f"{machine['device']}, {machine['cores']} cores, JAX {machine['versions']['jax']}"
     print(f"{len(chosen)} measurements on {title}.", flush=True)
-    if machine["idle_gpu"]:
-        print('This machine has a GPU, but JAX is on the CPU. Install the extra "cuda".')
+    for warning in machine["warnings"]:
+        print(warning)
     if arguments.quick:
         print("--quick uses small sizes, so its times say little about a device.")
     for parts in _GROUPS:

@@ -13,6 +13,7 @@ import numpy as np
 from benchmarks.contender import Contender, jax_peak_bytes
 from benchmarks.device.measurement import Unavailable
 from sleepjax import load_config
+from sleepjax.config.fields import settings_of
 from sleepjax.layers import BiLSTM
 from sleepjax.layers.attention import mean_attention, scaled
 from sleepjax.layers.device.tuning import FORCED_BY, TUNINGS, tuned_for
@@ -28,7 +29,7 @@ COMMAND_BUFFERS = {
 def _sizes() -> tuple[int, int, int]:
     """Returns the time steps, the inputs and the units of KAleep-Net's first LSTM layer."""
     config = load_config("kaleep")
-    model, samples = config.model, 30 * config.signal.rate_hz
+    model, samples = config.model, settings_of(config).signal.samples
     inputs = model.fine_widths[-1] + model.coarse_widths[-1]
     return samples // model.pools[0] // model.pools[1], inputs, model.lstm_width
 

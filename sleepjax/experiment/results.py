@@ -24,7 +24,8 @@ from sleepjax.report.numbers import number
 
 # Changing these leaves the recipe the paper's.
 _INCIDENTAL = re.compile(
-    r"name|(cv\.)?seed|paper\..*|data\.(name|source|mirror|ids)|.*\.(checkpoint_\w+|accumulate)"
+    r"name|(cv\.)?seed|paper\..*|data\.(name|source|mirror|ids)|.*\.accumulate|"
+    + resuming.CHECKPOINTING.pattern
 )
 
 
