@@ -30,7 +30,7 @@ def get_config(variant: str = "") -> ConfigDict:
     )
     about = {
         "note": "KAleep-Net's authors filtered each epoch alone, and split by file.",
-        "recipe": "model.basis=tanh cv.reject_in_test=true",
+        "recipe": "model.basis=tanh signal.limit_uv=100 cv.reject_in_test=true",
     }
     paper = {
         "sleep_edf_20": {"recordings": 39, "accuracy": 0.865, "macro_f1": 0.768, "kappa": 0.79},
@@ -38,9 +38,8 @@ def get_config(variant: str = "") -> ConfigDict:
         "shhs": {"recordings": 329, "accuracy": 0.864, "macro_f1": 0.790, "kappa": 0.81},
     }
     config.paper = {cohort: scores | about for cohort, scores in paper.items()}
-    config.signal.update(
-        filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore", limit_uv=100.0
-    )
+    # The authors also discard epochs beyond ±100 µV, which removes about half of all deep sleep.
+    config.signal.update(filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore")
     config.train.update(passes=100, batch_size=64, learning_rate=1e-4, weight_decay=1e-5)
     config.train.update(
         class_weights="log_count", schedule="plateau", keep="macro_f1", stop_after=10
@@ -51,7 +50,6 @@ def get_config(variant: str = "") -> ConfigDict:
         config.model.update(kernels=(7, 25), lstm_width=24)
         config.model.update(sequence=3, context_width=48, context_layers=1, context_dropout=0.0)
         config.model.update(conv_dropout=0.0, lstm_dropout=0.1, head_dropout=0.1)
-        config.signal.limit_uv = 0.0
         # A few nights cannot teach a network to ignore polarity and timing.
         config.train.augment.update(shift_s=5.0, sign=0.5)
         config.train.clip_norm = 1.0

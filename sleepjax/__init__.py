@@ -3,6 +3,8 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from sleepjax.core import sources as _sources  # noqa: F401  It notes the code's state at import.
+
 if TYPE_CHECKING:
     from sleepjax import layers as layers
     from sleepjax import models as models

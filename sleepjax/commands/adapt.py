@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from etils import epath
 
+from sleepjax.core.caveats import NO_REM
 from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, say, warn
 from sleepjax.core.files import FORMAT, PathLike, as_path, write_json, write_text
 from sleepjax.core.labels import UNSCORED
@@ -16,7 +17,7 @@ from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.selection import Selection, select
 from sleepjax.evaluation import calibration
 from sleepjax.experiment import predictions, results
-from sleepjax.experiment.adapting import FineTuning, with_temperature
+from sleepjax.experiment.adapting import FineTuning, TunedFold, with_temperature
 from sleepjax.experiment.testing import Tester, data_settings
 from sleepjax.inference import scoring
 from sleepjax.inference.card import SavedModel, TrainingSet
@@ -57,6 +58,7 @@ class _HeldOut(NamedTuple):
     before: np.ndarray
     calibrated: np.ndarray
     fine_tuned: np.ndarray
+    seen_before: set[str]  # The subjects whose signals reached the training of their own fold.
 
 
 def adapt_model(
@@ -108,12 +110,18 @@ def adapt_model(
     held_out = [member.cross_validate(folds) for member in members]
     scores = {
         name: _scores(dataset, scoring.mean_where_known([getattr(own, name) for own in held_out]))
-        for name in _HeldOut._fields
+        for name in ("before", "calibrated", "fine_tuned")
     }
     helped = (scores["fine_tuned"]["kappa"] or 0) > (scores["before"]["kappa"] or 0)
     names = [member.save(own.before, helped) for member, own in zip(members, held_out, strict=True)]
 
-    seen = scoring.leaked_subjects(ensembles, dataset.recordings)
+    seen_before = (own.seen_before for own in held_out)
+    seen = sorted(set(scoring.leaked_subjects(ensembles, dataset.recordings)).union(*seen_before))
+    adapted = [Ensemble(root / name) for name in names]
+    notes = _verdict(scores, helped) + results.caveats(dataset.info, len(subjects), "", seen)
+    notes += [note for ensemble in adapted for note in ensemble.notes]
+    if scoring.misses_rem(adapted):
+        notes.append(NO_REM)
     found: dict[str, Any] = {
         "format": FORMAT,
         "models": scoring.names_of(ensembles),
@@ -124,7 +132,7 @@ def adapt_model(
         "simulated": dataset.info.simulated,
         "after": scores["fine_tuned" if helped else "calibrated"],
         **scores,
-        "notes": _verdict(scores, helped) + results.caveats(dataset.info, len(subjects), "", seen),
+        "notes": list(dict.fromkeys(notes)),
     }
     if seen:
         warn(f"LEAK: the model was trained on {listing(seen)}. Its scores on them are too high.")
@@ -180,22 +188,24 @@ class _Member:
         dataset = self.lab.dataset
         before = self.lab.stages(self.number, self.start, dataset.subjects)
         calibrated, fine_tuned = np.full_like(before, np.nan), np.full_like(before, np.nan)
+        seen_before: set[str] = set()
         for fold in zip(*self._train(folds), strict=True):
-            subjects = fold[0][1]
+            subjects = fold[0].tested
+            seen_before.update(*(each.seen_before for each in fold))
             tested = dataset.epochs_of(subjects)
             factor = self.lab.temperature(before, ~tested)
-            models = self._calibrated([model for model, _ in fold], factor)
+            models = self._calibrated([each.model for each in fold], factor)
             stages = self.lab.stages(self.number, Ensemble(self.start.path, models), subjects)
             fine_tuned[tested] = stages
             calibrated[tested] = calibration.apply_temperature(before[tested], factor)
-        return _HeldOut(before, calibrated, fine_tuned)
+        return _HeldOut(before, calibrated, fine_tuned, seen_before)
 
     def save(self, before: np.ndarray, fine_tunes: bool) -> str:
         """As learned from everyone. Gives the name of its folder."""
         factor = self.lab.temperature(before, np.ones(len(before), bool))
         if fine_tunes:
             say(f"Fine-tuning {self.start.name} on everyone.")
-            models = self._calibrated([own[0][0] for own in self._train(1)], factor)
+            models = self._calibrated([own[0].model for own in self._train(1)], factor)
         else:
             models = [self._having_seen_lab(with_temperature(m, factor)) for m in self.start.models]
         name = f"{_MEMBER}{self.number}"
@@ -204,7 +214,7 @@ class _Member:
             write_model(self.root / name / inner, model)
         return name
 
-    def _train(self, folds: int) -> list[list[tuple[SavedModel, list[str]]]]:
+    def _train(self, folds: int) -> list[list[TunedFold]]:
         """By the model that it starts from, then by fold."""
         own = ",".join(given.wanted for given in self.start.card.inputs) or "eeg"
         channels, found = self.lab.channels[self.number] or own, []
@@ -217,7 +227,7 @@ class _Member:
         """One without validation subjects takes the temperature that suits its start here."""
         return [
             model
-            if model.card.temperatures
+            if "stage" in model.card.temperatures
             else with_temperature(model, factor * start.card.temperatures.get("stage", 1.0))
             for model, start in zip(models, self.start.models, strict=True)
         ]

@@ -3,7 +3,7 @@
 import itertools
 import os
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from sleepjax.config.fields import flatten
 from sleepjax.config.loading import stored_config
@@ -11,16 +11,33 @@ from sleepjax.core.files import PathLike, as_path
 from sleepjax.core.outputs import check_free, write_all
 from sleepjax.experiment import resuming
 from sleepjax.experiment.comparison import load_run
+from sleepjax.experiment.provenance.parts import Parts, changed_parts
 from sleepjax.experiment.table import Entry, table_of, with_names_as
+from sleepjax.experiment.workdir import Workdir
 from sleepjax.report.table import file_names, table_files
 
 _STEM = "comparison"
+
+
+class _Recipe(NamedTuple):
+    """Everything besides the seed that a run's scores follow from."""
+
+    fields: dict[str, Any]
+    record: list[Any]  # What every release has stored of the data and the network.
+    parts: Parts
+
+    def equals(self, other: "_Recipe") -> bool:
+        if (self.fields, self.record, set(self.parts)) != (*other[:2], set(other.parts)):
+            return False
+        return not changed_parts(self.parts, other.parts)
 
 
 def compare_runs(
     paths: Sequence[PathLike], out: PathLike, *, baseline: str = "", overwrite: bool = False
 ) -> dict[str, Any]:
     """Sets runs side by side, as HTML, CSV and LaTeX. The seeds of one config share a row.
+
+    Runs count as seeds only if they were made from the same data, starting weights and code.
 
     Args:
         paths: Workdirs, or folders that `evaluate_model` wrote.
@@ -61,11 +78,12 @@ def compare_runs(
 
 def _grouped(runs: list[Entry], paths: Sequence[PathLike]) -> tuple[list[Entry], dict[str, str]]:
     """The entries, and the name of each run's."""
-    groups: list[tuple[Any, dict[int, Entry]]] = []
+    groups: list[tuple[_Recipe | None, dict[int, Entry]]] = []
     for run, path in zip(runs, paths, strict=True):
         seed, recipe = _seed_and_recipe(path, run)
-        alike = (seeds for other, seeds in groups if other == recipe and seed not in seeds)
-        if recipe is None or (seeds := next(alike, None)) is None:
+        others = ((other, seeds) for other, seeds in groups if other and seed not in seeds)
+        alike = (seeds for other, seeds in others if recipe and recipe.equals(other))
+        if (seeds := next(alike, None)) is None:
             groups.append((recipe, seeds := {}))
         seeds[seed] = run
     entries: list[Entry] = []
@@ -86,11 +104,14 @@ def _pattern(names: list[str]) -> str:
     return "".join(letters[0] for letters in shared).rstrip("0123456789") + "*"
 
 
-def _seed_and_recipe(path: PathLike, run: Entry) -> tuple[int, Any]:
-    """The recipe is all else that a score follows from. An evaluation has none."""
+def _seed_and_recipe(path: PathLike, run: Entry) -> tuple[int, _Recipe | None]:
+    """The results of `evaluate` have no recipe."""
     if not (as_path(path) / "config.json").exists():
         return 0, None
-    fields = flatten(stored_config(path))
+    workdir = Workdir(as_path(path), stored_config(path), begun=True)
+    fields, stored = flatten(workdir.config), workdir.record()
     seed, free = fields.pop("seed"), (resuming.LABELS, resuming.PLACES, resuming.CHECKPOINTING)
     recipe = {key: v for key, v in fields.items() if not any(each.fullmatch(key) for each in free)}
-    return seed, (recipe, run.first["data"].get("fingerprint"))
+    record = [run.first["data"].get("fingerprint"), workdir.is_from_earlier_release()]
+    record += [stored.get(key) for key in ("signals", "shapes", "source", "losses")]
+    return seed, _Recipe(recipe, record, workdir.parts())

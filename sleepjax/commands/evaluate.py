@@ -13,6 +13,7 @@ from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.selection import select
 from sleepjax.experiment import predictions, results
 from sleepjax.experiment.breakdowns import breakdowns
+from sleepjax.experiment.provenance.environment import environment
 from sleepjax.experiment.testing import Tester, agreement_on, data_settings
 from sleepjax.inference import scoring
 from sleepjax.inference.scoring import Models
@@ -93,7 +94,7 @@ def evaluate_model(
         "data": dataset.info.to_json(),
         "protocol": {
             "models": sum(len(ensemble.models) for ensemble in ensembles),
-            "versions": results.versions(),
+            **environment(),
         },
     }
     if "stage" in found["pooled"]:

@@ -28,7 +28,7 @@ from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction
 from sleepjax.inference.saved_model import checksum
 from sleepjax.io import export
-from sleepjax.io.hypnogram_exports import Files, spans_of
+from sleepjax.io.hypnogram_exports import Files, prediction_mark, spans_of
 from sleepjax.io.night import with_markers_of
 from sleepjax.io.placement import place
 from sleepjax.io.recordings import existing_file
@@ -127,7 +127,8 @@ class Scorer:
             shown = night, stretches, scored.reference
             contents.append(night_report(hypnogram, summary, picture, *shown))
         files = dict(zip(self.names(stem), contents, strict=True))
-        return files | study.exported(stem, hypnogram, night.in_bed_s, self.formats, caveats)
+        marks = [*caveats, prediction_mark(hypnogram)]
+        return files | study.exported(stem, hypnogram, night.in_bed_s, self.formats, marks)
 
     def stages_csv(self, night: NightPrediction, file: Path) -> str:
         models = [] if scoring.is_one_run(self.ensembles) else night.models

@@ -1,5 +1,6 @@
 """A config's fields by their dotted names: as plain values, compared and overridden."""
 
+import dataclasses
 import json
 import math
 import re
@@ -16,7 +17,32 @@ ABSENT = "absent"
 _BOOLEANS = {"true": True, "false": False, "1": True, "0": False, "yes": True, "no": False}
 
 
-def to_plain(config: ConfigDict) -> dict[str, Any]:
+@dataclasses.dataclass(frozen=True)
+class Origin:
+    """Where the values of a config came from, which tells the fields that a user has set.
+
+    Attributes:
+        given: The values that sleepjax supplied: those of a shipped config, or of a stored run.
+        file: The values of the config's file, before any override.
+        names_cohort: Whether an override has set `data.name`, even if to the value that it had.
+    """
+
+    given: dict[str, Any] | None = None
+    file: dict[str, Any] | None = None
+    names_cohort: bool = False
+
+
+def origin_of(config: ConfigDict) -> Origin:
+    """Returns an empty origin for a config that was copied, or that `load_config` did not load."""
+    return vars(config).get("_origin", Origin())
+
+
+def note_origin(config: ConfigDict, **changes: Any) -> None:
+    """Keeps the origin beside the fields, so that it is neither stored nor compared."""
+    vars(config)["_origin"] = dataclasses.replace(origin_of(config), **changes)
+
+
+def to_plain(config: ConfigDict | dict[str, Any]) -> dict[str, Any]:
     """The config as it reads back from JSON."""
 
     def refuse(value: Any) -> Any:
@@ -27,7 +53,8 @@ def to_plain(config: ConfigDict) -> dict[str, Any]:
             "and tuples of those; choose anything else inside the model's build."
         )
 
-    return json.loads(json.dumps(config.to_dict(), default=refuse))
+    fields = config if isinstance(config, dict) else config.to_dict()
+    return json.loads(json.dumps(fields, default=refuse))
 
 
 def settings_of(config: ConfigDict) -> Settings:

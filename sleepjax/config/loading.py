@@ -8,7 +8,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from sleepjax.config.defaults import base_config, phase
-from sleepjax.config.fields import override, to_plain
+from sleepjax.config.fields import note_origin, override, to_plain
 from sleepjax.core.errors import SleepjaxError, check_choice
 from sleepjax.core.files import PathLike, as_path, is_bucket, read_stored, using_bucket
 
@@ -46,11 +46,13 @@ def load_config(spec: PathLike, overrides: Mapping[str, Any] | None = None) -> C
     named = isinstance(spec, str) and is_shipped(spec)
     if is_bucket(spec) or (not named and as_path(spec).is_dir()):
         config = _from_workdir(spec)
+        note_origin(config, given=config.to_dict())
     else:
         config = _from_file(*_locate(str(spec)))
     config.lock()
     if "cohorts" in config.get("data", ()):
         config.data.cohorts.unlock()
+    note_origin(config, file=config.to_dict(), names_cohort="data.name" in (overrides or {}))
     for key, value in (overrides or {}).items():
         override(config, key, value)
     return config
@@ -74,9 +76,13 @@ def _locate(spec: str) -> tuple[Path, str]:
             raise SleepjaxError(f"The config {file} does not exist. Check the path.")
         check_choice("The config", file.stem, shipped)
         file = shipped[file.stem]
-    if variant and file.resolve() in [path.resolve() for path in shipped.values()]:
+    if variant and _is_shipped_file(file):
         check_choice("The config's variant", variant, VARIANTS)
     return file, variant
+
+
+def _is_shipped_file(file: Path) -> bool:
+    return file.resolve() in [path.resolve() for path in shipped_configs().values()]
 
 
 def _from_file(file: Path, variant: str) -> ConfigDict:
@@ -90,6 +96,8 @@ def _from_file(file: Path, variant: str) -> ConfigDict:
         )
     with config.unlocked():
         config.name = f"{file.stem}:{variant}" if variant else file.stem
+    if _is_shipped_file(file):
+        note_origin(config, given=config.to_dict())
     return config
 
 

@@ -250,7 +250,9 @@ class Phase:
     branch: str = setting("", "Trains this branch of the encoder alone, under its own head.")
     loss: str = setting("supervised", "Or `focal`, `contrastive`, or one that was registered.")
     label_fraction: float = setting(
-        1.0, "The share of the cohort's training subjects whose labels are used."
+        1.0,
+        "The share of the cohort's training subjects whose labels are used. The value in `train` "
+        "also limits every pretraining phase.",
     )
     objective: Mapping[str, float] = setting(
         dict.fromkeys(HEADS, 0.0) | {"stage": 1.0}, "A head's loss weight. The heads are"
@@ -298,7 +300,12 @@ class Phase:
     keep: str = setting(
         "last", "The validation score that picks the checkpoint.", ("last", *MONITORS)
     )
-    stop_after: int = setting(0, "Early stopping: its patience in passes; 0 is off.", least=0)
+    stop_after: int = setting(
+        0,
+        "Stops after this many passes in which the score of `keep` has not improved; 0 is off. "
+        "With `keep=last`, the score of `plateau_on` is monitored.",
+        least=0,
+    )
     checkpoint_minutes: float = setting(2.0, "The time between checkpoints; 0 is off.", least=0)
     checkpoint_steps: int = setting(
         0, "If above 0, a checkpoint is also saved at this interval, and after every pass.", least=0
@@ -350,7 +357,17 @@ class Settings:
                     f"{prefix}.label_fraction is {phase.label_fraction}. Give a share above 0, "
                     "up to 1."
                 )
-        return settings
+        return settings._with_labels_limited()
+
+    def _with_labels_limited(self) -> Self:
+        """Applies `train.label_fraction` to every phase that would otherwise use more labels."""
+        pretrain = dict(self.pretrain)
+        for name, phase in pretrain.items():
+            if phase.data == "cohort" and phase.label_fraction > self.train.label_fraction:
+                pretrain[name] = dataclasses.replace(
+                    phase, label_fraction=self.train.label_fraction
+                )
+        return dataclasses.replace(self, pretrain=pretrain)
 
     def phases_to_run(self) -> dict[str, Phase]:
         names = [name.strip() for name in self.phases.split(",")]

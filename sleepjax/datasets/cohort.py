@@ -28,6 +28,9 @@ class Night:
     subject_from: str = "the cohort's ids"
     part: str = ""  # "train" or "test", in a cohort that comes already split.
     variant: str = ""  # What else tells it from another night of its name, where no file does.
+    likely_subject: str = (
+        ""  # If `subject` is a guess, and the name looks like one of several visits.
+    )
 
 
 @dataclasses.dataclass(frozen=True)

@@ -61,6 +61,10 @@ class RecordingInfo:
     checksum: int = 0  # Of its samples.
     unscored: bool = False  # It is here through `data.keep_unscored` alone.
     cohort: str = ""  # Among several, the label that its name and its subject start with.
+    likely_subject: str = (
+        ""  # If `subject` is a guess, and the name looks like one of several visits.
+    )
+    summary: tuple[float, ...] = ()  # A few numbers that stand for its preprocessed signals.
 
     @property
     def own_subject(self) -> str:

@@ -6,14 +6,17 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
-from sleepjax.config.fields import settings_of
+from sleepjax.config.choices import choices_in, refuse_unused
+from sleepjax.config.fields import settings_of, to_plain
 from sleepjax.config.settings import CrossValidation
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import UNSCORED
 from sleepjax.datasets.dataset import Dataset
+from sleepjax.datasets.finding.visits import check_subjects_are_known
 from sleepjax.datasets.folds import count_folds, split_fold
 from sleepjax.datasets.pooling import load_pooled
 from sleepjax.datasets.prepare import prepare
+from sleepjax.datasets.unused_fields import explain_data_fields
 
 
 class EpochDataset:
@@ -64,6 +67,7 @@ class EpochDataset:
 
     def split(self, fold: int) -> dict[str, np.ndarray]:
         """The indices of a fold's "train", "val" and "test" epochs, as `cross_validate` splits."""
+        check_subjects_are_known(self._dataset.recordings)
         count = count_folds(self._dataset, self._cv)
         if fold not in range(count):
             raise SleepjaxError(f"There is no fold {fold}. The folds are 0 to {count - 1}.")
@@ -83,6 +87,7 @@ def load_dataset(config: ConfigDict) -> EpochDataset:
         >>> list(data.split(0))
         ['train', 'val', 'test']
     """
-    settings = settings_of(config)
+    settings, plain = settings_of(config), to_plain(config)
+    refuse_unused(choices_in(config).unused(plain, explain_data_fields), plain)
     dataset = load_pooled(prepare, settings.data, settings.signal)
     return EpochDataset(dataset, settings.cv, settings.seed)

@@ -15,10 +15,11 @@ from sleepjax.core.hypnogram import too_coarse
 from sleepjax.core.labels import STAGE_SETS, STAGES, UNSCORED, Breathing
 from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo, Signals
 from sleepjax.datasets.download import cache_dir, fetch, local_cache_dir
+from sleepjax.datasets.finding.visits import describe_visits
 from sleepjax.datasets.selection import Selection, select
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.datasets.store import bucket
-from sleepjax.datasets.store.cache_key import digest
+from sleepjax.datasets.store.cache_key import building_code, digest
 from sleepjax.datasets.store.records import Records, check_installed, damage_in
 from sleepjax.datasets.subject_table import rows_of
 from sleepjax.signal.channels import Input
@@ -81,6 +82,11 @@ def _build(selection: Selection) -> None:
         return
     name, nights = selection.data.name, selection.nights
     fetch(selection.downloads, name)
+    if building_code() != selection.code:
+        raise SleepjaxError(
+            "The code that reads or preprocesses recordings was edited while this command ran. "
+            "Run the command again."
+        )
     say(f"Building {name} ({len(nights)} recordings) in {selection.folder.parent}")
     builder_class(name)(selection, str(local_cache_dir().absolute())).build()
 
@@ -122,9 +128,14 @@ def assemble(
                 row.covariates,
                 checksum,
                 unscored,
+                likely_subject=night.likely_subject,
+                summary=tuple(entry.get("summary", ())),
             )
         )
         checksums.append((night.name, night.subject, entry["checksum"]))
+
+    if visits := describe_visits(recordings):
+        warn(f"Nothing states whose each recording is, and {visits}. Add a subjects.csv.")
 
     flat = (index["flags"] & Flag.FLAT) > 0
     stages, breathing = (np.where(flat, UNSCORED, index[key]) for key in ("stage", "breathing"))

@@ -11,7 +11,7 @@ from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.datasets.cohort import Cohort, Night
 from sleepjax.datasets.cohorts import COHORTS
 from sleepjax.datasets.download import Download, local_cache_dir
-from sleepjax.datasets.store.cache_key import cache_key
+from sleepjax.datasets.store.cache_key import building_code, cache_key
 from sleepjax.datasets.store.epoching import Plan
 from sleepjax.io.recordings import existing_file
 from sleepjax.io.tables.cells import read_text
@@ -28,9 +28,14 @@ class Selection:
     downloads: list[Download]
 
     @functools.cached_property
+    def code(self) -> str:
+        """The digest of the code that builds the dataset, as it was when the key was made."""
+        return building_code()
+
+    @functools.cached_property
     def key(self) -> str:
         """The first time, this reads every file for its checksum."""
-        return cache_key(self.data, self.plan, self.nights, self.downloads)
+        return cache_key(self.data, self.plan, self.nights, self.downloads, self.code)
 
     @property
     def place(self) -> str:
@@ -51,7 +56,6 @@ def cohort_of(data: DataSettings) -> Cohort:
 def select(data: DataSettings, preprocessing: Preprocessing) -> Selection:
     """Downloads nothing but a cohort's list of files."""
     cohort = cohort_of(data)
-    _warn_of_unused_fields(cohort, data)
     plan, nights = plan_of(data, preprocessing), _nights(cohort, data)
     needed = {file for night in nights for file in night.files}
     offered = cohort.downloads(data) if cohort.downloads and not data.source else []
@@ -79,13 +83,12 @@ def plan_of(data: DataSettings, preprocessing: Preprocessing) -> Plan:
     return Plan(preprocessing, _names(data.channels), prefer, dict(cohort.labels), unit, trim)
 
 
-def _warn_of_unused_fields(cohort: Cohort, data: DataSettings) -> None:
-    used = set(cohort.reads)
-    if cohort.downloads and not data.source:
-        used.add("mirror")
-    for field in ("source", "mirror", "stage_column", "stage_codes", "epoch_seconds", "scorer"):
-        if field not in used and getattr(data, field) != getattr(DataSettings(), field):
-            warn(f'data.{field} has no effect here, on the dataset "{data.name}".')
+def unread_fields(data: DataSettings) -> list[str]:
+    """Returns the optional fields of `data` that this cohort's reader does not use."""
+    cohort = cohort_of(data)
+    read = {*cohort.reads, "mirror"} if cohort.downloads and not data.source else cohort.reads
+    optional = ("source", "mirror", "stage_column", "stage_codes", "epoch_seconds", "scorer")
+    return [field for field in optional if field not in read]
 
 
 def _nights(cohort: Cohort, data: DataSettings) -> list[Night]:

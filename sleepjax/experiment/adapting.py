@@ -3,21 +3,27 @@
 import dataclasses
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from etils import epath
 
 from sleepjax.config.defaults import base_config, laptop_schedule
-from sleepjax.config.fields import override
+from sleepjax.config.fields import note_origin, override
 from sleepjax.config.settings import DataSettings
 from sleepjax.core.heads import HEADS
 from sleepjax.experiment.crossvalidation import cross_validate
-from sleepjax.inference.card import Card, SavedModel
+from sleepjax.inference.card import SavedModel
 from sleepjax.inference.saved_model import read_model
 
 _EPOCHS_A_STEP, _LEARNING_RATE = 160, 1e-4
 _PASSES, _FEWEST_STEPS = 4, 15  # In each pass.
 _FEWEST_TO_VALIDATE = 6  # Subjects. With fewer, none can be spared.
+
+
+class TunedFold(NamedTuple):
+    model: SavedModel
+    tested: list[str]  # The subjects that it was not trained on.
+    seen_before: list[str]  # Those among them whose signals it was trained on all the same.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,8 +38,8 @@ class FineTuning:
 
     def train(
         self, start: SavedModel, path: str, channels: str, folds: int, workdir: epath.Path
-    ) -> list[tuple[SavedModel, list[str]]]:
-        """Each fold's model, with the subjects that it has not seen. `path` is that of `start`."""
+    ) -> list[TunedFold]:
+        """Cross-validates the fine-tuning of `start`, which is the model saved at `path`."""
         card = start.card
         config = base_config(card.model.name, **card.model.sizes)
         config.model.update(card.model.fields())
@@ -48,25 +54,42 @@ class FineTuning:
         steps = max(_FEWEST_STEPS, math.ceil(self.epochs / _EPOCHS_A_STEP))
         laptop_schedule(config.train, _PASSES, steps, _EPOCHS_A_STEP, _LEARNING_RATE)
         config.train.update(clip_norm=1.0, keep="loss")
+        # Only the user's own fields must have an effect.
+        note_origin(config, given=config.to_dict())
         for key, value in self.fields.items():
             if not key.startswith("data.") and key != "cv.folds":
                 override(config, key, value)
         results = cross_validate(config, workdir, imports=self.imports)
         trained = (read_model(workdir / f"fold_{f['fold']:02d}/model") for f in results["folds"])
         return [
-            # It goes on reading what it read, which may be more channels than it was tuned on.
-            (dataclasses.replace(model, card=_like(model, start)), fold["test"])
+            TunedFold(_with_traits_of(start, model), fold["test"], fold["seen_before"])
             for model, fold in zip(trained, results["folds"], strict=True)
         ]
 
 
-def _like(model: SavedModel, start: SavedModel) -> Card:
-    return dataclasses.replace(model.card, inputs=start.card.inputs and model.card.inputs)
+def _with_traits_of(start: SavedModel, tuned: SavedModel) -> SavedModel:
+    """Returns the tuned model with all the inputs, heads and caveats of the one it started from."""
+    old, new = start.card, tuned.card
+    untrained = [head for head in old.classes if head not in new.classes]
+    temperatures = {head: old.temperatures[head] for head in untrained if head in old.temperatures}
+    card = dataclasses.replace(
+        new,
+        inputs=old.inputs and new.inputs,  # It may read more channels than it was tuned on.
+        classes=old.classes | new.classes,
+        temperatures=temperatures | new.temperatures,
+        adapted_from=start.title or old.adapted_from,
+        unchecked_heads=tuple(untrained),
+    )
+    return SavedModel(card, tuned.variables)
 
 
 def with_temperature(model: SavedModel, factor: float) -> SavedModel:
     """With the temperature of its stages multiplied."""
     temperatures = model.card.temperatures
     stage = temperatures.get("stage", 1.0) * factor
-    card = dataclasses.replace(model.card, temperatures=temperatures | {"stage": stage})
+    card = dataclasses.replace(
+        model.card,
+        temperatures=temperatures | {"stage": stage},
+        adapted_from=model.title or model.card.adapted_from,
+    )
     return SavedModel(card, model.variables)

@@ -6,20 +6,21 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from sleepjax.config.settings import Settings
+from sleepjax.config.choices import choices_in
 from sleepjax.core.errors import SleepjaxError, listing, say, warn
 from sleepjax.core.files import PathLike, appears
 from sleepjax.datasets.placeholder import placeholder_dataset
-from sleepjax.experiment import results
+from sleepjax.experiment import claiming, results
 from sleepjax.experiment.fold import pretrain, train_fold
 from sleepjax.experiment.parallel.jobs import Pool, check_jobs, count_jobs, own_code, pool_that_fits
 from sleepjax.experiment.parallel.pending import PendingFold
 from sleepjax.experiment.planning import forecast
-from sleepjax.experiment.planning.checks import check_fits_memory, check_run
+from sleepjax.experiment.planning.checks import check_fits_memory, check_new_run, check_run
 from sleepjax.experiment.planning.timing import Estimate
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.runtime import hosts
+from sleepjax.runtime.process import is_debugging
 from sleepjax.training.data.in_memory import TrainingData
 
 
@@ -34,6 +35,8 @@ def cross_validate(
     """Trains and tests a config's folds, by subject, and returns what `results.json` holds.
 
     Calling it again resumes. Finished folds are left alone, and calls for different folds add up.
+    If the code, the data or the starting weights have changed in a way that affects the results, a
+    named `workdir` raises an error that lists the changes, and the default one is a new folder.
 
     Args:
         config: From `load_config` or `base_config`.
@@ -56,10 +59,10 @@ def cross_validate(
     with hosts.first_host_first():
         size = forecast.say_download(settings.data, settings.signal)
     downloads = hosts.on_any_host(size > 0)
-    if downloads:
+    if downloads and not is_debugging():
         forecast.say_time_on_placeholder(opened, settings, placeholder_dataset, folds)
     data = TrainingData()
-    run = _open_run(opened, settings, data, folds)
+    opened, run = _open_run(config, opened, data, folds)
 
     to_train = [PendingFold(opened, fold) for fold in run.folds if not opened.is_finished(fold)]
 
@@ -68,11 +71,16 @@ def cross_validate(
 
     with pool_that_fits(count_for, run.host_bytes, to_train, imports, data) as pool:
         if pool:
-            _train_side_by_side(opened, run, to_train, pool)
-        else:
-            if not downloads:
-                forecast.say_time(opened, run)
-            _train_one_by_one(opened, run)
+            say(f"{pool.count} folds train side by side. --jobs=1 trains one at a time.")
+            estimate = Estimate(**pool.time(to_train[0])["estimate"])
+            forecast.say_estimate(opened, estimate, len(to_train), pool.count)
+        elif not (downloads or is_debugging()):
+            forecast.say_time(opened, run)
+        with claiming.storing_numbers([(opened, run.code_parts)]):
+            if pool:
+                _train_side_by_side(opened, run, to_train, pool)
+            else:
+                _train_one_by_one(opened, run)
     found = _gather(opened, run)
     hosts.say_once(f"Results are in {opened.folder}; open report.html.")
     return found
@@ -91,20 +99,26 @@ def prepare_run(
     opened, settings = check_run(config, workdir)
     with hosts.first_host_first():
         forecast.say_download(settings.data, settings.signal)
-    _open_run(opened, settings, TrainingData(), folds)
+    opened, run = _open_run(config, opened, TrainingData(), folds)
+    if hosts.is_first_host():
+        opened.store_numbers(run.code_parts)
 
 
 def _open_run(
-    workdir: Workdir, settings: Settings, data: TrainingData, folds: Sequence[int] | None
-) -> Run:
+    config: ConfigDict, opened: Workdir, data: TrainingData, folds: Sequence[int] | None
+) -> tuple[Workdir, Run]:
+    """Loads the data, and claims the folder in which the run belongs."""
+    settings = opened.settings
     with hosts.first_host_first():
+        run = Run(settings, data, folds)
+        run.load_init_weights()
+        workdir = claiming.workdir_for(opened, run)
         if not hosts.is_first_host() and not appears(workdir.folder / "config.json"):
             raise SleepjaxError(
                 f"This host does not see the first host's {workdir.folder}. Name a --workdir that "
                 "all hosts share, such as a bucket."
             )
-        run = Run(settings, data, folds)
-        run.load_init_weights()
+        check_new_run(workdir, run, choices_in(config).replaced)
         will_train = hosts.is_first_host() and not all(map(workdir.is_finished, run.folds))
         workdir.claim(run.identity, will_train)
     info = run.dataset.info
@@ -122,8 +136,10 @@ def _open_run(
             f"{name}: {own.recordings} recordings of {own.subjects} subjects (from "
             f"{own.subjects_from}), channels {listing([given.derivation for given in own.inputs])}."
         )
+    if settings.signal.limit_uv:
+        hosts.say_once(results.removed_by_limit(run.dataset, settings)["note"])
     hosts.say_once(f"{settings.model.name}: {run.parameters:,} parameters, into {workdir.folder}")
-    return run
+    return workdir, run
 
 
 def _train_one_by_one(workdir: Workdir, run: Run) -> None:
@@ -136,9 +152,6 @@ def _train_one_by_one(workdir: Workdir, run: Run) -> None:
 def _train_side_by_side(
     workdir: Workdir, run: Run, to_train: list[PendingFold], pool: Pool
 ) -> None:
-    say(f"{pool.count} folds train side by side. --jobs=1 trains one at a time.")
-    estimate = Estimate(**pool.time(to_train[0])["estimate"])
-    forecast.say_estimate(workdir, estimate, len(to_train), pool.count)
     pretrain(workdir, run, to_train[0].fold)
     with contextlib.closing(pool.train(to_train)) as ended:
         for done, (_, failure) in enumerate(ended, 1):

@@ -1,23 +1,24 @@
 """`results.json` and `report.html`, gathered from whichever folds are finished."""
 
-import importlib.metadata
 import re
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from sleepjax import __version__
 from sleepjax.config.fields import ABSENT, differences, to_plain
 from sleepjax.config.loading import load_config, shipped_configs
-from sleepjax.config.settings import CrossValidation, parse
+from sleepjax.config.settings import Settings
 from sleepjax.core.errors import listing
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
 from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo
+from sleepjax.datasets.finding.visits import describe_visits
 from sleepjax.datasets.folds import leak_of
 from sleepjax.evaluation.metrics import HEADLINE
 from sleepjax.experiment import predictions, resuming
 from sleepjax.experiment.breakdowns import breakdowns
+from sleepjax.experiment.provenance import earlier_releases
+from sleepjax.experiment.provenance.environment import versions
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.inference.card import UNKNOWN_SUBJECTS
 from sleepjax.report.numbers import number
@@ -40,13 +41,6 @@ class Results(dict[str, Any]):
                 f"{scores['epochs']:,} epochs"
             )
         return "\n".join(lines + self["notes"])
-
-
-def versions() -> dict[str, str]:
-    libraries = ("jax", "flax", "optax", "numpy", "scipy")
-    return {"sleepjax": __version__} | {
-        name: importlib.metadata.version(name) for name in libraries
-    }
 
 
 def paper_scores(config: resuming.Plain, info: DatasetInfo) -> dict[str, Any] | None:
@@ -104,6 +98,27 @@ def caveats(info: DatasetInfo, tested: int, leak: str, seen: list[str]) -> list[
     return notes
 
 
+def removed_by_limit(dataset: Dataset, settings: Settings) -> dict[str, Any]:
+    """Counts the labelled epochs that `signal.limit_uv` keeps out of training, by stage.
+
+    Returns:
+        `removed` and `total`, each by stage, and the same as a sentence under `note`.
+    """
+    head = next(iter(dataset.labels))  # The stages, or else apnea.
+    labels, known = dataset.labels[head], dataset.labelled([head])
+    removed, total = {}, {}
+    for index, name in enumerate(dataset.info.classes_of(head)):
+        total[name] = int(np.sum(known & (labels == index)))
+        removed[name] = int(np.sum(known & (labels == index) & dataset.too_large))
+    where = "training, validation and testing" if settings.cv.reject_in_test else "training"
+    by_stage = ", ".join(f"{name} {removed[name]:,} of {total[name]:,}" for name in total)
+    note = (
+        f"signal.limit_uv={settings.signal.limit_uv:g} removes {sum(removed.values()):,} of "
+        f"{sum(total.values()):,} epochs from {where}: {by_stage}."
+    )
+    return {"removed": removed, "total": total, "note": note}
+
+
 def _across_folds(folds: list[dict[str, Any]]) -> dict[str, Any]:
     """The mean and population deviation of each head's scores, over the folds that define them."""
 
@@ -130,7 +145,7 @@ def publish(folder: epath.Path, results: dict[str, Any]) -> None:
 
 def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Results:
     folder, config, info = workdir.folder, workdir.config, dataset.info
-    leak = leak_of(dataset, parse(CrossValidation, config["cv"]))
+    leak = leak_of(dataset, workdir.settings.cv)
     with locked(folder / ".lock"):
         finished = [workdir.fold_dir(fold) for fold in range(count) if workdir.is_finished(fold)]
         folds = [read_json(fold / "fold.json") for fold in finished]
@@ -145,13 +160,30 @@ def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Resul
             notes.append(f"Incomplete: the folds {listing(missing)} are not finished.")
         if any(not fold["temperatures"] for fold in folds):
             notes.append("Probabilities are uncalibrated: there were no validation subjects.")
-        notes += [f"Changed during the run: {text}." for text in workdir.adjustments()]
+        record = workdir.record()
+        notes += [f"Changed during the run: {text}." for text in record.get("adjustments", [])]
+        if workdir.is_from_earlier_release():
+            notes += earlier_releases.ignored_settings(config)
+        # An earlier release stored its versions in the results alone.
+        environments = record.get("environments", [])
+        began_with = {"versions": versions()}
+        if not workdir.is_from_earlier_release():
+            began_with = environments[0]
+        elif (folder / "results.json").exists():
+            began_with = {"versions": read_json(folder / "results.json")["protocol"]["versions"]}
+        limited = {}
+        if workdir.settings.signal.limit_uv:
+            limited["limit_uv"] = removed_by_limit(dataset, workdir.settings)
+            notes.append(limited["limit_uv"].pop("note"))
+        # Only an earlier release would have begun such a run.
+        if visits := describe_visits(dataset.recordings):
+            notes.append(f"LEAK: {visits}, so the scores may be too high.")
         paper = paper_scores(config, info)
         results = {
             "format": FORMAT,
             "name": config["name"],
             "simulated": info.simulated,
-            "leaky": bool(leak or seen),
+            "leaky": bool(leak or seen or visits),
             "complete": not missing,
             "missing_folds": missing,
             "notes": notes,
@@ -165,6 +197,7 @@ def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Resul
             "training_s": training_seconds(folds),
             "paper": paper if paper and (not missing or paper.get("single_split")) else None,
             "data": info.to_json(),
+            **limited,
             "protocol": {
                 **config["cv"],
                 "seed": config["seed"],
@@ -172,8 +205,9 @@ def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Resul
                 if config["cv"]["seed"] < 0
                 else config["cv"]["seed"],
                 "folds": count,
-                "versions": versions(),
+                **began_with,
             },
+            "environments": environments,
         }
         if write:
             publish(folder, results)

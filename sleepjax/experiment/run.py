@@ -1,6 +1,7 @@
 """What the folds of a run share: the dataset, the phases, and the model's card."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,9 +15,12 @@ from sleepjax.datasets.folds import Split, count_folds, leak_of, split_fold
 from sleepjax.datasets.pooling import Loader, load_pooled
 from sleepjax.datasets.selection import takes_raw_arrays
 from sleepjax.experiment import finetune, predictions
+from sleepjax.experiment.provenance.device_parts import device_parts
+from sleepjax.experiment.provenance.host_parts import data_parts, host_parts
+from sleepjax.experiment.provenance.parts import Part
 from sleepjax.experiment.workdir import Identity
 from sleepjax.inference.card import UNKNOWN_SUBJECTS, Card
-from sleepjax.inference.saved_model import load_one
+from sleepjax.inference.saved_model import checksum, load_one
 from sleepjax.models.variables import (
     Variables,
     abstract_variables,
@@ -67,18 +71,30 @@ class Run:
     def parameters(self) -> int:
         return count_parameters(self._shapes)
 
-    @property
+    @functools.cached_property
     def identity(self) -> Identity:
-        shapes = shapes_by_name(self._shapes)
-        signals = {each.name: each.checksum for each in self.dataset.recordings}
         return Identity(
-            self.dataset.info.fingerprint,
-            signals,
-            shapes,
-            self.card.source,
-            self.card.registered_by,
-            own_losses(self.settings),
+            fingerprint=self.dataset.info.fingerprint,
+            signals={each.name: each.checksum for each in self.dataset.recordings},
+            shapes=shapes_by_name(self._shapes),
+            registered_by=self.card.registered_by,
+            parts=self.input_parts | self.code_parts,
+            source=self.card.source,
+            losses=own_losses(self.settings),
         )
+
+    @functools.cached_property
+    def input_parts(self) -> dict[str, Part]:
+        """Describes the data and the starting weights."""
+        parts = data_parts(self.phases)
+        if self.init_model:
+            parts["the weights at init_from"] = Part(checksum(self.init_model))
+        return parts
+
+    @functools.cached_property
+    def code_parts(self) -> dict[str, Part]:
+        """Describes what the code computes. This traces the network, and compiles nothing."""
+        return device_parts(self.phases) | host_parts(self.phases, self.settings.cv)
 
     @property
     def host_bytes(self) -> int:
@@ -124,7 +140,7 @@ class Run:
             temperatures={},
             trained_on=start.card.trained_on if start else (),
             simulated=info.simulated and (not start or start.card.simulated),
-            leaky=bool(leak_of(self.dataset, settings.cv)),
+            leaky=bool(leak_of(self.dataset, settings.cv)) or bool(start and start.card.leaky),
             registered_by=models.REGISTERED_BY.get(name, ""),
             raw_arrays=takes_raw_arrays(self._data),
             source=models.source_of(name),

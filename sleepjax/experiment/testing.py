@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sleepjax.config.choices import Choices, refuse_unused
 from sleepjax.config.defaults import base_config
-from sleepjax.config.fields import override, settings_of
+from sleepjax.config.fields import override, settings_of, to_plain
 from sleepjax.config.settings import DataSettings, Preprocessing
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
@@ -21,6 +22,7 @@ from sleepjax.datasets.prepare import assemble
 from sleepjax.datasets.selection import Selection
 from sleepjax.datasets.store import epoching
 from sleepjax.datasets.subject_table import Row, rows_of
+from sleepjax.datasets.unused_fields import explain_data_fields
 from sleepjax.evaluation.agreement import ComparedNight, agreement_of
 from sleepjax.evaluation.lights import time_in_bed
 from sleepjax.inference import scoring
@@ -52,6 +54,8 @@ def data_settings(ensembles: list[Ensemble], fields: Mapping[str, Any]) -> DataS
         channels = scoring.channels_for(ensemble, ensembles, config.data.channels)
         if count and len(channels.split(",")) != count:
             raise SleepjaxError(f"The model has {count} inputs. Name as many with --channels.")
+    plain = to_plain(config)
+    refuse_unused(Choices(dict.fromkeys(fields)).unused(plain, explain_data_fields), plain)
     return settings_of(config).data
 
 

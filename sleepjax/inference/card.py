@@ -45,6 +45,8 @@ class Card:
     raw_arrays: bool = False  # It was trained on arrays as they are, without preprocessing.
     losses: dict[str, str] = dataclasses.field(default_factory=dict)  # By phase, where known.
     stage_classes: int = len(STAGES)
+    adapted_from: str = ""  # The pretrained model that `adapt` started from, whose caveats remain.
+    unchecked_heads: tuple[str, ...] = ()  # Fine-tuning has changed their input, but not them.
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Card":
@@ -56,6 +58,7 @@ class Card:
         fields["trained_on"] = tuple(
             TrainingSet(**training_set) for training_set in stored["trained_on"]
         )
+        fields["unchecked_heads"] = tuple(stored.get("unchecked_heads", ()))
         # Release 0.2 preprocessed no such arrays, and did not record that.
         last = fields["trained_on"][-1:]
         fields.setdefault("raw_arrays", any(each.data == "npz" for each in last))

@@ -55,6 +55,11 @@ class Ensemble:
             notes.append(CAVEATS["LEAKY"])
         if not self.card.knows_its_subjects:
             notes.append(UNKNOWN_SUBJECTS)
+        if self.card.unchecked_heads:
+            notes.append(
+                f"The model was adapted without labels for {listing(self.card.unchecked_heads)}, "
+                "so nothing has checked those predictions since."
+            )
         if self.is_pretrained:
             notes.append("Probabilities are not calibrated for your recordings.")
         elif not self.is_calibrated:

@@ -90,7 +90,8 @@ def is_one_run(ensembles: Sequence[Ensemble]) -> bool:
 
 def misses_rem(ensembles: Sequence[Ensemble]) -> bool:
     """Whether the model that ships scores alone, as it does where no other can be downloaded."""
-    return all(each.is_pretrained and each.name == models.PRETRAINED[0] for each in ensembles)
+    sources = (each.name if each.is_pretrained else each.card.adapted_from for each in ensembles)
+    return all(source == models.PRETRAINED[0] for source in sources)
 
 
 def notes_of(ensembles: Sequence[Ensemble]) -> list[str]:

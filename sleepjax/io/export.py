@@ -12,6 +12,7 @@ from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
 
+SCORED_BY = "scored_by_"  # In an EDF header, this and the models mark a file of predictions.
 _FREE_CHARACTERS = 72  # In the patient field of an EDF header.
 
 
@@ -32,7 +33,7 @@ def edf_annotations(
     """Marks and models go into the header, where no reader takes them for an annotation."""
     import edfio
 
-    scorers = "scored_by_" + "+".join(
+    scorers = SCORED_BY + "+".join(
         re.sub(r"[^A-Za-z0-9-]+", "_", name).strip("_") for name in models
     )
     storable = date if date and 1985 <= date.year <= 2084 else None

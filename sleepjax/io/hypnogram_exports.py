@@ -2,9 +2,11 @@
 
 import json
 import re
+import zlib
 from collections.abc import Callable, Sequence
 from xml.etree import ElementTree
 
+from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import check_choice, warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, stage_names
@@ -28,6 +30,12 @@ def spans_of(hypnogram: Hypnogram) -> list[Event]:
     return [*runs(hypnogram.onsets_s, standard_texts(hypnogram)), *hypnogram.events]
 
 
+def prediction_mark(hypnogram: Hypnogram) -> str:
+    """Returns a word for an export of a model's stages. It no longer fits once they are edited."""
+    names = [name for name in stage_names(hypnogram.stages, hypnogram.classes) if name != "?"]
+    return f"predicted_{zlib.crc32(' '.join(names).encode()):08x}"
+
+
 def _starts_with_recording(hypnogram: Hypnogram, what: str) -> bool:
     if hypnogram.offset_s:
         warn(
@@ -43,7 +51,9 @@ def _eannot(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
         return {}
     names = stage_names(hypnogram.stages, hypnogram.classes)
     lines = ({"REM": "R", "NREM": "NR"}.get(name, name) + "\n" for name in names)
-    return {".".join([stem, *caveats, "eannot"]): "".join(lines)}
+    return {
+        ".".join([stem, *(word for word in caveats if word in CAVEATS), "eannot"]): "".join(lines)
+    }
 
 
 def _bids(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -25,9 +26,10 @@ def is_encoder(module: str) -> bool:
     return module.startswith("encoder_")
 
 
-def _initialise(
+def initialise(
     network: Network, shape: tuple[int, int], branch: str, seed: Array
 ) -> tuple[Variables, Tree]:
+    """Returns a network's initial variables, and its outputs for an epoch of zeros."""
     x, valid = jnp.zeros((1, 1, *shape), jnp.float32), jnp.ones((1, 1), bool)
     key = jax.random.key(seed, impl="rbg")  # It compiles several times faster than the default.
     with tuned_for("gpu"):  # Any tuning will do, and these are the quickest to trace.
@@ -44,14 +46,36 @@ def abstract_variables(
     network: Network, shape: tuple[int, int], branch: str = ""
 ) -> tuple[Variables, Tree]:
     """The shapes of the variables and of the outputs, for epochs of [samples, channels]."""
-    return jax.eval_shape(functools.partial(_initialise, network, shape, branch), np.uint32(0))
+    return shapes_of(functools.partial(initialise, network, shape, branch), np.uint32(0))
+
+
+def shapes_of(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Returns the shapes of a function's results, as `jax.eval_shape` does.
+
+    Under `jax.disable_jit()`, a user's code may look at its values and then cannot be traced. It is
+    run on arrays of ones instead.
+    """
+    try:
+        with jax.disable_jit(False):
+            return jax.eval_shape(function, *arguments)
+    except jax.errors.JAXTypeError:
+        if not jax.config.values["jax_disable_jit"]:
+            raise
+
+    def ones(leaf: Any) -> Any:
+        return jnp.ones(leaf.shape, leaf.dtype) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf
+
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = function(*jax.tree.map(ones, arguments))
+    return jax.eval_shape(lambda: results)
 
 
 def init_variables(
     network: Network, shape: tuple[int, int], seed: int, branch: str = ""
 ) -> Variables:
-    initialise = jax.jit(lambda seed: _initialise(network, shape, branch, seed)[0])
-    return jax.device_get(initialise(np.uint32(seed)))
+    draw = jax.jit(lambda seed: initialise(network, shape, branch, seed)[0])
+    with jax.debug_nans(False), jax.debug_infs(False):  # The outputs for zeros are not used.
+        return jax.device_get(draw(np.uint32(seed)))
 
 
 def count_parameters(variables: Variables) -> int:

@@ -42,6 +42,14 @@ def tune_process() -> None:
     tune_buckets()
 
 
+def is_debugging() -> bool:
+    """Returns whether JAX has been told to stop at a NaN or an infinity, or to run without jit."""
+    import jax
+
+    options = jax.config.values
+    return options["jax_debug_nans"] or options["jax_debug_infs"] or options["jax_disable_jit"]
+
+
 def _add_spare_threads() -> None:
     """Makes XLA's pool of CPU threads larger than the number of FFTs that may run at once.
 

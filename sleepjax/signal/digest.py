@@ -1,5 +1,6 @@
-"""Recognises a recording under any name, at any gain and at any sampling rate."""
+"""Digests by which a signal is recognised: under any name, gain or rate, or up to rounding."""
 
+import functools
 import hashlib
 import zlib
 from collections.abc import Iterable, Mapping
@@ -16,6 +17,7 @@ _WINDOWS = np.concatenate([np.arange(256), 256 + 24 * np.arange(256)])
 _LEAST_CHANGE = 0.03  # In log power. Smaller ones would not survive, and do not count.
 # Two other nights agree in half of their windows. Of 64, they reach 90 % about once in 10¹⁰ pairs.
 _FEWEST_WINDOWS, _LEAST_AGREEMENT = 64, 0.9
+_ROW, _ROWS_AT_ONCE = 4093, 256  # A prime, so that no epoch starts at the same place in a row.
 
 
 def digests_of(picks: Iterable[Pick]) -> list[str]:
@@ -37,6 +39,32 @@ def checksum_of(picks: Iterable[Pick]) -> int:
     for channel in (channel for pick in picks for channel in pick.channels):
         checksum = zlib.crc32(np.ascontiguousarray(channel.load(), np.float32).data, checksum)
     return checksum
+
+
+def summarise(array: np.ndarray) -> list[float]:
+    """Returns three positive numbers by which two arrays can be compared up to rounding.
+
+    They are the norm and two projections on fixed random directions. Each projection is offset by
+    four times the norm, so that one relative tolerance suits all three.
+    """
+    flat, size = array.flat, _ROW * _ROWS_AT_ONCE
+    squares, projections = 0.0, np.zeros(2)
+    for number, first in enumerate(range(0, array.size, size)):
+        # Infinities and NaN count as large numbers.
+        values = np.nan_to_num(flat[first : first + size].astype(float), False, 1e30, 2e30, -2e30)
+        rows = np.pad(values, (0, -len(values) % _ROW)).reshape(-1, _ROW)
+        along, across = _directions(_ROW, 0), _directions(len(rows), 1 + number)
+        squares += np.square(values).sum()
+        projections += np.sum(rows @ along * across, axis=0)
+    norm = np.sqrt(squares)
+    return [float(f"{value:.8g}") for value in (norm, *(4 * norm + projections))]
+
+
+@functools.lru_cache(maxsize=64)
+def _directions(length: int, seed: int) -> np.ndarray:
+    """Returns [length, 2] numbers with a mean square near 1, the same with every NumPy."""
+    draws = np.random.RandomState(seed).uniform(-1, 1, (length, 2))
+    return np.sign(draws) / 2 + draws
 
 
 def _sketch(samples: np.ndarray, rate_hz: float) -> list[str]:

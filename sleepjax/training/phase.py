@@ -3,18 +3,18 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import jax
 import numpy as np
 
-from sleepjax.config.settings import CrossValidation, Phase, Settings
+from sleepjax.config.settings import CrossValidation, Phase, Settings, phase_prefix
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.heads import HEADS
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.folds import Split, split_fold
 from sleepjax.models.network import Network
-from sleepjax.models.variables import Tree, Variables, abstract_variables, init_variables
+from sleepjax.models.variables import Tree, Variables, abstract_variables, init_variables, shapes_of
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
 from sleepjax.training import objectives
@@ -45,6 +45,7 @@ class PhaseSetup:
     train_step: CompiledStep
     predictor: Predictor
     initial_variables: Callable[[], Variables]
+    scored_heads: Sequence[str] = ()  # Those of the last phase.
 
     @property
     def config(self) -> Phase:
@@ -64,10 +65,13 @@ class PhaseSetup:
         return (self.seed, fold) if self.config.data == "cohort" else (self.seed,)
 
     def labelled_subjects(self, fold: int, split: Split) -> list[str] | None:
-        """Those that `label_fraction` keeps; a smaller share keeps some of a larger one's."""
+        """Returns the subjects whose labels `label_fraction` keeps, or None if it keeps all.
+
+        All phases draw in the same order, so a smaller share is a subset of a larger one.
+        """
         if self.config.data != "cohort" or self.config.label_fraction == 1 or not self.heads:
             return None
-        scored = self.dataset.recordings_in(split.train & self.dataset.labelled(self.heads))
+        scored = self.dataset.recordings_in(split.train & self.dataset.labelled(self.scored_heads))
         subjects = sorted({recording.subject for recording in scored})
         order = np.random.default_rng([self.seed, 2, fold]).permutation(len(subjects))
         count = max(1, round(self.config.label_fraction * len(subjects)))
@@ -123,7 +127,7 @@ def set_up_phases(
             if not objective:
                 continue
         _check_widths(objective, heads, data[name].dataset)
-        projection = _initial_projection(network, config, shape, settings.seed)
+        projection = initial_projection(network, config, shape, settings.seed)
         learner = Learner(network, config, objective, settings.precision, projection)
         batch_size = examples_per_batch(name, config, learner.sequence)
         if config.loss != "supervised":
@@ -146,7 +150,7 @@ def set_up_phases(
                 initial_variables=functools.partial(initial, config.branch),
             )
         )
-    return phases
+    return [dataclasses.replace(phase, scored_heads=phases[-1].heads) for phase in phases]
 
 
 def lacks_branch(network: Network, phase: Phase) -> bool:
@@ -156,15 +160,21 @@ def lacks_branch(network: Network, phase: Phase) -> bool:
 def _objective(name: str, phase: Phase, heads: Collection[str], data: Dataset) -> dict[str, float]:
     """The weights of the heads that the data has labels for."""
     weights = phase.objective
+    wanted = [head for head in HEADS if weights.get(head) and head in heads]
     if needed := LOSSES[phase.loss].labels:
-        weights = {head: phase.objective.get(head) or 1.0 for head in needed}
         if lacking := [head for head in needed if head not in heads or head not in data.labels]:
             raise SleepjaxError(
                 f'The loss "{phase.loss}" needs {listing(lacking)}, which the model has no head or '
                 f'the dataset "{data.info.name}" no labels for. Add those, or choose another loss.'
             )
-    wanted = [head for head in HEADS if weights.get(head) and head in heads]
-    objective = {head: weights[head] for head in wanted if head in data.labels}
+        if not set(needed) & set(wanted):
+            raise SleepjaxError(
+                f'Every head that the loss "{phase.loss}" reads has a weight of 0. Set '
+                f"{phase_prefix(name)}.objective.{needed[0]} to 1."
+            )
+        # The loss gets the labels that it asked for, also of a head whose weight is 0.
+        wanted = [head for head in HEADS if head in needed]
+    objective = {head: weights.get(head, 0.0) for head in wanted if head in data.labels}
     if not objective and name == "train":
         raise SleepjaxError(
             f'The dataset "{data.info.name}" has labels for {listing(data.labels)}, but this model '
@@ -188,12 +198,13 @@ def _check_widths(objective: Collection[str], outputs: Tree, data: Dataset) -> N
             )
 
 
-def _initial_projection(network: Network, phase: Phase, shape: tuple[int, int], seed: int) -> Tree:
+def initial_projection(network: Network, phase: Phase, shape: tuple[int, int], seed: int) -> Tree:
+    """Returns the initial weights of the loss's projection, or nothing if it has none."""
     if (projection := LOSSES[phase.loss].projection) is None:
         return {}
     variables = abstract_variables(network, shape, phase.branch)[0]
     encode = functools.partial(network.apply, branch=phase.branch, method="encode")
-    vectors = jax.eval_shape(encode, variables, np.zeros((1, *shape), np.float32))
+    vectors = shapes_of(encode, variables, np.zeros((1, *shape), np.float32))
     initial = jax.jit(projection.init)(jax.random.key(seed), np.zeros(vectors.shape, np.float32))
     if set(initial) != {"params"}:
         raise SleepjaxError(
@@ -207,4 +218,4 @@ def _try_loss(learner: Learner, rows: int, shape: tuple[int, int]) -> None:
     """A fault in a later phase's loss shows before the first phase is trained."""
     variables, outputs = abstract_variables(learner.network, shape, learner.phase.branch)
     state, batch = learner.init_state(variables), abstract_batch(learner, rows, shape, outputs)
-    jax.eval_shape(functools.partial(loss_of, learner, {}), state, batch, jax.random.key(0))
+    shapes_of(functools.partial(loss_of, learner, {}), state, batch, jax.random.key(0))

@@ -11,7 +11,7 @@ import numpy as np
 from etils import epath
 from tqdm import tqdm
 
-from sleepjax.config.settings import phase_prefix
+from sleepjax.config.settings import Phase, phase_prefix
 from sleepjax.core import progress
 from sleepjax.core.errors import Diverged
 from sleepjax.runtime.hosts import is_first_host
@@ -34,6 +34,45 @@ class ProgressState:
     best: float | None = None
     best_pass: int = 0
     seconds: float = 0.0  # Of training and validating, over all the times that it was resumed.
+
+    def judge_pass(self, scores: dict[str, Any], phase: Phase) -> bool:
+        """Updates the plateaus, the best pass and `done` for the newest pass in `history`.
+
+        Returns whether the weights of that pass are the ones to keep so far.
+        """
+        number, is_best = len(self.history), True
+        if scores:
+            self._count_plateaus(_monitored(scores, phase.plateau_on), phase.patience)
+        if scores and phase.keep != "last":
+            score = _monitored(scores, phase.keep)
+            is_best = self.best is None or score > self.best
+            if is_best:
+                self.best = score
+        if is_best:
+            self.best_pass = number
+        improved_at = self.best_pass
+        if scores and phase.keep == "last":
+            improved_at = self._best_pass_by(phase.plateau_on)
+        stops_early = 0 < phase.stop_after <= number - improved_at
+        self.done = stops_early or number >= phase.passes
+        return is_best
+
+    def _best_pass_by(self, monitor: str) -> int:
+        scores = [
+            _monitored({"loss": entry["val_loss"], monitor: entry.get(f"val_{monitor}")}, monitor)
+            for entry in self.history
+        ]
+        return 1 + int(np.argmax(scores))
+
+    def _count_plateaus(self, score: float, patience: int) -> None:
+        """As PyTorch's ReduceLROnPlateau does."""
+        best = self.plateau_best
+        if best is None or score > best + 1e-4 * abs(best):
+            self.plateau_best, self.plateau_wait = score, 0
+        elif self.plateau_wait == patience:
+            self.plateaus, self.plateau_wait = self.plateaus + 1, 0
+        else:
+            self.plateau_wait += 1
 
 
 class Progress:
@@ -79,19 +118,7 @@ class Progress:
         state.loss_sum = 0.0
         self._show_pass(entry)
 
-        if scores:
-            self._count_plateaus(_monitored(scores, phase.plateau_on), phase.patience)
-        is_best = True
-        if scores and phase.keep != "last":
-            score = _monitored(scores, phase.keep)
-            is_best = state.best is None or score > state.best
-            if is_best:
-                state.best = score
-        if is_best:
-            state.best_pass = number
-        stops_early = 0 < phase.stop_after <= number - state.best_pass
-        state.done = stops_early or number >= phase.passes
-        return is_best
+        return state.judge_pass(scores, phase)
 
     def say(self, message: str) -> None:
         if self._speaks:
@@ -100,17 +127,6 @@ class Progress:
 
     def close(self) -> None:
         self._bar.close()
-
-    def _count_plateaus(self, score: float, patience: int) -> None:
-        """As PyTorch's ReduceLROnPlateau does."""
-        state = self.state
-        best = state.plateau_best
-        if best is None or score > best + 1e-4 * abs(best):
-            state.plateau_best, state.plateau_wait = score, 0
-        elif state.plateau_wait == patience:
-            state.plateaus, state.plateau_wait = state.plateaus + 1, 0
-        else:
-            state.plateau_wait += 1
 
     def _show_pass(self, entry: dict[str, Any]) -> None:
         number, step = entry["pass"], entry["step"]
@@ -137,7 +153,9 @@ class Progress:
         return Diverged(
             f"{self._title}: the loss is not finite at step {self.state.step}. Any checkpoint is "
             f"from before that.\nLower {field}.learning_rate or set {field}.clip_norm, in a new "
-            "workdir."
+            "workdir.\nTo find the line that computes the first NaN, run the same command with "
+            "JAX_DEBUG_NANS=1, or in Python enable jax_debug_nans. To step through that line, add "
+            "JAX_DISABLE_JIT=1 or use jax.disable_jit()."
         )
 
 

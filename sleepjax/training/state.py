@@ -62,12 +62,17 @@ class Learner:
         frozen = self.phase.freeze_encoder
         return {name: tree for name, tree in params.items() if not (frozen and is_encoder(name))}
 
-    def init_state(self, variables: Variables) -> TrainState:
+    def all_params(self, variables: Variables) -> Tree:
+        """Returns the network's parameters, together with those that only the loss learns."""
         params = dict(variables["params"])
         if self.phase.uncertainty:
             params[UNCERTAINTY] = dict.fromkeys(self.objective, np.float32(0))
         if self.projection:
             params[PROJECTION] = self.projection
+        return params
+
+    def init_state(self, variables: Variables) -> TrainState:
+        params = self.all_params(variables)
         shapes = jax.eval_shape(optimizers.transformation(self.phase).init, self.trainable(params))
         opt_state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
         ema = variables if self.phase.average else {}

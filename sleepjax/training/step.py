@@ -12,7 +12,7 @@ from sleepjax.layers.device.tuning import tuned
 from sleepjax.models.variables import Tree, is_encoder
 from sleepjax.runtime import machine
 from sleepjax.runtime.mesh import DeviceMesh
-from sleepjax.runtime.process import return_freed_memory
+from sleepjax.runtime.process import is_debugging, return_freed_memory
 from sleepjax.training import optimizers
 from sleepjax.training.augment import augment
 from sleepjax.training.losses import LOSSES
@@ -72,14 +72,14 @@ def train_step(
     return state, loss
 
 
-def sharded_step(learner: Learner, devices: DeviceMesh) -> Any:
+def sharded_step(learner: Learner, devices: DeviceMesh, donate: bool = True) -> Any:
     """`train_step` for (state, batch, inputs), with the batch split among the devices."""
 
     def step(state: TrainState, batch: Batch, inputs: StepInputs) -> tuple[TrainState, Array]:
         return devices.same_on_replicas(train_step(learner, state, batch, inputs))
 
     whole = devices.replicated
-    return devices.jit(step, whole, devices.split, whole, donate_argnums=0)
+    return devices.jit(step, whole, devices.split, whole, donate_argnums=(0,) if donate else ())
 
 
 def host_bytes(compiled: Any) -> int:
@@ -96,10 +96,16 @@ def check_memory(compiled: Any) -> None:
 
 
 class CompiledStep:
-    """`train_step` as the loop calls it: compiled once, and run on each micro-batch."""
+    """`train_step` as the loop calls it: compiled once, and run on each micro-batch.
+
+    JAX can neither search a program that was compiled ahead of time for a NaN, nor run it eagerly.
+    So under `jax_debug_nans` or `jax.disable_jit()`, the step is an ordinary jitted function. It
+    then keeps its arguments, which JAX needs to repeat a step operation by operation.
+    """
 
     def __init__(self, learner: Learner, devices: DeviceMesh) -> None:
         self._learner, self._step = learner, sharded_step(learner, devices)
+        self._debuggable = sharded_step(learner, devices, donate=False)
         self._compiled: Any = None
 
     @property
@@ -108,7 +114,7 @@ class CompiledStep:
         return host_bytes(self._compiled) if self._compiled else 0
 
     def compile(self, state: TrainState, batch: list[Batch]) -> None:
-        if self._compiled is None:
+        if self._compiled is None and not is_debugging():
             compiled = self._step.lower(state, batch[0], self._learner.inputs(0, 0, 0, 0)).compile()
             return_freed_memory()  # The compiler leaves hundreds of megabytes behind.
             check_memory(compiled)
@@ -119,9 +125,9 @@ class CompiledStep:
     ) -> tuple[TrainState, list[jax.Array]]:
         """The new state, and each micro-batch's loss. On a CPU, a scan over them is far slower."""
         self.compile(state, batch)
-        losses = []
+        run, losses = self._debuggable if is_debugging() else self._compiled, []
         for number, micro_batch in enumerate(batch):
             inputs = self._learner.inputs(seed, step, number, learning_rate)
-            state, loss = self._compiled(state, micro_batch, inputs)
+            state, loss = run(state, micro_batch, inputs)
             losses.append(loss)
         return state, losses

@@ -1,6 +1,7 @@
 """Epochs that are already cut: .npz files as KAleep-Net reads them, .npy files as the ViT does."""
 
 import collections
+import dataclasses
 import functools
 import zipfile
 from pathlib import Path
@@ -115,7 +116,8 @@ def _find_npz(data: DataSettings) -> list[Night]:
     for file, subject in zip(files, subjects, strict=True):
         name = file.stem if uses[file.stem] == 1 else file.relative_to(root).as_posix()
         read = functools.partial(_read_npz, file, data.channels, data.epoch_seconds)
-        nights.append(Night(readable(name), subject.name, (file,), read, subject.known_from))
+        night = Night(readable(name), subject.name, (file,), read, subject.known_from)
+        nights.append(dataclasses.replace(night, likely_subject=subject.likely))
     return nights
 
 

@@ -36,6 +36,7 @@ def _find(data: DataSettings) -> list[Night]:
             files=tuple(night.files),
             read=functools.partial(_read, night, options, data.keep_unscored),
             subject_from=night.subject.known_from,
+            likely_subject=night.subject.likely,
         )
         for night in find_nights(data.source)
     ]

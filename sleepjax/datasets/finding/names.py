@@ -9,7 +9,14 @@ from sleepjax.io.recordings import stem_of, suffix_of
 from sleepjax.signal.labels import parse_label
 
 _OCCASION = r"night|nuit|nacht|noche|ses|session|visit|day|run"
-_NIGHT = re.compile(rf"[-_ .]*({_OCCASION}|n|v)[-_ ]?\d+", re.I)
+# What tells one visit of a person from another: a word, with or without its number.
+_VISIT = re.compile(
+    rf"(?:{_OCCASION}|week|month|year|wave|timepoint|round)[-_ ]?(?:\d+|(?:[a-d]|one|two|three)\b)"
+    r"|(?<![a-z])(?:[nvt]|tp|wk)\d{1,2}(?!\d)"
+    r"|(?<![a-z])(?:baseline|base|bl|follow[-_ ]?up|fu|nonrandomized|pre|post|before|after|first"
+    r"|second|third|1st|2nd|3rd|screening|adapt(?:ation)?|habituation|recovery|deprivation|placebo"
+    r"|drug|sham|stim|treatment|diagnostic|titration|cpap|retest|repeat|nap|night)\d?(?![a-z])"
+)
 # Names that tell a time, a condition or a kind of data, and so no person.
 _NO_PERSON = re.compile(
     rf"(?:(?:{_OCCASION}|psg|eeg|eog|emg|ecg|raw|edfs?|data|signals?|rec|recordings?|export|sleep|nap"
@@ -23,10 +30,9 @@ _PART = re.compile(
     re.I,
 )
 _CLOCK = r"[0-2]\d[-_.:h]?[0-5]\d(?:[-_.:m]?[0-5]\d)?"
-_STAMP = re.compile(
-    rf"[-_ .]*(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d(?:[-_T .]*{_CLOCK})?(?!\d)"
-    rf"|(?<=\d)[-_ ]{_CLOCK}$"
-)
+_YEAR_FIRST = rf"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d(?:[-_Tt .]*{_CLOCK})?(?!\d)"
+_STAMP = re.compile(rf"[-_ .]*{_YEAR_FIRST}|(?<=\d)[-_ ]{_CLOCK}$")
+_DATE = re.compile(rf"(?<!\d)(?:{_YEAR_FIRST}|[0-3]?\d[-.][0-3]?\d[-.](?:19|20)\d\d(?!\d))")
 _COUNTER = re.compile(r"_run-\d+|(?<=\d)[a-f]$|[-_ .]\d{1,3}$| ?\(\d+\)$|\[\d+\]$", re.I)
 _SENSOR = re.compile(
     r"(?:e[eomc]g|batt|light|noise|nasal|d[xyz]|rssi|(?:body )?temp)[-_ ]?[lr]?|oxy_\w+", re.I
@@ -55,8 +61,8 @@ def night_of(stem: str) -> NightName:
     if _STAMP.search(stem):
         return NightName(_STAMP.sub("", stem).strip("-_ ."), is_stamped=True)
     name = _COUNTER.sub("", stem, count=1)
-    counts_people = _PEOPLE.fullmatch(name) and not name[-1:].isdigit() and "_run-" not in stem
-    return NightName(stem if counts_people else name)
+    is_person = counts_people(name) and not name[-1:].isdigit() and "_run-" not in stem
+    return NightName(stem if is_person else name)
 
 
 def without_channel(stem: str, labels: Sequence[str]) -> str | None:
@@ -86,11 +92,21 @@ def names_no_person(name: str) -> bool:
     return bool(_NO_PERSON.fullmatch(name)) or len(parse_label(name).sites) == 2
 
 
+def counts_people(name: str) -> bool:
+    """Returns whether a number after this name would count people, as after "p" or "patient"."""
+    return bool(_PEOPLE.fullmatch(name))
+
+
 def person_of(name: str) -> str:
-    """A guess: without the night's number or date."""
+    """Guesses the person in a name, by removing what tells a visit, a part or a date."""
     stem = re.sub(r"(?<=.)[-_. ](psg|eeg|raw|signals?)$", "", name.casefold())
-    person = re.sub(r"(?<=^s[ct][47]\d\d)\d\w*|(?<=\d)[a-d]$|(?<=\d)[-_]\d$", "", stem)
-    return _NIGHT.sub("", _STAMP.sub("", _PART.sub("", person)))
+    if sleep_edf := re.match(r"s[ct][47]\d\d(?=\d)", stem):
+        return sleep_edf[0]
+    person = _DATE.sub("", _PART.sub("", stem)).replace("_", " ")
+    # At the start of a name, n01 or t01 numbers a person and no night.
+    numbered = re.match(r"[nvt]\d\d+|[nvt]\d(?! *[a-z])", person)
+    start = numbered.end() if numbered else 0
+    return "_".join(re.findall(r"[^\W_]+", person[:start] + _VISIT.sub(" ", person[start:])))
 
 
 def natural_order(name: str) -> list[tuple[int, str]]:

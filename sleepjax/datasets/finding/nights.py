@@ -15,6 +15,7 @@ from sleepjax.core.recording import Recording
 from sleepjax.datasets.cohort import source_files
 from sleepjax.datasets.finding.grouping import Group, Part, group_files
 from sleepjax.datasets.finding.pairing import Labels, pair_hypnograms
+from sleepjax.datasets.finding.predictions import sort_by_author
 from sleepjax.datasets.finding.subjects import Subject, stated_subject, subjects_of
 from sleepjax.datasets.subject_table import NO_ROW, Row, SubjectTable, study_table, table_in
 from sleepjax.io import joining, sidecars
@@ -76,13 +77,23 @@ class FoundNight:
     def _with_labels(
         self, recording: Recording, part: int, options: Options
     ) -> tuple[Recording, Hypnogram]:
-        file, beside = self.parts[part].files[0], self.labels.by_part[part]
-        # What `sleepjax score` writes is a model's opinion, and counts only if there is no other.
-        ours = [path for path in beside if path.stem.endswith(".stages")]
-        others = [path for path in beside if path not in ours]
-        if ours and not others:
-            warn(f"{ours[0]} may be a model's output, and is used as the hypnogram of {file.name}.")
-        return add_labels(recording, file, others or ours[:1], options, self.labels.passed_over)[:2]
+        """Predictions are never labels. A corrected table is used if no expert has any stages."""
+        file = self.parts[part].files[0]
+        experts, corrected, predicted = sort_by_author(self.labels.by_part[part], options)
+        unused = [f"{path.name} (it holds a model's predictions, unedited)" for path in predicted]
+        passed_over = [*unused, *self.labels.passed_over]
+        try:
+            found = add_labels(recording, file, experts, options, passed_over)
+            if len(found.hypnogram.stages) or not corrected:
+                return found[:2]
+        except NoHypnogram:
+            if not corrected:
+                raise
+        warn(
+            f"{corrected[0]} is a model's output with corrections, and is used as the hypnogram of "
+            f"{file.name}. Unless someone has checked every epoch, it favours that model."
+        )
+        return add_labels(recording, file, [*experts, *corrected], options, passed_over)[:2]
 
 
 def _files_of(part: Part) -> list[Path]:

@@ -11,6 +11,7 @@ from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import readable
 from sleepjax.datasets.finding.grouping import Group
 from sleepjax.datasets.finding.names import names_no_person, person_of
+from sleepjax.datasets.finding.visits import likely_people
 from sleepjax.datasets.subject_table import SubjectTable
 from sleepjax.io.recordings import stem_of
 
@@ -21,6 +22,7 @@ _FIX = "add a subjects.csv with the columns recording and subject"
 class Subject(NamedTuple):
     name: str
     known_from: str
+    likely: str = ""  # The person, if the name is a guess and looks like one of several visits.
 
 
 def subjects_of(groups: Sequence[Group], root: Path, table: SubjectTable) -> list[Subject]:
@@ -47,14 +49,9 @@ def subjects_of(groups: Sequence[Group], root: Path, table: SubjectTable) -> lis
         )
     guessed = _by_name(list(by_name.values()))
     found |= {group: guessed[path] for group, path in by_name.items()}
-    _warn_of_repeated_people(
-        {
-            Path(os.path.relpath(group.path, root)): subject.name
-            for group, subject in found.items()
-            if subject.known_from not in (_TABLE, _BIDS)
-        }
-    )
-    return [found[group]._replace(name=readable(found[group].name)) for group in groups]
+    paths = [Path(os.path.relpath(group.path, root)) for group in groups]
+    subjects = [found[group]._replace(name=readable(found[group].name)) for group in groups]
+    return _with_likely_people(subjects, paths)
 
 
 def stated_subject(relative: Path, table: SubjectTable) -> Subject | None:
@@ -91,14 +88,23 @@ def _personal_folder(file: Path) -> str:
     return "/".join(part for part in file.parent.parts if not names_no_person(part))
 
 
-def _warn_of_repeated_people(subjects: dict[Path, str]) -> None:
-    people = collections.defaultdict(set)
-    for file, name in subjects.items():
-        people[person_of(name) or "/".join(file.parent.parts)].add(name)
-    if alike := [
-        " and ".join(sorted(names)) for key, names in people.items() if key and len(names) > 1
-    ]:
-        warn(
-            f"These look like nights of one person, but count as different subjects: "
-            f"{listing(alike, 4)}. If so, the scores will be too high: {_FIX}."
-        )
+def _with_likely_people(subjects: list[Subject], files: list[Path]) -> list[Subject]:
+    """Marks each guessed subject that looks like a visit of the same person as another."""
+    names = []
+    for subject, file in zip(subjects, files, strict=True):
+        is_stated = subject.known_from in (_TABLE, _BIDS)
+        name = stem_of(file) if is_stated else subject.name
+        # A name such as 2024-03-01 or baseline leaves it to its folder to name the person.
+        names.append(name if person_of(name) else f"{_personal_folder(file)}/{name}")
+    people = likely_people(names)
+    members = collections.defaultdict(list)
+    for subject, name in zip(subjects, names, strict=True):
+        members[people.get(name)].append(subject)
+    marked = []
+    for subject, name in zip(subjects, names, strict=True):
+        alike = members[people[name]] if name in people else []
+        stated = [each.name for each in alike if each.known_from in (_TABLE, _BIDS)]
+        if subject.known_from not in (_TABLE, _BIDS) and len({each.name for each in alike}) > 1:
+            subject = subject._replace(likely=stated[0] if stated else readable(people[name]))
+        marked.append(subject)
+    return marked

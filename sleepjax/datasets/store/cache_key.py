@@ -12,12 +12,31 @@ from sleepjax.config.settings import DataSettings
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.files import read_json, write_json
+from sleepjax.core.sources import code_digest
 from sleepjax.datasets.cohort import Night
 from sleepjax.datasets.download import Download, local_cache_dir, sha256_of
 from sleepjax.datasets.store.epoching import Plan
 
-# Raise this with every change to a reader, the preprocessing or the simulator that changes epochs.
-READER_VERSION = 8
+# The modules that can change what is stored for a night. An edit to any of them starts a new cache.
+_BUILDING_CODE = (
+    "core/hypnogram.py",
+    "core/labels.py",
+    "core/origin.py",
+    "core/recording.py",
+    "datasets/cohort.py",
+    "datasets/cohorts/*.py",
+    "datasets/finding/*.py",
+    "datasets/simulator/*.py",
+    "datasets/store/builder.py",
+    "datasets/store/epoching.py",
+    "io/**/*.py",
+    "signal/**/*.py",
+)
+
+
+def building_code() -> str:
+    """Returns a digest of the readers, the preprocessing and the simulator."""
+    return code_digest(*_BUILDING_CODE)
 
 
 def digest(content: Any) -> str:
@@ -25,7 +44,7 @@ def digest(content: Any) -> str:
 
 
 def cache_key(
-    data: DataSettings, plan: Plan, nights: list[Night], downloads: Sequence[Download]
+    data: DataSettings, plan: Plan, nights: list[Night], downloads: Sequence[Download], code: str
 ) -> str:
     """A file that is to be downloaded counts by its published checksum, and need not be there."""
     contents = {file: d.sha256 or d.target.name for d in downloads for file in d.provides}
@@ -37,7 +56,7 @@ def cache_key(
     ]
     options = [data.stage_column, data.stage_codes, data.epoch_seconds]
     options += [data.scorer, data.skip_unreadable, data.keep_unscored]
-    return digest([READER_VERSION, dataclasses.asdict(plan), options, files])
+    return digest([code, dataclasses.asdict(plan), plan.preprocessing.top_hz, options, files])
 
 
 def _checksums(files: list[Path], folder: Path) -> dict[Path, str]:

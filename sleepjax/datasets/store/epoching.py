@@ -13,7 +13,7 @@ import numpy as np
 from etils import epath
 
 from sleepjax.config.settings import Preprocessing
-from sleepjax.core import progress
+from sleepjax.core import progress, sources
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
 from sleepjax.core.files import write_arrays
 from sleepjax.core.hypnogram import Hypnogram
@@ -24,7 +24,7 @@ from sleepjax.datasets.cohort import Night
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.io.night import with_markers_of
 from sleepjax.signal.channels import Pick, Tie, find_channels
-from sleepjax.signal.digest import checksum_of, digests_of
+from sleepjax.signal.digest import checksum_of, digests_of, summarise
 from sleepjax.signal.labels import ROLES
 from sleepjax.signal.preprocess import Epochs, preprocess, unlike_roles
 from sleepjax.signal.quality import Flag
@@ -135,7 +135,9 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
             roles = [name if name in ROLES else pick.role for name, pick in asked]
             for note in unlike_roles(epochs, picks, roles, plan.preprocessing.rate_hz):
                 warn(f"{recording.name}: {note}")
-    about = np.array(json.dumps(entry | {"warnings": warnings}))
+    channels = np.moveaxis(epochs.signals[span], -1, 0)
+    summary = [number for channel in channels for number in summarise(channel)]
+    about = np.array(json.dumps(entry | {"warnings": warnings, "summary": summary}))
     write_arrays(target, {"signals": epochs.signals[span], **index, "entry": about})
 
 
@@ -199,8 +201,10 @@ def cut_nights(
         sound = [(night, target) for night, target in todo if night.name not in faults]
         each(mapper, "Preprocessing", [(_cut, night, plan, target) for night, target in sound])
 
-    workers = min(loky.cpu_count(), len(todo))
-    if workers < 2 or len(todo) < 3:
+    workers = max(1, min(loky.cpu_count(), len(todo)))
+    # The cache is named after the code on the disk. After an edit, only a new process runs that.
+    is_current = sources.package_stamp() == sources.STAMP_AT_IMPORT
+    if is_current and (workers < 2 or len(todo) < 3):
         run(map)
         return faults
     pool = loky.ProcessPoolExecutor(workers, initializer=end_with_parent, initargs=(os.getpid(),))

@@ -12,6 +12,7 @@ from sleepjax.experiment.parallel.pending import PendingFold
 from sleepjax.experiment.parallel.processes import ProcessPool
 from sleepjax.experiment.parallel.threads import ThreadPool
 from sleepjax.runtime import machine
+from sleepjax.runtime.process import is_debugging
 from sleepjax.training.data.in_memory import TrainingData
 from sleepjax.training.losses import own_losses
 
@@ -35,6 +36,8 @@ def own_code(settings: Settings) -> str:
 def _obstacle(own: str, imports: Sequence[str]) -> str:
     if jax.process_count() > 1:
         return "several hosts train each fold together"
+    if is_debugging():
+        return "JAX's debugging options need the training step to run in the main thread"
     if own and not imports and not _in_threads():
         return f"another process would not know {own} without --import"
     return ""

@@ -15,6 +15,7 @@ from tqdm import tqdm
 
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.sources import STAMP_AT_IMPORT
 from sleepjax.core.subprocesses import python_path
 from sleepjax.experiment.parallel.pending import Ended, Failure, FoldQueue, PendingFold, share_of
 from sleepjax.experiment.parallel.worker import REPLY
@@ -31,7 +32,7 @@ class _Worker:
         self.pending: PendingFold | None = None
         settings = {"PYTHONPATH": python_path(), "PYTHONUTF8": "1"}
         cores = ",".join(map(str, share_of(machine.cores(), number, count)))
-        arguments = [str(os.getpid()), cores, *imports]
+        arguments = [str(os.getpid()), STAMP_AT_IMPORT, cores, *imports]
         self.process = subprocess.Popen(
             [sys.executable, "-m", "sleepjax.experiment.parallel.worker", *arguments],
             stdin=subprocess.PIPE,

@@ -4,9 +4,9 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from sleepjax.config.settings import Settings
 from sleepjax.core.errors import collect_warnings
 from sleepjax.core.files import as_path
+from sleepjax.experiment.claiming import check_unchanged
 from sleepjax.experiment.fold import train_fold
 from sleepjax.experiment.planning import timing
 from sleepjax.experiment.planning.forecast import time_fold
@@ -18,10 +18,15 @@ from sleepjax.training.data.in_memory import TrainingData
 
 
 class FoldRunner:
-    """For workdirs that have been claimed. Folds of one run in a row share its compiled steps."""
+    """For workdirs that have been claimed. Folds of one run in a row share its compiled steps.
 
-    def __init__(self, data: TrainingData, devices: Sequence[Any] | None = None) -> None:
-        self._data, self._devices = data, devices
+    `checks_code` is for a process that may have imported other code than the one that claimed them.
+    """
+
+    def __init__(
+        self, data: TrainingData, devices: Sequence[Any] | None = None, checks_code: bool = False
+    ) -> None:
+        self._data, self._devices, self._checks_code = data, devices, checks_code
         self._last: tuple[Workdir, Run] | None = None
 
     def train(self, folder: str, config: Plain, fold: int) -> None:
@@ -53,7 +58,8 @@ class FoldRunner:
         if self._last is None or self._last[0] != workdir:
             self._last = None  # Its data need not stay in memory beside the next run's.
             with collect_warnings():  # Whoever claimed the workdir has given them.
-                run = Run(Settings.of(config), self._data, None, self._devices)
+                run = Run(workdir.settings, self._data, None, self._devices)
                 run.load_init_weights()
+                check_unchanged(workdir, run, self._checks_code)
             self._last = workdir, run
         return self._last

@@ -1,6 +1,6 @@
 """A process that works on the folds which `processes.py` hands it, one JSON line each.
 
-python -m sleepjax.experiment.parallel.worker PARENT CORES [MODULE ...]
+python -m sleepjax.experiment.parallel.worker PARENT STAMP CORES [MODULE ...]
 """
 
 import importlib
@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import Any
 
 from sleepjax.core.errors import Diverged, SleepjaxError, SleepjaxWarning
+from sleepjax.core.sources import package_stamp
 from sleepjax.core.subprocesses import end_with_parent
 
 REPLY = "\0sleepjax "  # Sets our messages apart from all else that the process prints.
@@ -37,7 +38,7 @@ def _attempt(action: Callable[..., Any], arguments: dict[str, Any]) -> dict[str,
     return {"failure": None, **(answer or {})}
 
 
-def main(parent: str, cores: str, *modules: str) -> None:
+def main(parent: str, stamp: str, cores: str, *modules: str) -> None:
     if cores and hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, map(int, cores.split(",")))  # XLA starts a thread for each.
     from sleepjax.experiment.parallel.runner import FoldRunner
@@ -50,7 +51,8 @@ def main(parent: str, cores: str, *modules: str) -> None:
         importlib.import_module(module)
     warnings.showwarning = _show_warning
     warnings.simplefilter("always", SleepjaxWarning)
-    runner = FoldRunner(TrainingData())
+    # Someone may have edited sleepjax since the parent imported it, or their own modules.
+    runner = FoldRunner(TrainingData(), checks_code=bool(modules) or stamp != package_stamp())
     for line in sys.stdin:
         action, arguments = json.loads(line)
         _reply(**_attempt(getattr(runner, action), arguments))

@@ -1,12 +1,13 @@
 """Refuses all that is wrong with a run and can be seen without its data."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 
 import jax
 from ml_collections import ConfigDict
 
 from sleepjax import models
+from sleepjax.config.choices import Choices, choices_in, refuse_unused
 from sleepjax.config.fields import to_plain
 from sleepjax.config.loading import load_config
 from sleepjax.config.settings import ModelSettings, Phase, Settings, phase_prefix
@@ -14,38 +15,64 @@ from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.core.files import PathLike, check_bucket, check_no_backslash
 from sleepjax.core.heads import HEADS
-from sleepjax.datasets.selection import plan_of
+from sleepjax.datasets.finding.visits import check_subjects_are_known
+from sleepjax.experiment.planning.networks import network_and_shape
+from sleepjax.experiment.planning.unused_fields import FieldEffects, unused_on_this_data
+from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir, open_workdir
 from sleepjax.models.network import Network
 from sleepjax.models.variables import abstract_variables, count_parameters
 from sleepjax.runtime import machine
-from sleepjax.signal.labels import role_of_name
 from sleepjax.training.losses import check_losses
 from sleepjax.training.phase import lacks_branch
 
 
 def check_run(
-    config: ConfigDict, path: PathLike | None, with_network: bool = True
+    config: ConfigDict,
+    path: PathLike | None,
+    with_network: bool = True,
+    choices: Choices | None = None,
 ) -> tuple[Workdir, Settings]:
-    """The workdir, and the settings that run there. Checking the network takes a trace of it."""
+    """Returns the workdir, and the settings that run there.
+
+    Args:
+        config: The run's config.
+        path: The run's folder, or None for one under `runs/`.
+        with_network: Whether to check the network, which takes a trace of it.
+        choices: The fields that must have an effect; by default all that the user has set.
+    """
     asked = to_plain(config)
     Settings.of(asked)
     if path:
         check_bucket(path)
     workdir = open_workdir(asked, path)
     check_no_backslash(workdir.folder)
-    settings = Settings.of(workdir.config)
+    settings = workdir.settings
     if workdir.begun:
-        models.check_known(settings.model.name, workdir.registered_by(), workdir.folder)
+        registered_by = str(workdir.record().get("registered_by", ""))
+        models.check_known(settings.model.name, registered_by, workdir.folder)
     check_losses(settings)
     if with_network:
         _check_network(settings, workdir.begun)
+    if not workdir.begun:  # A stored run keeps its config, whatever a later release would refuse.
+        unused = (choices or choices_in(config)).unused(workdir.config, FieldEffects)
+        refuse_unused(unused, workdir.config)
     return workdir, settings
+
+
+def check_new_run(workdir: Workdir, run: Run, chosen: Iterable[str]) -> None:
+    """Raises an error for what only the loaded data shows, unless the run has begun already.
+
+    `chosen` are the fields that must have an effect.
+    """
+    if not workdir.begun:
+        check_subjects_are_known(run.dataset.recordings, workdir.folder)
+        refuse_unused(unused_on_this_data(chosen, workdir.config, run), workdir.config)
 
 
 def check_fits_memory(settings: Settings) -> None:
     """Initialising a network that is too large would not fail, but swap for hours."""
-    network, shape = _network_of(settings)
+    network, shape = network_and_shape(settings)
     count = count_parameters(abstract_variables(network, shape)[0])
     # The weights, their best so far and Adam's moments, and on a CPU also their working copies.
     needed = 4 * count * (8 if jax.default_backend() == "cpu" else 4)
@@ -55,27 +82,6 @@ def check_fits_memory(settings: Settings) -> None:
             f"and this machine has {progress.size(machine.memory_bytes())} of memory.\n"
             "Lower the sizes under config.model; train.accumulate would not help."
         )
-
-
-def _network_of(settings: Settings) -> tuple[Network, tuple[int, int]]:
-    """With the shape of one epoch."""
-    network = models.network_of(settings)
-    plans = [plan_of(data, settings.signal) for data in settings.data.each]
-    roles = [[role_of_name(name) for name in plan.channels] for plan in plans]
-    reads_any = network.any_channels and not network.last_channel_for
-    if not (reads_any or all(_are_alike(own, roles[0]) for own in roles)):
-        given = [f"{label} gives {data.channels}" for label, data in settings.data.cohorts]
-        raise SleepjaxError(
-            f'"{settings.model.name}" needs channels of the same roles from every cohort, but '
-            f"{listing(given)}.\nChange a cohort's channels, or choose a model that reads any."
-        )
-    return network, max(plan.shape for plan in plans)
-
-
-def _are_alike(ours: Sequence[str | None], theirs: Sequence[str | None]) -> bool:
-    """A label that does not show its role may stand for any."""
-    pairs = zip(ours, theirs, strict=False)
-    return len(ours) == len(theirs) and all(a == b or not (a and b) for a, b in pairs)
 
 
 def _check_size_names(model: ModelSettings) -> None:
@@ -98,7 +104,7 @@ def _check_size_names(model: ModelSettings) -> None:
 
 def _check_network(settings: Settings, begun: bool) -> None:
     _check_size_names(settings.model)
-    network, shape = _network_of(settings)
+    network, shape = network_and_shape(settings)
     try:
         missing = _missing_head(network, shape, settings.phases_to_run())
     except (TypeError, ValueError, ZeroDivisionError, IndexError) as error:

@@ -7,8 +7,8 @@ from typing import Any
 import jax
 from ml_collections import ConfigDict
 
-from sleepjax.config.fields import flatten
-from sleepjax.config.loading import is_shipped
+from sleepjax.config.fields import differences, to_plain
+from sleepjax.config.loading import is_shipped, load_config
 from sleepjax.config.settings import DataSettings, Preprocessing, Settings
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
@@ -17,7 +17,7 @@ from sleepjax.datasets import download, placeholder
 from sleepjax.datasets.pooling import Loader
 from sleepjax.datasets.prepare import is_cached
 from sleepjax.datasets.selection import cohort_of, select
-from sleepjax.experiment import resuming
+from sleepjax.experiment import claiming, resuming
 from sleepjax.experiment.planning import timing
 from sleepjax.experiment.planning.checks import check_fits_memory, check_run
 from sleepjax.experiment.planning.target_check import check_target
@@ -125,7 +125,7 @@ def say_time_on_placeholder(
 ) -> dict[str, float]:
     with hosts.first_host_first(), collect_warnings():  # The real run will give them.
         run = Run(settings, load, folds)
-    return say_time(workdir, run)
+    return say_time(claiming.likely_workdir(workdir, run), run)
 
 
 def say_time(workdir: Workdir, run: Run) -> dict[str, float]:
@@ -155,14 +155,14 @@ def say_estimate(
 
 
 def _advice(config: resuming.Plain) -> str:
-    name, fields = config["name"], flatten(config)
+    name = config["name"]
     if ":" in name or not is_shipped(name):
         return (
             "That is long for a CPU. Lower train.passes, set train.steps_per_pass, or run fewer "
             "--folds."
         )
-    about_data = [k for k in resuming.own_fields(config) or () if k.startswith(("data.", "cv."))]
-    flags = [f"--config.{key}={fields[key]}" for key in about_data]
+    changes = sorted(differences(to_plain(load_config(name)), config).items())
+    flags = [f"--config.{k}={now}" for k, (_, now) in changes if k.startswith(("data.", "cv."))]
     small = shlex.join(["sleepjax", "train", f"--config={name}:small", *flags])
     return (
         "That size is meant for a GPU or a TPU. These fit this machine:\n"

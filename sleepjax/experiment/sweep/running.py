@@ -11,21 +11,22 @@ import jax
 from etils import epath
 from ml_collections import ConfigDict
 
+from sleepjax.config.choices import Choices, choices_in
 from sleepjax.config.fields import override
 from sleepjax.config.loading import swap_model
-from sleepjax.config.settings import Settings
 from sleepjax.core.errors import SleepjaxError, check_choice, listing, say
 from sleepjax.core.files import PathLike, as_path, check_bucket, locked, write_json
 from sleepjax.core.outputs import write_all
 from sleepjax.datasets.dataset import Dataset
-from sleepjax.experiment import results
+from sleepjax.experiment import claiming, results
 from sleepjax.experiment.parallel.jobs import Pool, check_jobs, count_jobs, own_code, pool_that_fits
 from sleepjax.experiment.parallel.pending import Ended, Failure, FoldQueue, PendingFold
 from sleepjax.experiment.parallel.runner import FoldRunner
 from sleepjax.experiment.planning import forecast
-from sleepjax.experiment.planning.checks import check_fits_memory, check_run
+from sleepjax.experiment.planning.checks import check_fits_memory, check_new_run, check_run
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.sweep import failures
+from sleepjax.experiment.sweep.effects import check_effects
 from sleepjax.experiment.sweep.grid import Point, points_of
 from sleepjax.experiment.sweep.table import tabulate
 from sleepjax.experiment.workdir import Identity, Workdir
@@ -92,7 +93,9 @@ def sweep(
     """
     folder = as_path(workdir)
     _check_arguments(folder, seeds, part)
-    bases = _named_configs([config] if isinstance(config, ConfigDict) else list(config))
+    configs = [config] if isinstance(config, ConfigDict) else list(config)
+    bases = _named_configs(configs)
+    choices = dict(zip(bases, map(choices_in, configs), strict=True))
     points, begun = points_of(vary, one_at_a_time), []
     if len(bases) > 1:
         points = [point.in_config(name) for name in bases for point in points]
@@ -102,12 +105,17 @@ def sweep(
             base = bases[point.config]
             begun.append([_workdir_of(base, point, number, folder) for number in range(seeds)])
             if not prepare_only:
-                check_fits_memory(Settings.of(begun[-1][0].config))
-            check_jobs(jobs, own_code(Settings.of(begun[-1][0].config)), imports)
+                check_fits_memory(begun[-1][0].settings)
+            check_jobs(jobs, own_code(begun[-1][0].settings), imports)
+    firsts = {point.name: workdirs[0] for point, workdirs in zip(points, begun, strict=True)}
+    must_matter = check_effects(points, firsts, choices)
     forecast.say_devices()
     # The hardest to put into another process decides for all.
-    own = max(own_code(Settings.of(workdirs[0].config)) for workdirs in begun)
-    checked = [_check(*each, folds) for each in zip(points, begun, strict=True)]
+    own = max(own_code(workdirs[0].settings) for workdirs in begun)
+    checked = [
+        _check(point, workdirs, folds, must_matter)
+        for point, workdirs in zip(points, begun, strict=True)
+    ]
     if not (folder / _SUMMARY).exists():
         write_json(folder / _SUMMARY, {"rows": []})
     for each in checked:
@@ -121,7 +129,11 @@ def sweep(
     samples = [] if jobs else _one_of_each_point(to_train)
     count_for = functools.partial(count_jobs, jobs, len(to_train), own=own, imports=imports)
     data = TrainingData()
-    with pool_that_fits(count_for, data_bytes, samples, imports, data) as pool:
+    records = [(opened, each.identity.parts) for each in checked for opened in each.workdirs]
+    with (
+        pool_that_fits(count_for, data_bytes, samples, imports, data) as pool,
+        claiming.storing_numbers(records),
+    ):
         failed = _train(to_train, pool, data)
     table = _publish(folder, checked, baseline)
     say(f"The table is in {folder}; open sweep.html.")
@@ -180,16 +192,22 @@ def _workdir_of(base: ConfigDict, point: Point, number: int, folder: epath.Path)
     if config.cv.folds < 2 and config.data.name != "npy" and config.cv.split != "cohort":
         raise SleepjaxError("With one fold, nobody is tested. Set cv.folds to 2 or more.")
     path = folder / point.folder / f"seed_{config.seed}"
-    return check_run(config, path, with_network=number == 0)[0]
+    # A field needs an effect in only some points, which `check_effects` sees to.
+    return check_run(config, path, with_network=number == 0, choices=Choices())[0]
 
 
-def _check(point: Point, workdirs: list[Workdir], folds: Sequence[int] | None) -> _Checked:
+def _check(
+    point: Point, workdirs: list[Workdir], folds: Sequence[int] | None, chosen: list[str]
+) -> _Checked:
     say(f"Checking {point.name}")
     with _naming(point):
-        settings = Settings.of(workdirs[0].config)
+        settings = workdirs[0].settings
         forecast.say_download(settings.data, settings.signal)
         run = Run(settings, TrainingData(), folds)
         run.load_init_weights()
+        check_new_run(workdirs[0], run, chosen)
+        for workdir in workdirs:
+            claiming.workdir_for(workdir, run)
     data_bytes = run.host_bytes
     return _Checked(
         point, workdirs, run.dataset, run.identity, run.folds, run.fold_count, data_bytes

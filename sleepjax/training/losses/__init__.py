@@ -76,7 +76,8 @@ def check_losses(settings: Settings) -> None:
                 f'{prefix}.loss is "{phase.loss}", which is not among {listing(LOSSES)}.\n'
                 + how_to_import("")
             )
-        if phase.loss != "supervised" and (phase.uncertainty or phase.label_smoothing):
+        is_ours = phase.loss in SHIPPED - {"supervised"}
+        if is_ours and (phase.uncertainty or phase.label_smoothing):
             warn(f'{prefix}.uncertainty and label_smoothing have no effect on "{phase.loss}".')
         if name == "train" and phase.loss == "contrastive":
             warn(

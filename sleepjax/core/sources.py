@@ -1,0 +1,62 @@
+"""Digests of the source code of sleepjax, by which stored results notice an edit."""
+
+import ast
+import functools
+import hashlib
+from pathlib import Path
+from typing import Any
+
+PACKAGE = Path(__file__).parents[1]
+_MESSAGES = ("print", "say", "say_once", "tell")
+
+
+def code_digest(*patterns: str) -> str:
+    """Returns a digest of the modules that match these glob patterns inside the package.
+
+    Comments, docstrings, formatting, type annotations and printed messages do not count. The digest
+    is the same on every machine and with every version of Python.
+    """
+    files = {file for pattern in patterns for file in PACKAGE.glob(pattern)}
+    modules = [file for file in files if not file.name.startswith(".")]  # Editors leave such files.
+    digests = sorted(_module_digest(file.read_bytes()) for file in modules)
+    return hashlib.sha256("".join(digests).encode()).hexdigest()[:16]
+
+
+@functools.cache
+def _module_digest(source: bytes) -> str:
+    return hashlib.sha256(ascii(_essence(ast.parse(source))).encode()).hexdigest()
+
+
+def _essence(node: Any) -> Any:
+    """Returns a syntax tree as nested lists, without the parts that cannot change a result."""
+    if isinstance(node, list):
+        return [_essence(item) for item in node if not _is_for_people(item)]
+    if not isinstance(node, ast.AST):
+        return node
+    # Newer versions of Python add fields, which are empty for code that older versions accept.
+    fields = [
+        (name, _essence(value))
+        for name, value in ast.iter_fields(node)
+        if name not in ("annotation", "returns") and value is not None and value != []
+    ]
+    return [type(node).__name__, fields]
+
+
+def _is_for_people(statement: Any) -> bool:
+    match statement:
+        case ast.Expr(ast.Constant()):
+            return True
+        case ast.Expr(ast.Call(ast.Name(id=name) | ast.Attribute(attr=name))):
+            return name in _MESSAGES
+    return False
+
+
+def package_stamp() -> str:
+    """Returns a text that changes whenever a module of sleepjax is saved. It reads no file."""
+    statuses = [file.stat() for file in sorted(PACKAGE.glob("**/[!.]*.py"))]
+    stamps = [(status.st_size, status.st_mtime_ns) for status in statuses]
+    return hashlib.sha256(repr(stamps).encode()).hexdigest()[:16]
+
+
+# If the stamp has changed since, this process may be running other code than is on the disk.
+STAMP_AT_IMPORT = package_stamp()

@@ -1,0 +1,128 @@
+"""Recordings whose names look like visits of one person. As two subjects, they would leak."""
+
+import collections
+import re
+from collections.abc import Iterable, Mapping, Sequence
+
+from etils import epath
+
+from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.core.files import write_text
+from sleepjax.datasets.dataset import RecordingInfo
+from sleepjax.datasets.finding.names import counts_people, person_of
+from sleepjax.io.export import csv_text
+
+_PROPOSAL = "proposed_subjects"
+_MOST_VISITS = 4  # Beyond this, a bare number after a word counts people.
+_MOST_ROWS_SHOWN = 12
+# With a number, these words name a place or a batch, and no person.
+_PLACE = re.compile(
+    r"(site|lab|study|trial|project|cent(er|re)|cohort|group|batch|room|bed|exp|arm|set)\d*"
+)
+_GROUP = re.compile(
+    r"(healthy|normal|ctrl?|con|ins(omnia)?|osa|apno?ea|narco|nfle|plm|rbd|sdb|brux|young|old"
+    r"|elderly|adult|child|kid|infant|male|female|train|val|test|file|sample|scan|night)s?"
+)
+
+
+def likely_people(names: Iterable[str]) -> dict[str, str]:
+    """Returns the likely person of each name that seems to share its person with another name.
+
+    Plain numbering, such as p01 and p02, or control_1 and patient_1, is not taken for visits.
+    """
+    people = {name: person_of(name) for name in names}
+    for guess in (_by_long_number, _by_leading_id, _by_small_counter):
+        guessed = guess(set(people.values()) - {""})
+        people = {name: guessed.get(person, person) for name, person in people.items()}
+    counts = collections.Counter(people.values())
+    return {name: person for name, person in people.items() if person and counts[person] > 1}
+
+
+def _shared(keys: Mapping[str, str], most: int = 12) -> dict[str, str]:
+    """Keeps the names whose key belongs to a few names, as a person's does."""
+    counts = collections.Counter(keys.values())
+    return {name: key for name, key in keys.items() if 1 < counts[key] <= most}
+
+
+def _by_long_number(names: set[str]) -> dict[str, str]:
+    """As in shhs1-200001 and shhs2-200001. Two sites seldom give out the same long number."""
+    ids = {name: re.findall(r"[a-z]*[1-9]\d{4,}$", name) for name in names}
+    return _shared({name: found[0] for name, found in ids.items() if found})
+
+
+def _by_leading_id(names: set[str]) -> dict[str, str]:
+    """As in p01_drug and p01_sleepdep, or p01_1 and p01_2."""
+    keys = {}
+    for name in names:
+        match = re.fullmatch(r"(.*?([a-z]*[-_ ]?\d+))(?:[-_. ]+(?:\D+\d?|0?\d)|[a-z]\D*)?", name)
+        if match and not _PLACE.fullmatch(re.sub(r"[-_ ]", "", match[2])):
+            keys[name] = match[1]
+    # A number that all names share is the study's, as in 2024_ann, 2024_bob and 2024_cy.
+    is_of_all = len(set(keys.values())) == 1 and len(keys) == len(names) > 2
+    return {} if is_of_all else _shared(keys)
+
+
+def _by_small_counter(names: set[str]) -> dict[str, str]:
+    """As in ann_1, ann_2, bob_1 and bob_2."""
+    keys = {}
+    for name in names:
+        word = re.sub(r"[-_ .(]*[1-9]\)?$", "", name)
+        last = re.split(r"[-_ ./]", word)[-1]
+        is_kind = counts_people(word) or _PLACE.fullmatch(last) or _GROUP.fullmatch(last)
+        if not (is_kind or re.search(r"\d", word)):
+            keys[name] = word
+    # One word that all names share is a prefix, as in sleeper1 and sleeper2.
+    is_of_all = len(set(keys.values())) == 1 and len(keys) == len(names)
+    return {} if is_of_all else _shared(keys, _MOST_VISITS)
+
+
+def describe_visits(recordings: Sequence[RecordingInfo]) -> str:
+    """Returns a clause that names the suspected visits of one person, or "" if there are none."""
+    people = collections.defaultdict(list)
+    for recording in recordings:
+        if recording.likely_subject:
+            people[recording.cohort, recording.likely_subject].append(recording.name)
+    groups = [" and ".join(names) for names in people.values()]
+    if not groups:
+        return ""
+    return (
+        f"these look like visits of one person, but count as several subjects: {listing(groups, 4)}"
+    )
+
+
+def check_subjects_are_known(
+    recordings: Sequence[RecordingInfo], folder: epath.Path | None = None
+) -> None:
+    """Raises an error that proposes a `subjects.csv`, if some recordings look like visits.
+
+    The whole proposal is also written into `folder`, if one is given.
+    """
+    if not (visits := describe_visits(recordings)):
+        return
+    cohort = next(each.cohort for each in recordings if each.likely_subject)
+    rows = [
+        [each.name.removeprefix(f"{cohort}/"), each.likely_subject or each.own_subject]
+        for each in sorted(recordings, key=lambda each: not each.likely_subject)
+        if each.cohort == cohort
+    ]
+    text = csv_text([["recording", "subject"], *rows])
+    lines = text.splitlines()
+    if folder is not None:
+        shown = lines[: _MOST_ROWS_SHOWN + 1]
+        lines = [*shown, *["..."] * (shown != lines), f"It is saved as {_save(text, folder)}."]
+    data = f'the data folder of "{cohort}"' if cohort else "the data folder"
+    raise SleepjaxError(
+        f"Nothing states whose each recording is, and {visits}. Training on one visit and testing "
+        "on another would make the scores too high.\nCheck this proposal, correct it, and save it "
+        f"as subjects.csv in {data}, or add its rows to the one there:\n" + "\n".join(lines)
+    )
+
+
+def _save(text: str, folder: epath.Path) -> epath.Path:
+    """An earlier proposal is never replaced, since the user may have corrected it."""
+    file, number = folder / f"{_PROPOSAL}.csv", 1
+    while file.exists() and file.read_bytes() != text.encode(errors="replace"):
+        number += 1
+        file = folder / f"{_PROPOSAL}_{number}.csv"
+    write_text(file, text)
+    return file

@@ -1,0 +1,113 @@
+"""Why a field under `data`, `signal` or `cv` has no effect on a config's dataset and folds."""
+
+import re
+from typing import Any
+
+from sleepjax.config.choices import Plain, WhyUnused, is_off
+from sleepjax.config.fields import flatten
+from sleepjax.config.settings import DataSettings, Settings
+from sleepjax.datasets.selection import cohort_of, plan_of, takes_raw_arrays, unread_fields
+from sleepjax.signal.labels import role_of_name
+
+RAW_ARRAYS = "the arrays are used as they are, unless data.preprocess_arrays is true"
+_VOLTAGES = ("eeg", "eog", "ecg")
+
+
+def explain_data_fields(config: Plain) -> WhyUnused:
+    """Returns a function that tells why a field has no effect. It knows only these three groups."""
+    settings, values = Settings.of(config), flatten(config)
+
+    def why_unused(field: str, other: Any) -> str:
+        group, _, leaf = field.partition(".")
+        if is_off(field, values[field]):
+            return ""
+        if group == "data":
+            return _data_field(leaf, config["data"], settings)
+        if group == "signal":
+            return _signal_field(leaf, settings)
+        return _cv_field(leaf, settings) if group == "cv" else ""
+
+    return why_unused
+
+
+def _data_field(leaf: str, fields: Plain, settings: Settings) -> str:
+    cohorts = dict(settings.data.cohorts)
+    if match := re.fullmatch(r"cohorts\.([^.]+)\.(.+)", leaf):
+        return _cohort_field(match[2], cohorts[match[1]], settings)
+    if leaf == "name":
+        name, kept = fields["name"], {*cohorts, *(own.name for own in cohorts.values())}
+        if cohorts and "," not in name and name not in kept:
+            return (
+                "data.cohorts replaces that dataset. To train on all of them, set "
+                f"data.name={name},{','.join(cohorts)}"
+            )
+        return ""
+    if leaf == "simulation.population" and _simulates_nights(settings):
+        return ""  # It also chooses the people that are simulated for pretraining.
+    own_fields = {label: flatten(fields["cohorts"].get(label, {})) for label in cohorts}
+    sharing = [own for label, own in cohorts.items() if leaf not in own_fields[label]]
+    if cohorts and not sharing and leaf != "classes":
+        return "every cohort in data.cohorts has a value of its own"
+    reasons = [_cohort_field(leaf, own, settings) for own in sharing or [settings.data]]
+    return reasons[0] if all(reasons) else ""
+
+
+def _simulates_nights(settings: Settings) -> bool:
+    return any(p.data == "simulated" or p.replay for p in settings.phases_to_run().values())
+
+
+def _cohort_field(leaf: str, data: DataSettings, settings: Settings) -> str:
+    is_read = {
+        "simulation": data.name == "simulated",
+        "keep_unscored": data.name == "folder",
+        "preprocess_arrays": cohort_of(data).preprocessed,
+    }
+    if leaf in unread_fields(data) or not is_read.get(leaf.partition(".")[0], True):
+        return f'the dataset "{data.name}" does not use it'
+    if leaf == "unit" and uses_raw_arrays(settings):
+        return RAW_ARRAYS
+    if leaf == "unit" and not _may_have_role(settings, _VOLTAGES):
+        return "data.channels names no EEG, EOG or ECG"
+    return ""
+
+
+def uses_raw_arrays(settings: Settings) -> bool:
+    """Returns whether a run skips preprocessing. With `init_from`, the saved model decides."""
+    return takes_raw_arrays(settings.data) and not settings.init_from
+
+
+def _may_have_role(settings: Settings, roles: tuple[str, ...]) -> bool:
+    """A label that does not show its role may have any."""
+    plans = [plan_of(data, settings.signal) for data in settings.data.each]
+    return any(role_of_name(name) in (*roles, None) for plan in plans for name in plan.channels)
+
+
+def _signal_field(leaf: str, settings: Settings) -> str:
+    signal = settings.signal
+    match leaf:
+        case "band_hz" if signal.filter == "none":
+            return "signal.filter is none"
+        case "epsilon_uv" if signal.scaling != "zscore":
+            return "signal.scaling is not zscore"
+        case "skip_artefacts" if signal.scaling not in ("robust", "quartiles", "spectrum"):
+            return "signal.scaling is not one that measures the whole recording"
+        case "skip_artefacts" if not _may_have_role(settings, ("eeg", "eog")):
+            return "data.channels names no EEG or EOG"
+        case "upright_ecg" if not _may_have_role(settings, ("ecg",)):
+            return "data.channels names no ECG"
+        case "limit_uv" | "epsilon_uv" if not _may_have_role(settings, _VOLTAGES):
+            return "data.channels names no EEG, EOG or ECG"
+        case "limit_uv" if uses_raw_arrays(settings):
+            return RAW_ARRAYS
+    return ""
+
+
+def _cv_field(leaf: str, settings: Settings) -> str:
+    match leaf:
+        case "reject_in_test" if not settings.signal.limit_uv:
+            return "signal.limit_uv is 0"
+        case "folds" if settings.cv.split == "cohort":
+            return "cv.split=cohort makes one fold for each cohort"
+        case "seed" if not settings.cv.val_fraction and settings.cv.folds == 1:
+            return "" if settings.cv.split == "cohort" else "no subject is held out"
+    return ""

@@ -1,0 +1,336 @@
+"""Why a field of a config has no effect on what is trained.
+
+Rules cover the fields that all models share. A model's own sizes, and the fields that a loss may
+or may not read, are judged by tracing the code with two values.
+"""
+
+import copy
+import functools
+import re
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+
+from sleepjax.config.choices import Plain, is_off
+from sleepjax.config.fields import ABSENT, flatten
+from sleepjax.config.settings import Phase, Settings, phase_prefix
+from sleepjax.core.errors import collect_warnings
+from sleepjax.core.heads import HEADS, is_regression
+from sleepjax.datasets.folds import is_presplit
+from sleepjax.datasets.unused_fields import RAW_ARRAYS, explain_data_fields, uses_raw_arrays
+from sleepjax.experiment.planning.networks import network_and_shape
+from sleepjax.experiment.provenance.device_parts import abstract_state, seeded_batch
+from sleepjax.experiment.provenance.programs import Trace
+from sleepjax.experiment.run import Run
+from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise, is_encoder
+from sleepjax.training.data.batches import examples_per_batch
+from sleepjax.training.losses import LOSSES
+from sleepjax.training.phase import initial_projection, lacks_branch
+from sleepjax.training.state import Learner
+from sleepjax.training.step import loss_of
+
+# These rightly change no result: they only trade speed against memory.
+_FOR_SPEED = ("attention_block",)
+_PHASE_FIELD = re.compile(r"(?:train|pretrain\.([^.]+))\.(.+)")
+_READ_BY_LOSS = re.compile(r"objective\..+|label_smoothing|uncertainty")
+_NEED_VALIDATION = ("keep", "stop_after", "plateau_on", "patience")
+_ON_PLATEAU = (("schedule", "plateau"), ("decay", "plateau"), ("min_learning_rate", "plateau"))
+_NEED_LABELS = ("objective", "class_weights", "sampler", "label_fraction", *_NEED_VALIDATION)
+
+
+class FieldEffects:
+    """Tells why a field of one config has no effect. It needs no data."""
+
+    def __init__(self, config: Plain) -> None:
+        self._config, self.values, self._settings = config, flatten(config), Settings.of(config)
+        self._data_field = explain_data_fields(config)
+        self._shapes = functools.cache(self._shapes_of_branch)
+        self._loss_trace = functools.cache(self._trace_loss)
+
+    def __call__(self, field: str, other: Any) -> str:
+        """Returns the reason, or "" if the field has an effect. `other` is another value for it."""
+        if is_off(field, self.values[field]) and not self._is_weight_of_own_loss(field):
+            return ""
+        if reason := self._by_rule(field):
+            return reason
+        if not self._is_traced(field) or other in (ABSENT, self.values[field]):
+            return ""
+        changed = copy.deepcopy(self._config)
+        *groups, leaf = field.split(".")
+        functools.reduce(dict.__getitem__, groups, changed)[leaf] = other
+        try:
+            return self._by_trace(field, FieldEffects(changed))
+        except Exception:  # The other value does not fit the rest of this config, so it matters.
+            return ""
+
+    def why_same_as(self, other: "FieldEffects") -> str:
+        """Returns why two different configs train the same, or "" if they may not."""
+        fields = [key for key in self.values if self.values[key] != other.values.get(key)]
+        reasons = []
+        for field in sorted(fields, key=self._is_traced):
+            reason = field in other.values and (
+                self._by_rule(field)
+                or other._by_rule(field)
+                or self._by_equivalence(field, other)
+                or (self._is_traced(field) and self._by_trace(field, other))
+            )
+            if not reason:
+                return ""
+            reasons.append(f"{field} has no effect: {reason}")
+        return "; ".join(reasons)
+
+    def _by_rule(self, field: str) -> str:
+        settings = self._settings
+        if match := _PHASE_FIELD.fullmatch(field):
+            return self._phase_field(match[1] or "train", match[2])
+        match field:
+            case "phases" if settings.init_from:
+                return "init_from skips all pretraining"
+            case (
+                "model.sequence"
+                | "model.context_width"
+                | "model.context_layers"
+                | "model.context_dropout"
+            ):
+                return "model.context is none" if settings.model.context == "none" else ""
+            case "signal.beat_intervals" if "beats" not in self._network.encoder:
+                return "model.keep_branches leaves out the branch beats"
+            case "data.apnea_classes" if "apnea" not in self._shapes("")[1]:
+                return "the model has no apnea head"
+        return self._data_field(field, ABSENT)
+
+    def _phase_field(self, name: str, leaf: str) -> str:
+        settings, prefix = self._settings, phase_prefix(name)
+        if name not in settings.phases_to_run():
+            return (
+                "init_from skips all pretraining"
+                if settings.init_from
+                else (f'phases does not include "{name}"')
+            )
+        phase = settings.phases_to_run()[name]
+        if lacks_branch(self._network, phase):
+            return f'model.keep_branches leaves out the branch "{phase.branch}"'
+        group = leaf.partition(".")[0]
+        if name != "train" and group in _NEED_LABELS and not LOSSES[phase.loss].needs_labels:
+            return f'the loss "{phase.loss}" uses no labels'
+        needs_validation = leaf in _NEED_VALIDATION or (leaf, phase.schedule) in _ON_PLATEAU
+        if needs_validation and phase.data == "cohort" and not settings.cv.val_fraction:
+            return "cv.val_fraction is 0, so no subject validates"
+        return (
+            _optimiser_field(leaf, phase, prefix)
+            or self._sampling_field(name, leaf, phase)
+            or self._network_field(leaf, phase, prefix)
+        )
+
+    def _sampling_field(self, name: str, leaf: str, phase: Phase) -> str:
+        settings, prefix = self._settings, phase_prefix(name)
+        sequence = 1 if phase.branch else self._network.sequence
+        match leaf.split("."):
+            case ["simulation", _] if phase.data != "simulated" and not phase.replay:
+                return f"{prefix}.data is not simulated, and {prefix}.replay is 0"
+            case ["label_fraction" | "balance_cohorts"] if phase.data != "cohort":
+                return f"{prefix}.data is not the cohort"
+            case ["label_fraction"] if phase.label_fraction < self.values[f"{prefix}.{leaf}"]:
+                return "train.label_fraction is smaller, and limits every phase"
+            case ["balance_cohorts"] if len(settings.data.each) < 2:
+                return "data.cohorts does not name several cohorts"
+            case ["batch_unit"] if sequence == 1:
+                return "without a context, a sequence is one epoch"
+            case ["sampler"] if not LOSSES[phase.loss].needs_labels:
+                return f'the loss "{phase.loss}" uses no labels'
+            case ["sampler"] if phase.sampler not in ("shuffle", "balanced") and sequence > 1:
+                return "it makes single epochs, and this model reads sequences"
+            case ["sampler"] if phase.sampler == "n1" and settings.data.classes < 5:
+                return "it needs data.classes=5"
+            case ["augment", "channel_dropout"] if self._shape[1] == 1:
+                return "there is only one channel"
+        return ""
+
+    def _network_field(self, leaf: str, phase: Phase, prefix: str) -> str:
+        needed = LOSSES[phase.loss].labels
+        match leaf.split("."):
+            case ["freeze_encoder" | "encoder_rate"] if not self._has_encoder_weights(phase):
+                return (
+                    f'the encoder of "{self._settings.model.name}" has no parameters, since the '
+                    "model learns in its context"
+                )
+            case ["kan_l1" | "kan_entropy"] if not self._trained_weights(phase) & {"spline", "mix"}:
+                return "this phase trains no KAN"
+            case ["refit_grids"] if "centre" not in self._trained_weights(phase, with_frozen=True):
+                return "the model has no KAN whose grid can move"
+            case ["class_weights"] if "stage" not in self._objective(phase):
+                return "this phase does not learn the stages"
+            case ["label_smoothing"] if all(map(is_regression, self._objective(phase))):
+                return "this phase learns no classes"
+            case ["objective", head] if needed and head not in needed:
+                return f'the loss "{phase.loss}" was registered without the labels of {head}'
+        return ""
+
+    def _by_equivalence(self, field: str, other: "FieldEffects") -> str:
+        """Covers values that are honoured, but train the same as another value."""
+        prefix, _, leaf = field.rpartition(".")
+        values = {self.values[field], other.values[field]} if leaf == "optimizer" else set()
+        if values == {"adam", "adamw"} and not self.values[f"{prefix}.weight_decay"]:
+            return f"{prefix}.weight_decay is 0"
+        both = self._settings, other._settings
+        is_skipped = prefix == "signal" and leaf not in ("rate_hz", "beat_intervals")
+        return RAW_ARRAYS if is_skipped and all(map(uses_raw_arrays, both)) else ""
+
+    def _phase_of(self, field: str) -> tuple[str, Phase | None]:
+        match = _PHASE_FIELD.fullmatch(field)
+        name = (match[1] or "train") if match and _READ_BY_LOSS.fullmatch(match[2]) else ""
+        return name, self._settings.phases_to_run().get(name)
+
+    def _is_weight_of_own_loss(self, field: str) -> bool:
+        """A weight of 0 does not switch off a head whose labels the loss has asked for."""
+        phase, head = self._phase_of(field)[1], field.rpartition(".")[2]
+        return bool(phase and head in (LOSSES[phase.loss].labels or ()))
+
+    def _is_traced(self, field: str) -> bool:
+        if phase := self._phase_of(field)[1]:
+            return phase.loss != "supervised"
+        size = field.removeprefix("model.")
+        return field != size and size in self._settings.model.sizes and size not in _FOR_SPEED
+
+    def _by_trace(self, field: str, other: "FieldEffects") -> str:
+        name, phase = self._phase_of(field)
+        if phase:
+            is_same = self._loss_trace(name).equals(other._loss_trace(name))
+            return f'the loss "{phase.loss}" does not read it' if is_same else ""
+        if self._describe_network() != other._describe_network():
+            return ""
+        if not self._initial_trace.equals(other._initial_trace):
+            return ""
+        if not self._training_trace.equals(other._training_trace):
+            return ""
+        return f"the network is the same with {other.values[field]}, given its other fields"
+
+    @functools.cached_property
+    def _built(self) -> Any:
+        with collect_warnings():  # The run will give them.
+            return network_and_shape(self._settings)
+
+    @property
+    def _network(self) -> Any:
+        return self._built[0]
+
+    @property
+    def _shape(self) -> tuple[int, int]:
+        return self._built[1]
+
+    @property
+    def _branches(self) -> list[str]:
+        phases = self._settings.phases_to_run().values()
+        return sorted({phase.branch for phase in phases if not lacks_branch(self._network, phase)})
+
+    def _shapes_of_branch(self, branch: str) -> tuple[Variables, Tree]:
+        return abstract_variables(self._network, self._shape, branch)
+
+    def _has_encoder_weights(self, phase: Phase) -> bool:
+        return any(map(is_encoder, self._shapes(phase.branch)[0]["params"]))
+
+    def _trained_weights(self, phase: Phase, with_frozen: bool = False) -> set[str]:
+        """Returns the last part of each parameter's name."""
+        params = self._shapes(phase.branch)[0]["params"]
+        if not with_frozen:
+            params = Learner(self._network, phase, {}).trainable(params)
+        return {path[-1] for path in traverse_util.flatten_dict(params)}
+
+    def _objective(self, phase: Phase) -> dict[str, float]:
+        """Returns the weights of a phase's heads, supposing that the data has all labels."""
+        needed, outputs = LOSSES[phase.loss].labels, self._shapes(phase.branch)[1]
+        heads = needed or [head for head in HEADS if phase.objective.get(head)]
+        return {head: phase.objective.get(head, 0.0) for head in heads if head in outputs}
+
+    def _describe_network(self) -> tuple[Any, ...]:
+        network = self._network
+        return network.sequence, network.baseline, network.attribution, network.any_channels
+
+    @functools.cached_property
+    def _initial_trace(self) -> Trace:
+        """Covers the variables and the predictions. It is quick, and most sizes show in it."""
+        draw = functools.partial(initialise, self._network, self._shape)
+        return Trace(lambda seed: [draw(branch, seed) for branch in self._branches], np.uint32(0))
+
+    @functools.cached_property
+    def _training_trace(self) -> Trace:
+        """Covers dropout, batch statistics, penalties and gradients."""
+        batch = seeded_batch(Learner(self._network, Phase(), {}), self._shape, {})
+
+        def train(params: Tree, others: Variables, branch: str) -> Any:
+            options = {"branch": branch, "rngs": {"dropout": jax.random.key(0)}, "mutable": True}
+            found = self._network.apply(others | {"params": params}, *batch[:2], True, **options)
+            return sum(array.sum() for array in jax.tree.leaves(found[0])), found
+
+        def gradients(variables: list[Variables]) -> list[Any]:
+            gradient = jax.grad(train, has_aux=True, allow_int=True)
+            pairs = zip(variables, self._branches, strict=True)
+            return [gradient(each["params"], each, branch) for each, branch in pairs]
+
+        return Trace(gradients, [self._shapes(branch)[0] for branch in self._branches])
+
+    def _trace_loss(self, name: str) -> Trace:
+        phase = self._settings.phases_to_run()[name]
+        projection = initial_projection(self._network, phase, self._shape, seed=0)
+        learner = Learner(self._network, phase, self._objective(phase), projection=projection)
+        variables, outputs = self._shapes(phase.branch)
+        batch = seeded_batch(
+            learner, self._shape, outputs, examples_per_batch(name, phase, learner.sequence)
+        )
+
+        def loss(state: Any, batch: Any) -> jax.Array:
+            return loss_of(learner, {}, state, batch, jax.random.key(0))[0]
+
+        return Trace(loss, abstract_state(learner, variables), batch)
+
+
+def _optimiser_field(leaf: str, phase: Phase, prefix: str) -> str:
+    stops_by_plateau_score = phase.stop_after and phase.keep == "last"
+    match leaf:
+        case "epsilon" if phase.optimizer == "sgd":
+            return f"{prefix}.optimizer is sgd"
+        case "encoder_rate" if phase.freeze_encoder:
+            return f"{prefix}.freeze_encoder is true"
+        case "decay" if phase.schedule not in ("exponential", "plateau"):
+            return f"{prefix}.schedule is {phase.schedule}"
+        case "min_learning_rate" if phase.schedule == "constant":
+            return f"{prefix}.schedule is constant"
+        case "patience" if phase.schedule != "plateau":
+            return f"{prefix}.schedule is not plateau. For early stopping, set {prefix}.stop_after"
+        case "plateau_on" if phase.schedule != "plateau" and not stops_by_plateau_score:
+            return f"{prefix}.schedule is not plateau"
+    return ""
+
+
+def unused_on_this_data(fields: Iterable[str], config: Plain, run: Run) -> dict[str, str]:
+    """Returns the reason for each of these fields that the loaded data leaves without an effect."""
+    values = flatten(config)
+    chosen = [field for field in fields if field in values and not is_off(field, values[field])]
+    return {field: reason for field in chosen if (reason := _on_data(field, run))}
+
+
+def _on_data(field: str, run: Run) -> str:
+    dataset = run.dataset
+    if field in ("cv.seed", "cv.split") and is_presplit(dataset):
+        return "the data comes already split"
+    if field == "cv.folds" and is_presplit(dataset) and run.settings.cv.folds > 1:
+        return "the data comes already split"
+    if field == "data.apnea_classes" and "apnea" not in dataset.labels:
+        return "the data has no labels for apnea"
+    if not (match := _PHASE_FIELD.fullmatch(field)):
+        return ""
+    name, leaf = match[1] or "train", match[2]
+    if not (phase := next((each for each in run.phases if each.name == name), None)):
+        config = run.settings.phases_to_run().get(name)
+        is_skipped = config and not lacks_branch(run.phases[-1].learner.network, config)
+        return "the phase is skipped, since the data has no labels for it" if is_skipped else ""
+    head = {"sampler": "stage", "class_weights": "stage"}.get(leaf, leaf.removeprefix("objective."))
+    if head in HEADS and head not in phase.dataset.labels:
+        return f"the data has no labels for {head}"
+    should_validate = leaf in _NEED_VALIDATION and run.settings.cv.val_fraction
+    if should_validate and not phase.own_split(run.split(0)).val.any():
+        return "there are too few subjects for any to validate"
+    return ""

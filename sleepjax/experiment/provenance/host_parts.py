@@ -1,0 +1,175 @@
+"""The parts of a run that NumPy computes: its data, folds, batches, schedule and validation.
+
+Code is described by what it computes for a small made-up dataset, with fixed seeds.
+"""
+
+import dataclasses
+import zlib
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from sleepjax.config.settings import CrossValidation
+from sleepjax.core import sources
+from sleepjax.core.errors import collect_warnings
+from sleepjax.core.heads import is_regression
+from sleepjax.core.labels import UNSCORED
+from sleepjax.datasets.dataset import Dataset, RecordingInfo
+from sleepjax.datasets.folds import Split, count_folds, split_fold
+from sleepjax.evaluation import calibration
+from sleepjax.experiment.provenance import environment
+from sleepjax.experiment.provenance.parts import Part
+from sleepjax.runtime import predict
+from sleepjax.runtime.devices import Devices
+from sleepjax.signal.digest import summarise
+from sleepjax.signal.quality import Flag
+from sleepjax.training import objectives
+from sleepjax.training.phase import PhaseSetup
+from sleepjax.training.progress import ProgressState
+from sleepjax.training.schedule import Schedule
+
+_SUBJECTS, _EPOCHS, _SAMPLES = 12, 60, 30  # Of the made-up dataset.
+_BATCH, _STEPS_PER_PASS, _PASSES = 64, 50, 40
+# These modules call the other parts in order, and cannot be run on their own.
+_LOOP_CODE = (
+    "experiment/fold.py",
+    "runtime/predict.py",
+    "training/grids.py",
+    "training/loop.py",
+    "training/validation.py",
+)
+
+
+def data_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
+    """Describes the signals and labels of every dataset that a run learns from."""
+    used = (data for phase in reversed(phases) for data in (phase.dataset, phase.replay) if data)
+    datasets = list(dict.fromkeys(used))
+    signals: list[float] = []
+    labels: list[np.ndarray] = []
+    for dataset in datasets:
+        signals += [number for recording in dataset.recordings for number in recording.summary]
+        signals += summarise(dataset.read(np.arange(min(4, len(dataset)))))
+        labels += [dataset.usable, dataset.too_large, *dataset.labels.values()]
+    return {"the preprocessed signals": Part(constants=signals), "the labels": _part_of(labels)}
+
+
+def host_parts(phases: Sequence[PhaseSetup], cv: CrossValidation) -> dict[str, Part]:
+    """Describes the code of a run that JAX does not compute."""
+    with collect_warnings():  # They would be about the made-up dataset.
+        parts = {
+            "the folds": _part_of(_folds(phases[-1], cv)),
+            "the batches": _part_of(array for phase in phases for array in _batches(phase)),
+            "the learning-rate schedule": _part_of(map(_learning_rates, phases)),
+            "the choice of a checkpoint": _part_of(map(_choices, phases)),
+            "the predictions' windows or calibration": _part_of(_predictions(phases[-1])),
+        }
+    # After an upgrade, these modules may have been rearranged without any effect.
+    loop = Part(sources.code_digest(*_LOOP_CODE), software=environment.software())
+    return parts | {"the training loop": loop}
+
+
+def _part_of(arrays: Iterable[Any]) -> Part:
+    """Whole numbers must stay exactly the same, and other numbers up to rounding."""
+    checksum, constants = 0, []
+    for array in map(np.asarray, arrays):
+        if array.dtype.kind == "f":
+            constants += summarise(array)
+        else:
+            checksum = zlib.crc32(array.astype("<i4").tobytes(), checksum)
+    return Part(f"{checksum:08x}", constants)
+
+
+def _made_up_dataset(like: Dataset) -> Dataset:
+    """Returns two cohorts with the heads of a real dataset, rare classes and some bad epochs."""
+    rng, total = np.random.RandomState(0), _SUBJECTS * _EPOCHS
+    labels = {}
+    for head in like.labels:
+        count = len(like.info.classes_of(head))
+        if is_regression(head):
+            labels[head] = rng.normal(size=(total, count)).astype(np.float32)
+        else:
+            classes = (count * rng.uniform(size=total) ** 2).astype(np.int8)
+            labels[head] = np.where(rng.uniform(size=total) < 0.05, UNSCORED, classes)
+    flags = rng.choice([0, Flag.FLAT, Flag.LARGE, Flag.ARTEFACT], total, p=[0.85, 0.05, 0.05, 0.05])
+    return Dataset(
+        signals=rng.normal(size=(total, _SAMPLES, 1)).astype(np.float32),
+        shape=(_SAMPLES, 1),
+        labels=labels,
+        flags=flags.astype(np.uint8),
+        onsets_s=np.zeros(total),
+        bounds=_EPOCHS * np.arange(_SUBJECTS + 1),
+        recordings=[
+            RecordingInfo(f"n{number}", f"p{number}", cohort="a" if number < 4 else "b")
+            for number in range(_SUBJECTS)
+        ],
+        info=like.info,
+    )
+
+
+def _folds(phase: PhaseSetup, cv: CrossValidation) -> list[np.ndarray]:
+    dataset = _made_up_dataset(phase.dataset)
+    cv = dataclasses.replace(cv, folds=min(cv.folds, 4), seed=-1)
+    splits = (split_fold(dataset, cv, 0, fold) for fold in range(count_folds(dataset, cv)))
+    return [mask for split in splits for mask in split.parts().values()]
+
+
+def _batches(phase: PhaseSetup) -> list[np.ndarray]:
+    dataset = _made_up_dataset(phase.dataset)
+    config = dataclasses.replace(phase.config, accumulate=1)
+    small = dataclasses.replace(
+        phase,
+        learner=dataclasses.replace(phase.learner, phase=config),
+        dataset=dataset,
+        replay=dataset if phase.replay else None,
+        seed=0,
+        batch_size=_BATCH,
+        devices=Devices(jax.local_devices()[:1]),
+    )
+    trains = dataset.recording_of > 0
+    batches = small.batches(0, Split(trains, ~trains, ~trains))
+    loaded = [batches.load(step) for step in (0, 1, _STEPS_PER_PASS)]
+    return [np.array(batches.sampler.size), *jax.tree.leaves(loaded)]
+
+
+def _learning_rates(phase: PhaseSetup) -> np.ndarray:
+    """Returns the logarithm of each rate, so that a small one counts as much as a large one."""
+    config = dataclasses.replace(phase.config, accumulate=1)
+    schedule, learner = (
+        Schedule(config, _STEPS_PER_PASS),
+        dataclasses.replace(phase.learner, phase=config),
+    )
+    steps = np.geomspace(1, schedule.steps, 50).astype(int) - 1
+    rates = [schedule.learning_rate(int(step), plateaus=i // 10) for i, step in enumerate(steps)]
+    decays = [learner.inputs(0, int(step), 0, 0).ema_decay for step in steps]
+    return np.concatenate([np.log(np.array(rates) + 1e-30), decays])
+
+
+def _choices(phase: PhaseSetup) -> np.ndarray:
+    """Returns the scores of made-up passes, and what the trainer decides after each."""
+    rng, state, found = np.random.RandomState(0), ProgressState(), []
+    config = dataclasses.replace(phase.config, passes=_PASSES)
+    labels = {head: _made_up_dataset(phase.dataset).labels[head] for head in phase.heads}
+    for _ in range(_PASSES if phase.heads else 0):
+        outputs = {head: _made_up_outputs(rng, phase, head) for head in phase.heads}
+        scores = objectives.measure(outputs, labels, phase.learner.objective, np.arange(1.0, 6.0))
+        state.history.append({f"val_{name}": score for name, score in scores.items()})
+        is_kept = state.judge_pass(scores, config)
+        monitored = [scores.get(name) or 0 for name in ("loss", config.keep, config.plateau_on)]
+        found.append([*monitored, is_kept, state.plateaus, state.done])
+    return np.array(found, float)
+
+
+def _made_up_outputs(rng: np.random.RandomState, phase: PhaseSetup, head: str) -> np.ndarray:
+    count = len(phase.dataset.info.classes_of(head))
+    return rng.dirichlet(np.ones(count), _SUBJECTS * _EPOCHS)
+
+
+def _predictions(phase: PhaseSetup) -> list[np.ndarray]:
+    rng = np.random.RandomState(0)
+    probabilities = rng.dirichlet(np.ones(5), 200)
+    labels = np.where(rng.uniform(size=200) < 0.6, probabilities.argmax(axis=1), 0)
+    temperature = calibration.fit_temperature(labels, probabilities)
+    starts = predict.window_starts(500, phase.learner.sequence, predict.OVERLAP)
+    return [starts, calibration.apply_temperature(probabilities, round(temperature, 2))]

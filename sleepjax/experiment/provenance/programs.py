@@ -1,0 +1,160 @@
+"""Describes a JAX function by its traced operations, and by its results for seeded inputs."""
+
+import contextlib
+import hashlib
+import uuid
+import zlib
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sleepjax.experiment.provenance.parts import Numbers
+from sleepjax.layers.device.tuning import tuned_for
+from sleepjax.runtime.devices import full_precision
+from sleepjax.runtime.process import return_freed_memory
+from sleepjax.signal.digest import summarise
+
+_QUICK_COMPILATION = {"xla_backend_optimization_level": 0}  # The program runs only once.
+
+
+@contextlib.contextmanager
+def _same_on_every_machine() -> Iterator[None]:
+    with full_precision(), tuned_for("cpu"), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
+class Trace:
+    """The operations that a function's results depend on. Tracing compiles nothing.
+
+    Attributes:
+        structure: A digest of the operations and their shapes, without any constant's value.
+        constants: Every constant in order. An array counts by its summary.
+        is_opaque: Whether the function computes something in Python that a trace cannot show.
+            Its structure is then unlike any other.
+    """
+
+    def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
+        self.constants: list[float] = []
+        self.is_opaque, self._words = False, list[Any]()
+        try:
+            with _same_on_every_machine(), jax.disable_jit(False):
+                jaxpr = jax.make_jaxpr(function)(*arguments)
+        except jax.errors.JAXTypeError:
+            if not jax.config.values["jax_disable_jit"]:
+                raise
+            self.is_opaque = True  # Someone is debugging, and their code looks at its values.
+        else:
+            paths = [path for path, _ in jax.tree.leaves_with_path(arguments)]
+            self._walk(jaxpr, list(map(jax.tree_util.keystr, paths)))
+        digest = hashlib.sha256(repr(self._words).encode())
+        self.structure = uuid.uuid4().hex if self.is_opaque else digest.hexdigest()[:16]
+        self._words.clear()
+
+    def equals(self, other: "Trace") -> bool:
+        return (self.structure, self.constants) == (other.structure, other.constants)
+
+    def _walk(self, closed: Any, input_names: list[str] | None = None) -> None:
+        jaxpr = getattr(closed, "jaxpr", closed)
+        values = dict(zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=False))
+        inputs = [*(var for var in jaxpr.constvars if var not in values), *jaxpr.invars]
+        names: dict[Any, Any] = dict(zip(inputs, input_names or range(len(inputs)), strict=True))
+
+        def operand(var: Any) -> Any:
+            if hasattr(var, "val") or var in values:
+                self._add_constant(var.val if hasattr(var, "val") else values[var])
+                return str(var.aval)
+            return names[var]
+
+        for number, equation in enumerate(_needed_equations(jaxpr)):
+            self._words.append((equation.primitive.name, list(map(operand, equation.invars))))
+            for key in sorted(equation.params):
+                self._add_parameter(key, equation.params[key])
+            for position, var in enumerate(equation.outvars):
+                names[var] = number, position
+                self._words.append(getattr(var.aval, "shape", None))
+        self._words.append(list(map(operand, jaxpr.outvars)))
+
+    def _add_parameter(self, key: str, value: Any) -> None:
+        if hasattr(value, "eqns"):
+            self._walk(value)
+        elif isinstance(value, tuple) and any(hasattr(item, "eqns") for item in value):
+            for branch in value:
+                self._add_parameter(key, branch)
+        elif key == "callback":
+            self.is_opaque = True
+        elif key != "name" and not callable(value) and not hasattr(value, "call_wrapped"):
+            self._words.append(repr(value))  # A rule for derivatives shows in a gradient's trace.
+
+    def _add_constant(self, value: Any) -> None:
+        if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        array = np.asarray(value)
+        if np.iscomplexobj(array):
+            array = np.stack([array.real, array.imag])
+        if array.ndim:
+            self.constants += summarise(array)
+        else:
+            self.constants.append(
+                float(f"{np.nan_to_num(float(array), True, 1e38, 2e38, -2e38):.8g}")
+            )
+
+
+def _needed_equations(jaxpr: Any) -> list[Any]:
+    """Returns the equations that the outputs depend on. A `jax.debug.print` is not among them."""
+    needed, kept = {id(var) for var in jaxpr.outvars}, []
+    for equation in reversed(jaxpr.eqns):
+        if any(id(var) in needed for var in equation.outvars):
+            needed.update(map(id, equation.invars))
+            kept.append(equation)
+    return kept[::-1]
+
+
+def seeded_weights(shapes: Any) -> Any:
+    """Returns plausible values for a tree of variables, which depend on their names alone.
+
+    Initial weights would not serve: they differ between devices and versions of JAX, and their
+    zeros would hide whole layers.
+    """
+
+    def draw(path: Any, like: Any) -> np.ndarray:
+        name = jax.tree_util.keystr(path, simple=True, separator=".")
+        noise = np.random.RandomState(zlib.crc32(name.encode())).standard_normal(like.shape)
+        if len(like.shape) > 1:
+            values = noise / np.sqrt(np.prod(like.shape[:-1]))
+        elif "bias" in name or "mean" in name:
+            values = 0.1 * noise
+        else:
+            values = np.exp(0.2 * noise)  # Variances and scales must be positive.
+        return np.asarray(values, like.dtype)
+
+    return jax.tree.map_with_path(draw, shapes)
+
+
+def results_of(function: Callable[..., Any], arguments: tuple[Any, ...], trace: Trace) -> Numbers:
+    """Runs a function that returns lists of arrays by kind, and summarises each array.
+
+    It runs on a CPU, so that all machines agree closely and no accelerator has to compile it. The
+    result is empty if the function cannot run there, or if it computes a NaN.
+    """
+    try:
+        # JAX_PLATFORMS may have ruled the CPU out.
+        has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+        device = jax.local_devices(backend="cpu" if has_cpu else None)[0]
+        options = _QUICK_COMPILATION if device.platform == "cpu" else None
+        is_eager = trace.is_opaque and jax.config.values["jax_disable_jit"]
+        with _same_on_every_machine(), jax.default_device(device), jax.disable_jit(is_eager):
+            inputs = jax.tree.map(jnp.asarray, arguments)
+            results = jax.device_get(jax.jit(function, compiler_options=options)(*inputs))
+    except Exception:  # For example, a user's model may have a kernel that only a GPU runs.
+        return {}
+    finally:
+        return_freed_memory()
+    if not all(np.isfinite(array).all() for array in jax.tree.leaves(results)):
+        return {}
+    return {
+        kind: [number for array in jax.tree.leaves(arrays) for number in summarise(array)]
+        for kind, arrays in results.items()
+    }
