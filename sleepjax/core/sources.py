@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 PACKAGE = Path(__file__).parents[1]
+_IGNORED = ("annotation", "returns", "ctx")
 _MESSAGES = ("print", "say", "say_once", "tell")
 
 
@@ -24,22 +25,22 @@ def code_digest(*patterns: str) -> str:
 
 @functools.cache
 def _module_digest(source: bytes) -> str:
-    return hashlib.sha256(ascii(_essence(ast.parse(source))).encode()).hexdigest()
+    return hashlib.sha256(_essence(ast.parse(source)).encode()).hexdigest()
 
 
-def _essence(node: Any) -> Any:
-    """Returns a syntax tree as nested lists, without the parts that cannot change a result."""
+def _essence(node: Any) -> str:
+    """Returns a syntax tree as text, without the parts that cannot change a result."""
     if isinstance(node, list):
-        return [_essence(item) for item in node if not _is_for_people(item)]
+        return ",".join([_essence(item) for item in node if not _is_for_people(item)])
     if not isinstance(node, ast.AST):
-        return node
+        return ascii(node)
     # Newer versions of Python add fields, which are empty for code that older versions accept.
     fields = [
-        (name, _essence(value))
-        for name, value in ast.iter_fields(node)
-        if name not in ("annotation", "returns") and value is not None and value != []
+        f"{name}=({_essence(value)})"
+        for name in node._fields
+        if name not in _IGNORED and (value := getattr(node, name)) is not None and value != []
     ]
-    return [type(node).__name__, fields]
+    return type(node).__name__ + "".join(fields)
 
 
 def _is_for_people(statement: Any) -> bool:

@@ -59,12 +59,14 @@ class Run:
         self.card = self._untrained_card()
 
         network = self.card.network()
-        self._shapes = abstract_variables(network, dataset.shape)[0]
         data = load_phase_data(settings, dataset, lambda data: load(data, settings.signal))
         self.phases = set_up_phases(
             network, settings, data, Devices(devices, settings.deterministic)
         )
         self._last_phase = self.phases[-1]
+        self._shapes = self._last_phase.shapes[0]
+        if settings.train.branch:
+            self._shapes = abstract_variables(network, dataset.shape)[0]
         self.classes = {head: dataset.info.classes_of(head) for head in self._last_phase.heads}
 
     @property

@@ -45,6 +45,7 @@ class PhaseSetup:
     train_step: CompiledStep
     predictor: Predictor
     initial_variables: Callable[[], Variables]
+    shapes: tuple[Variables, Tree]  # Of the variables and the outputs.
     scored_heads: Sequence[str] = ()  # Those of the last phase.
 
     @property
@@ -120,7 +121,7 @@ def set_up_phases(
         if lacks_branch(network, config) and name != "train":
             warn(f'The phase "{name}" is skipped: model.keep_branches leaves its branch out.')
             continue
-        heads = abstract_variables(network, shape, config.branch)[1]
+        variables, heads = abstract_variables(network, shape, config.branch)
         objective = {}
         if LOSSES[config.loss].needs_labels or name == "train":
             objective = _objective(name, config, heads, data[name].dataset)
@@ -148,6 +149,7 @@ def set_up_phases(
                 train_step=CompiledStep(learner, own_devices),
                 predictor=Predictor(network, own_devices, config.branch),
                 initial_variables=functools.partial(initial, config.branch),
+                shapes=(variables, heads),
             )
         )
     return [dataclasses.replace(phase, scored_heads=phases[-1].heads) for phase in phases]

@@ -29,6 +29,7 @@ MODELS = (*FIRST_MODELS, "robustsleepnet", *BASELINES)
 TINY = ROOT / "tests/support/tiny.py"
 SLOWLY = f"--import={TINY.with_name('slowly.py')}"
 _NARROW = {
+    "tiny": {"phases": "train"},
     "kaleep": {"model.fine_widths": (4,), "model.coarse_widths": (4,), "model.lstm_layers": 1},
     "robustsleepnet": {"model.window": 4},
     "seqsleepnet": {"model.window": 4, "model.width": 8},
@@ -61,17 +62,17 @@ def _spec(name):
 
 
 def quick_fields(name, more=None):
-    fields = {"data.simulation.subjects": 4, "data.simulation.hours": 0.5, **_NARROW.get(name, {})}
-    for key in flatten(load_config(_spec(name)).to_dict()):
-        for end, value in {
-            "passes": 1,
-            "steps_per_pass": 3,
-            "batch_size": 8,
-            "warmup_steps": 0,
-        }.items():
-            if key.endswith(f".{end}"):
-                fields[key] = value
-    return fields | {"train.learning_rate": 3e-3} | (more or {})
+    """It sets no field of a phase that does not run, or of a simulation that is not used."""
+    chosen = _NARROW.get(name, {}) | {"train.learning_rate": 3e-3} | (more or {})
+    shipped = flatten(load_config(_spec(name)).to_dict())
+    config, fields = shipped | chosen, {}
+    if config["data.name"] == "simulated" and not any("cohorts" in key for key in chosen):
+        fields = {"data.simulation.subjects": 4, "data.simulation.hours": 0.5}
+    for phase in ["train"] if config["init_from"] else config["phases"].split(","):
+        prefix = "train" if phase == "train" else f"pretrain.{phase}"
+        brief = {"passes": 1, "steps_per_pass": 3, "batch_size": 8, "warmup_steps": 0}
+        fields |= {f"{prefix}.{field}": value for field, value in brief.items()}
+    return fields | chosen
 
 
 def quick(name, more=None):

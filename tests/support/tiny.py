@@ -42,6 +42,7 @@ def get_config(variant):
     config.pretrain.branch = phase(branch="raw")
     config.pretrain.simulated = phase(data="simulated")
     config.pretrain.simulated.simulation.update(subjects=2, hours=0.5)
+    config.phases = "simulated,branch,train"
     demo_data(config)
     return config
 

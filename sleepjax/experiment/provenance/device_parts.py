@@ -35,7 +35,7 @@ def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
         # Gradient accumulation may change during a run, and bfloat16 would blur the numbers.
         config = dataclasses.replace(phase.config, accumulate=1)
         learner = dataclasses.replace(phase.learner, phase=config, precision="float32")
-        variables, outputs = abstract_variables(network, shape, config.branch)
+        variables, outputs = phase.shapes
         if phase is phases[-1]:
             parts["the network"] = _network_part(learner, shape, variables)
         rows = examples_per_batch(phase.name, config, learner.sequence)

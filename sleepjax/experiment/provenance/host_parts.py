@@ -18,7 +18,6 @@ from sleepjax.core.heads import is_regression
 from sleepjax.core.labels import UNSCORED
 from sleepjax.datasets.dataset import Dataset, RecordingInfo
 from sleepjax.datasets.folds import Split, count_folds, split_fold
-from sleepjax.evaluation import calibration
 from sleepjax.experiment.provenance import environment
 from sleepjax.experiment.provenance.parts import Part
 from sleepjax.runtime import predict
@@ -32,8 +31,9 @@ from sleepjax.training.schedule import Schedule
 
 _SUBJECTS, _EPOCHS, _SAMPLES = 12, 60, 30  # Of the made-up dataset.
 _BATCH, _STEPS_PER_PASS, _PASSES = 64, 50, 40
-# These modules call the other parts in order, and cannot be run on their own.
+# These modules are too slow to run for a check, so they are compared by their source.
 _LOOP_CODE = (
+    "evaluation/calibration.py",
     "experiment/fold.py",
     "runtime/predict.py",
     "training/grids.py",
@@ -49,25 +49,26 @@ def data_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
     signals: list[float] = []
     labels: list[np.ndarray] = []
     for dataset in datasets:
-        signals += [number for recording in dataset.recordings for number in recording.summary]
-        signals += summarise(dataset.read(np.arange(min(4, len(dataset)))))
+        stored = [number for recording in dataset.recordings for number in recording.summary]
+        signals += stored or summarise(dataset.read(np.arange(20)))  # Synthetic shapes have none.
         labels += [dataset.usable, dataset.too_large, *dataset.labels.values()]
     return {"the preprocessed signals": Part(constants=signals), "the labels": _part_of(labels)}
 
 
 def host_parts(phases: Sequence[PhaseSetup], cv: CrossValidation) -> dict[str, Part]:
     """Describes the code of a run that JAX does not compute."""
+    windows = predict.window_starts(500, phases[-1].learner.sequence, predict.OVERLAP)
     with collect_warnings():  # They would be about the made-up dataset.
         parts = {
             "the folds": _part_of(_folds(phases[-1], cv)),
             "the batches": _part_of(array for phase in phases for array in _batches(phase)),
             "the learning-rate schedule": _part_of(map(_learning_rates, phases)),
             "the choice of a checkpoint": _part_of(map(_choices, phases)),
-            "the predictions' windows or calibration": _part_of(_predictions(phases[-1])),
+            "the windows of a prediction": _part_of([windows]),
         }
     # After an upgrade, these modules may have been rearranged without any effect.
     loop = Part(sources.code_digest(*_LOOP_CODE), software=environment.software())
-    return parts | {"the training loop": loop}
+    return parts | {"the code that trains and tests a fold": loop}
 
 
 def _part_of(arrays: Iterable[Any]) -> Part:
@@ -164,12 +165,3 @@ def _choices(phase: PhaseSetup) -> np.ndarray:
 def _made_up_outputs(rng: np.random.RandomState, phase: PhaseSetup, head: str) -> np.ndarray:
     count = len(phase.dataset.info.classes_of(head))
     return rng.dirichlet(np.ones(count), _SUBJECTS * _EPOCHS)
-
-
-def _predictions(phase: PhaseSetup) -> list[np.ndarray]:
-    rng = np.random.RandomState(0)
-    probabilities = rng.dirichlet(np.ones(5), 200)
-    labels = np.where(rng.uniform(size=200) < 0.6, probabilities.argmax(axis=1), 0)
-    temperature = calibration.fit_temperature(labels, probabilities)
-    starts = predict.window_starts(500, phase.learner.sequence, predict.OVERLAP)
-    return [starts, calibration.apply_temperature(probabilities, round(temperature, 2))]

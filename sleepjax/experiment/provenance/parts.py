@@ -8,7 +8,7 @@ import numpy as np
 
 Numbers = dict[str, list[float]]
 # Relative tolerances. Rounding can flip a ReLU or a max-pool, which moves a gradient by percents.
-_TOLERANCES = {"constants": 2e-5, "outputs": 5e-5, "gradients": 2e-2}
+_TOLERANCES = {"constants": 2e-5, "outputs": 2e-5, "gradients": 2e-2}
 _NEGLIGIBLE_GRADIENT = 1e-4  # As a share of the largest. A gradient that is truly zero is noise.
 _COMMON_CONSTANTS = (0.0, 1.0, 2.0, 0.5)
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import hashlib
+import re
 import uuid
 import zlib
 from collections.abc import Callable, Iterator
@@ -49,7 +50,7 @@ class Trace:
         else:
             paths = [path for path, _ in jax.tree.leaves_with_path(arguments)]
             self._walk(jaxpr, list(map(jax.tree_util.keystr, paths)))
-        digest = hashlib.sha256(repr(self._words).encode())
+        digest = hashlib.sha256(re.sub(r" at 0x\w+", "", repr(self._words)).encode())
         self.structure = uuid.uuid4().hex if self.is_opaque else digest.hexdigest()[:16]
         self._words.clear()
 
