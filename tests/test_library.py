@@ -118,11 +118,11 @@ def test_results_print_short_and_stay_a_dictionary(config, trained):
     assert json.loads(json.dumps(results)) == json.loads((trained / "results.json").read_text())
 
 
-def test_options_without_effect_are_warned_of(config, trained, lab, cli, tmp_path):
+def test_options_without_effect_are_reported(config, trained, lab, cli, tmp_path):
     with pytest.warns(sleepjax.SleepjaxWarning, match="rate_hz is for an array"):
         sleepjax.Stager(trained).score(lab / "p0.edf", rate_hz=256)
     config.data.scorer = 2
-    with pytest.warns(sleepjax.SleepjaxWarning, match="data.scorer has no effect"):
+    with pytest.raises(sleepjax.SleepjaxError, match=r"data\.scorer=2 has no effect"):
         sleepjax.load_dataset(config)
     words = ("score", lab / "p0.edf", "--model", trained, "--out", tmp_path, "--stage-codes=rem4")
     assert "no effect without --hypnogram" in cli(*words)[2]

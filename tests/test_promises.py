@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 from sleepjax import cross_validate, load_config
-from sleepjax.config.fields import flatten
 from tests.support import pinning, runs
 
 FORMAT_1 = pinning.FIXTURES / "format_1"
@@ -38,10 +37,8 @@ def test_a_workdir_of_format_1_compares_and_resumes_from_its_checkpoint(cli, tmp
     code, out, _ = cli("compare", workdir, workdir, "--out", tmp_path / "out")
     assert code == 0 and f"{stored['metrics']['stage']['kappa']:.3f}" in out
 
-    fields = flatten(json.loads((workdir / "config.json").read_text()))
-    del fields["format"], fields["fingerprint"]
     (workdir / "fold_00/fold.json").unlink()
-    results = cross_validate(load_config("nightjar", fields), workdir)
+    results = cross_validate(load_config(workdir), workdir)
     assert results["complete"] and results["folds"][0]["phases"][0]["timing"] == {}
     np.testing.assert_array_equal(
         runs.weights(workdir / "fold_00"), runs.weights(FORMAT_1 / "nightjar")

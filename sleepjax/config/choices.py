@@ -90,7 +90,7 @@ def default_of(field: str) -> Any:
 
 def is_off(field: str, value: Any) -> bool:
     """Returns whether a value asks for nothing. It is then honoured even if it changes nothing."""
-    return value in _OFF and value == default_of(field)
+    return value in _OFF and (value == default_of(field) or field.endswith("dropout"))
 
 
 def refuse_unused(reasons: Mapping[str, str], config: Plain) -> None:

@@ -106,7 +106,9 @@ def _cv_field(leaf: str, settings: Settings) -> str:
     match leaf:
         case "reject_in_test" if not settings.signal.limit_uv:
             return "signal.limit_uv is 0"
-        case "folds" if settings.cv.split == "cohort":
+        case "folds" if settings.cv.split == "cohort" and settings.cv.folds != len(
+            settings.data.each
+        ):
             return "cv.split=cohort makes one fold for each cohort"
         case "seed" if not settings.cv.val_fraction and settings.cv.folds == 1:
             return "" if settings.cv.split == "cohort" else "no subject is held out"

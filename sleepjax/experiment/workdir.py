@@ -182,7 +182,7 @@ class Workdir:
 
 def describe_changes(names: list[str]) -> str:
     """Returns a clause that names the changed parts of a run. It is empty if there are none."""
-    return f"since it began, there has been a change to {listing(names)}" if names else ""
+    return f"since it began, there has been a change to {' and '.join(names)}" if names else ""
 
 
 def open_workdir(config: Plain, path: PathLike | None) -> Workdir:

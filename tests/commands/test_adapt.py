@@ -3,8 +3,11 @@ import shutil
 
 import numpy as np
 import pytest
+from scipy.special import log_softmax
 
 import sleepjax
+from sleepjax.core.caveats import NO_REM
+from sleepjax.core.files import read_arrays
 from sleepjax.inference.saved_model import load_one
 from tests.support import files, runs
 
@@ -51,3 +54,57 @@ def test_one_person_and_the_models_own_folder_are_refused(start, cli, tmp_path):
         "holds a run or a model"
         in cli("adapt", tmp_path / "one", "--model", own, "--out", tmp_path / "out")[2]
     )
+
+
+UNCHANGED = BRIEF | {
+    "train.learning_rate": 0,
+    "train.freeze_encoder": True,
+    "train.steps_per_pass": 1,
+}
+
+
+def test_the_people_left_out_are_calibrated_by_the_others_alone(start, lab, tmp_path):
+    found = sleepjax.adapt_model(lab, start, tmp_path / "out", UNCHANGED)
+    sleepjax.evaluate_model(start, runs.on_folder(lab), tmp_path / "before")
+    table = read_arrays(tmp_path / "before/predictions.npz")
+    logits, truth = np.log(table["stage_probabilities"].astype(float)), table["stage"]
+    folds = json.loads(next(tmp_path.glob("out/training/*/*2_folds/results.json")).read_text())
+
+    def log_losses(temperature, rows):
+        return -log_softmax(logits[rows] / temperature, axis=1)[np.arange(rows.sum()), truth[rows]]
+
+    losses = []
+    for fold in folds["folds"]:
+        tested = np.isin(table["subjects"][table["recording"]], fold["test"])
+        best = min(np.geomspace(0.25, 20, 2000), key=lambda t: log_losses(t, ~tested).mean())
+        losses += log_losses(best, tested).tolist()
+    for name in ("calibrated", "fine_tuned"):
+        assert found[name]["reliability"]["log_loss"] == pytest.approx(np.mean(losses), rel=2e-4)
+
+
+def test_a_night_that_is_in_the_folder_twice_makes_the_result_leaky(start, lab, tmp_path):
+    folder = shutil.copytree(lab, tmp_path / "lab")
+    for suffix in (".edf", ".tsv"):
+        shutil.copy(folder / f"p0{suffix}", folder / f"p1{suffix}")
+    found = sleepjax.adapt_model(folder, start, tmp_path / "out", UNCHANGED | {"cv.folds": 4})
+    assert found["leaky"] and any("LEAK" in note and "p0, p1" in note for note in found["notes"])
+
+
+def test_an_adapted_model_keeps_the_caveats_of_its_source(lab, tmp_path):
+    fields = {"cv.folds": 2, "train.passes": 1, "train.steps_per_pass": 1, "train.learning_rate": 0}
+    found = sleepjax.adapt_model(lab, "nightjar", tmp_path, fields | {"train.batch_size": 20})
+    assert not found["helped"] and NO_REM in found["notes"]
+    assert NO_REM in sleepjax.Stager(tmp_path).score(lab / "p0.edf").notes
+
+
+def test_fine_tuning_keeps_a_leaky_mark_and_a_head_that_the_lab_has_no_labels_for(lab, tmp_path):
+    runs.train(runs.quick("vit", {"cv.split": "epoch", "train.learning_rate": 0}), tmp_path / "vit")
+    folder = shutil.copytree(lab, tmp_path / "lab")
+    for table in folder.glob("*.tsv"):
+        files.write_table(table, sleepjax.read_hypnogram(table).stages)
+    fields = BRIEF | {"train.learning_rate": 3e-3}
+    found = sleepjax.adapt_model(folder, tmp_path / "vit", tmp_path / "out", fields)
+    night = sleepjax.Stager(tmp_path / "out").score(lab / "p0.edf")
+    assert found["helped"] and night.classes == load_one(tmp_path / "vit").card.classes
+    for notes in (found["notes"], night.notes):
+        assert "LEAKY" in " ".join(notes) and "without labels for apnea" in " ".join(notes)

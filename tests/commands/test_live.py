@@ -97,6 +97,28 @@ def test_at_the_nights_end_the_window_is_what_the_whole_file_gives(lab, channels
     assert np.all(np.std(ours - offline, axis=(0, 1)) < 0.2 * np.std(offline, axis=(0, 1)))
 
 
+@pytest.mark.parametrize("scaling", ["robust", "zscore"])
+def test_an_inverted_ecg_is_turned_upright(lab, scaling):
+    (pick,) = find_channels(sleepjax.read_recording(lab / "p0.edf"), ["ecg"])
+    windows = []
+    for sign in (1, -1):
+        live = LiveEpochs([pick], Preprocessing(upright_ecg=True, scaling=scaling), "", 5)
+        for epoch in pick.channel.load().reshape(84, -1)[:8]:
+            live.add({pick.channel: sign * epoch})
+        windows.append(live.signals())
+    np.testing.assert_allclose(*windows, atol=1e-4)
+    assert windows[1].max() > -windows[1].min()
+
+
+def test_once_the_buffer_is_full_the_scale_follows_the_newest_epochs(lab, monkeypatch):
+    monkeypatch.setattr("sleepjax.signal.live._SCALE_EPOCHS", 10)
+    (pick,) = find_channels(sleepjax.read_recording(lab / "p0.edf"), ["eeg"])
+    live, rng = LiveEpochs([pick], Preprocessing(scaling="robust"), "", 2), np.random.default_rng(0)
+    for size_uv in [10] * 24 + [100] * 8:
+        live.add({pick.channel: rng.normal(0, size_uv, 3000).astype(np.float32)})
+    assert np.subtract(*np.percentile(live.signals(), [75, 25])) == pytest.approx(1, abs=0.1)
+
+
 def test_memory_does_not_grow_with_the_night(lab):
     picks = find_channels(sleepjax.read_recording(lab / "p0.edf"), ["eeg"])
     live, sizes = LiveEpochs(picks, Preprocessing(scaling="quartiles"), "", 5), []

@@ -1,8 +1,11 @@
 import json
+import shutil
+from functools import partial
 
 import numpy as np
 import pytest
 
+from sleepjax.core import sources
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.datasets.store import cache_key, epoching
 from tests.support import files
@@ -76,8 +79,13 @@ def test_epochs_follow_the_scorings_own_grid(add, build):
 
 
 def test_the_cache_is_rebuilt_only_when_a_file_the_preprocessing_or_a_reader_changes(
-    add, build, capsys, monkeypatch
+    add, build, capsys, monkeypatch, tmp_path
 ):
+    def digest_in(package, *patterns):
+        with monkeypatch.context() as patch:
+            patch.setattr(sources, "PACKAGE", package)
+            return sources.code_digest(*patterns)
+
     def rebuilds(**options):
         build("folder", lab, **options)
         return "Building" in capsys.readouterr().err
@@ -86,8 +94,15 @@ def test_the_cache_is_rebuilt_only_when_a_file_the_preprocessing_or_a_reader_cha
     assert [rebuilds(), rebuilds(), rebuilds(signal={"rate_hz": 50})] == [True, False, True]
     files.write_table(lab / "a.tsv", (0, 1, 3))
     assert rebuilds()
-    monkeypatch.setattr(cache_key, "READER_VERSION", -1)
-    assert rebuilds()
+    package = shutil.copytree(sources.PACKAGE, tmp_path / "sleepjax")
+    monkeypatch.setattr(cache_key, "code_digest", partial(digest_in, package))
+    assert not rebuilds()
+    for module in ("signal/scaling.py", "io/edf.py", "io/tables/cells.py", "signal/new.py"):
+        with (package / module).open("a") as file:
+            print('# A comment.\n"""A docstring."""', file=file, flush=True)
+            assert rebuilds() == (module == "signal/new.py")
+            print("LIMIT = 3", file=file, flush=True)
+            assert rebuilds()
 
 
 def test_an_interrupted_build_continues(add, build, monkeypatch):

@@ -37,8 +37,16 @@ def test_each_epoch_is_its_own_cohorts(both, lab):
             assert ours["subject"] == f"{label}/{theirs['subject']}"
 
 
+def test_a_cohort_without_scored_breathing_has_no_apnea_labels(both, lab, tmp_path):
+    shutil.copy(lab / "p0.edf", tmp_path)
+    files.write_table(tmp_path / "p0.tsv", [0, 2] * 42)
+    pooled = sleepjax.load_dataset(runs.quick("tiny", both | folder_as("lab", tmp_path)))
+    apnea = np.array([pooled[epoch]["apnea"] for epoch in range(len(pooled))])
+    assert set(apnea[:84]) == {-1} and apnea[84:].min() == 0
+
+
 def test_each_cohort_is_left_out_in_turn_and_reaches_nothing(both, lab, cli, tmp_path):
-    fields = both | {"cv.split": "cohort", "cv.folds": 10, "train.keep": "loss", "train.passes": 2}
+    fields = both | {"cv.split": "cohort", "train.keep": "loss", "train.passes": 2}
     flags = runs.quick_flags("tiny", fields)
     code, _, said = cli("train", *flags, f"--workdir={tmp_path}/run", "--jobs=1")
     assert code == 0, said

@@ -93,5 +93,5 @@ def test_a_workdir_refuses_signals_that_changed_between_its_folds(lab, tmp_path)
     files.write_edf(
         folder / "p2.edf", [(c.label, 2 * c.load(), c.rate_hz, c.unit) for c in channels]
     )
-    with pytest.raises(SleepjaxError, match="other signals: those of p2 have changed"):
+    with pytest.raises(SleepjaxError, match=r"other signals \(those of p2 have changed"):
         sleepjax.cross_validate(config, tmp_path / "run")

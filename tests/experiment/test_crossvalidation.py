@@ -94,6 +94,7 @@ def test_a_non_finite_loss_stops_the_run_and_keeps_the_last_good_checkpoint(
 
 def test_accumulating_gives_the_weights_of_the_whole_batch(lab, tmp_path):
     fields = runs.on_folder(lab) | {
+        "model.blocks": 2,
         "model.last_survival": 1,
         "train.optimizer": "sgd",
         "train.augment.shift_s": 0,
@@ -186,7 +187,7 @@ def test_a_head_without_labels_is_masked_and_no_labels_at_all_are_refused(lab, t
         cross_validate(runs.quick("vit", runs.on_folder(folder)), tmp_path / "other")
 
 
-TANH = {"model.basis": "tanh", "cv.reject_in_test": True}
+TANH = {"model.basis": "tanh", "signal.limit_uv": 100, "cv.reject_in_test": True}
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A run goes on although its shipped config, or the way in which it is computed, has changed."""
+"""Which changes to a config a run can continue with."""
 
 import json
 
@@ -8,7 +8,7 @@ import pytest
 from sleepjax.training.checkpoints import Checkpoints
 from tests.support import runs
 
-EXACT = {"model.last_survival": 1, "train.augment.shift_s": 0, "train.passes": 2}
+EXACT = {"train.augment.shift_s": 0, "train.passes": 2}
 EXACT |= {"train.checkpoint_steps": 3}
 
 
@@ -38,21 +38,23 @@ def undisturbed(lab, tmp_path_factory):
     return runs.weights(workdir)
 
 
-def test_the_same_command_resumes_after_the_shipped_config_has_changed(
-    train, undisturbed, tmp_path, monkeypatch
+def test_after_an_edit_to_the_shipped_config_only_the_workdir_alone_resumes(
+    train, cli, undisturbed, tmp_path, monkeypatch
 ):
     stop_after_the_first_pass(monkeypatch)
     assert train()[0] == 130
-    runs.change_shipped_config(monkeypatch, tmp_path, "vit", "config.model.width = 16")
-    code, _, said = train()
     (workdir,) = tmp_path.glob("runs/*")
-    assert code == 0 and "model.width was 48, is 16" in said and "resuming from step 3" in said
+    runs.change_shipped_config(monkeypatch, tmp_path, "vit", "config.model.width = 16")
+    code, _, said = train(f"--workdir={workdir}")
+    assert code == 2 and "model.width was 48, is 16" in said
+    code, _, said = train("--prepare-only")
+    assert code == 0 and len(list(tmp_path.glob("runs/*"))) == 2
+    code, _, said = cli("train", f"--workdir={workdir}", "--folds=0")
+    assert code == 0 and "resuming from step 3" in said
     np.testing.assert_array_equal(runs.weights(workdir), undisturbed)
-    code, _, said = train(f"--workdir={workdir}", **{"model.width": 24})
-    assert code == 2 and "model.width was 48, is 24" in said
 
 
-def test_a_flag_that_is_left_out_is_no_change_of_the_shipped_config(train, tmp_path):
+def test_a_flag_that_is_left_out_is_a_change(train, tmp_path):
     assert train("--prepare-only", "--config.seed=7")[0] == 0
     (workdir,) = tmp_path.glob("runs/*")
     code, _, said = train(f"--workdir={workdir}")

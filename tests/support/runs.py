@@ -28,6 +28,7 @@ BASELINES = ("seqsleepnet", "attnsleep", "tinysleepnet", "usleep")
 MODELS = (*FIRST_MODELS, "robustsleepnet", *BASELINES)
 TINY = ROOT / "tests/support/tiny.py"
 SLOWLY = f"--import={TINY.with_name('slowly.py')}"
+_OF_CONTEXT = ("model.sequence", "model.context_layers")
 _NARROW = {
     "tiny": {"phases": "train"},
     "kaleep": {"model.fine_widths": (4,), "model.coarse_widths": (4,), "model.lstm_layers": 1},
@@ -66,8 +67,12 @@ def quick_fields(name, more=None):
     chosen = _NARROW.get(name, {}) | {"train.learning_rate": 3e-3} | (more or {})
     shipped = flatten(load_config(_spec(name)).to_dict())
     config, fields = shipped | chosen, {}
-    if config["data.name"] == "simulated" and not any("cohorts" in key for key in chosen):
+    if "simulated" in config["data.name"]:
         fields = {"data.simulation.subjects": 4, "data.simulation.hours": 0.5}
+        if "data.cohorts.simulated.simulation.subjects" in chosen:
+            del fields["data.simulation.subjects"]
+    if config["model.context"] == "none":
+        chosen = {k: v for k, v in chosen.items() if k in (more or {}) or k not in _OF_CONTEXT}
     for phase in ["train"] if config["init_from"] else config["phases"].split(","):
         prefix = "train" if phase == "train" else f"pretrain.{phase}"
         brief = {"passes": 1, "steps_per_pass": 3, "batch_size": 8, "warmup_steps": 0}
@@ -91,9 +96,9 @@ def quick_command(name, more=None):
     return [sys.executable, "-m", "sleepjax.main", *quick_flags(name, more)]
 
 
-def train(config, folder, fold=0):
+def train(config, folder, fold=0, checks=False):
     """One fold, without `cross_validate`'s timing and report. Gives what `fold.json` holds."""
-    workdir, settings = check_run(config, folder, with_network=False)
+    workdir, settings = check_run(config, folder, with_network=checks)
     run = Run(settings, TrainingData(), None)
     run.load_init_weights()
     workdir.claim(run.identity, will_train=True)

@@ -86,7 +86,7 @@ def test_a_loss_from_a_file_is_recorded_needed_by_other_jobs_and_watched(
 
     (tmp_path / "own_focal.py").write_text(FOCAL.replace("** 2", "** 2.5"))
     importlib.reload(module)
-    with pytest.raises(sleepjax.SleepjaxError, match="another loss"):
+    with pytest.raises(sleepjax.SleepjaxError, match="a change to the loss"):
         sleepjax.cross_validate(config, tmp_path / "run")
     del losses.LOSSES["my_focal"], sys.modules["own_focal"]
     code, _, said = cli("train", f"--workdir={tmp_path}/run")
@@ -183,6 +183,16 @@ def test_contrastive_is_nt_xent_over_the_valid_epochs():
         others = sum(np.exp(point @ other / 0.2) for j, other in enumerate(points) if j != i)
         terms.append(-np.log(np.exp(point @ points[(i + 5) % 10] / 0.2) / others))
     assert found == pytest.approx(np.mean(terms), 1e-5)
+
+
+def test_the_two_contrastive_views_differ_from_each_other_and_from_the_epoch():
+    seen, signals = [], np.random.default_rng(0).normal(size=(4, 1, 300, 1)).astype(np.float32)
+    model = Given([], {})
+    model.embed = lambda view: seen.append(np.asarray(view)) or view[..., :7, 0]
+    shipped.contrastive(model, Batch(signals, np.ones((4, 1), bool), {}, {}), jax.random.key(0))
+    first, second = seen
+    for one, other in ((first, second), (first, signals), (second, signals)):
+        assert np.all(np.abs(one - other).mean(axis=(1, 2, 3)) > 0.1)
 
 
 @pytest.fixture

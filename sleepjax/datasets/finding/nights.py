@@ -90,7 +90,7 @@ class FoundNight:
             if not corrected:
                 raise
         warn(
-            f"{corrected[0]} is a model's output with corrections, and is used as the hypnogram of "
+            f"{corrected[0]} looks like a model's output with corrections, and is the hypnogram of "
             f"{file.name}. Unless someone has checked every epoch, it favours that model."
         )
         return add_labels(recording, file, [*experts, *corrected], options, passed_over)[:2]

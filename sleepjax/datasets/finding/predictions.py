@@ -24,7 +24,7 @@ class ByAuthor(NamedTuple):
     """The hypnogram files of one night, sorted by who chose their stages."""
 
     experts: list[Path]
-    corrected: list[Path]  # A model's tables, in which someone has changed a stage.
+    corrected: list[Path]  # A model's outputs that someone has edited.
     predicted: list[Path]
 
 
@@ -46,6 +46,8 @@ def sort_by_author(files: Sequence[Path], options: Options) -> ByAuthor:
             (found.corrected if tables[file].is_corrected else found.predicted).append(file)
         elif _is_unedited_export(file, list(tables.values())):
             found.predicted.append(file)
+        elif file.stem.endswith(".stages"):  # Its probabilities may have been removed.
+            found.corrected.append(file)
         else:
             found.experts.append(file)
     return found

@@ -142,7 +142,7 @@ def _learning_rates(phase: PhaseSetup) -> np.ndarray:
         dataclasses.replace(phase.learner, phase=config),
     )
     steps = np.geomspace(1, schedule.steps, 50).astype(int) - 1
-    rates = [schedule.learning_rate(int(step), plateaus=i // 10) for i, step in enumerate(steps)]
+    rates = [schedule.learning_rate(int(step), i // 10) for i, step in enumerate(steps)]
     decays = [learner.inputs(0, int(step), 0, 0).ema_decay for step in steps]
     return np.concatenate([np.log(np.array(rates) + 1e-30), decays])
 
