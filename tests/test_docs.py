@@ -14,6 +14,7 @@ from sleepjax.cli.arguments import parse
 from sleepjax.config.fields import to_plain
 from sleepjax.datasets.dataset import DatasetInfo
 from sleepjax.experiment.results import paper_scores
+from sleepjax.experiment.workdir import Workdir
 from tests.support import runs, slpdb
 
 
@@ -147,22 +148,27 @@ def test_each_papers_command_is_the_one_that_shows_its_figure():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("words", PAPERS + ABLATION, ids=lambda words: " ".join(words[:2]))
-def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path):
-    """Its own flags stay, apart from the data and the passes. A sweep only builds each point."""
+def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path, monkeypatch):
+    """Its own flags stay, apart from the data and the passes. A sweep trains every point."""
     asked = parse(words)
     name = re.search(r"(\w+)(\.py)?(:|$)", words[1])[1]
-    tiny = runs.quick_fields(name, {"data.prefer": ""}) | {"cv.folds": 2, "cv.val_fraction": 0}
+    fields = {"data.prefer": "", "cv.folds": 2, "cv.val_fraction": 0}
     if name == "nightjar":
-        del tiny["phases"], tiny["model.raw"]
-        tiny |= {f"{phase}.simulation.subjects": 2 for phase in ("train", "pretrain.simulated")}
-    tiny |= asked.overrides | runs.on_folder(lab) | {"train.passes": 1}
+        fields |= {"phases": "simulated,train", "train.replay": 0.5}
+        fields |= {f"{phase}.simulation.subjects": 2 for phase in ("train", "pretrain.simulated")}
+    tiny = runs.quick_fields(name, fields | asked.overrides | runs.on_folder(lab))
+    tiny |= {"train.passes": 1}
     flags = [f"--config={name}:demo", *(f"--config.{key}={value}" for key, value in tiny.items())]
     command, _, *own = words
-    flags += ["--seeds=1", "--prepare-only"] if command == "sweep" else []
+    flags += ["--seeds=1"] if command == "sweep" else []
+    # Each point would compile its network a second time for its record, which other tests cover.
+    monkeypatch.setattr(Workdir, "store_numbers", lambda *_: None)
     code, out, said = cli(command, *own, *flags, f"--workdir={tmp_path}", "--folds=0")
     assert code == 0, said
     if command == "sweep":
-        assert len(list(tmp_path.glob("*/seed_*/config.json"))) > len(asked.vary)
+        rows = json.loads((tmp_path / "sweep.json").read_text())["rows"]
+        assert len({row["point"] for row in rows}) > len(asked.vary)
+        assert {row["status"] for row in rows} == {"done"}, "A point has diverged."
     else:
         assert re.search(r"pooled .* 0\.\d{3}", out), out
 

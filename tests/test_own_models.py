@@ -86,7 +86,7 @@ def test_a_workdir_refuses_an_edited_model(define, config, lab):
     first = sleepjax.cross_validate(config, "run", [0])
     for edit in (("abs(waves)", "(waves**2)"), ("= 10", "= 5"), ("StageHead()", "StageHead(0.5)")):
         define(*edit)
-        with pytest.raises(SleepjaxError, match="a change to the (network|loss)"):
+        with pytest.raises(SleepjaxError, match=r"a change to the (network|loss)"):
             sleepjax.cross_validate(config, "run", [0])
     with pytest.warns(SleepjaxWarning, match="has changed since it was trained"):
         sleepjax.Stager("run")

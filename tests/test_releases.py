@@ -1,14 +1,16 @@
-"""Runs that a release began are found, scored and resumed by today's code."""
+"""Runs that a release began are opened, scored and resumed by today's code."""
 
 import json
 import shutil
 
+import jax.numpy as jnp
 import numpy as np
 import pandas
 import pytest
 
 from sleepjax import Stager
-from tests.support import releases, runs
+from sleepjax.training.losses import LOSSES
+from tests.support import files, releases, runs
 
 pytestmark = pytest.mark.slow
 # It holds the most kinds of state: Adam's, accumulation's, an average and learned loss weights.
@@ -30,7 +32,7 @@ def small_ecg(lab):
     return [*tiny, "--config.cv.folds=2"]
 
 
-@pytest.fixture(scope="module", params=[releases.FIRST, releases.SECOND])
+@pytest.fixture(scope="module", params=[releases.FIRST, releases.SECOND, releases.THIRD])
 def commit(request):
     return request.param
 
@@ -63,16 +65,13 @@ def test_a_stored_run_scores_as_the_release_scored(stored, lab, name):
 
 
 @pytest.mark.parametrize("name", runs.FIRST_MODELS)
-def test_the_same_command_finds_its_run_and_reads_its_checkpoints(
-    stored, lab, name, cli, tmp_path, monkeypatch
-):
+def test_a_run_resumes_by_its_workdir_and_reads_its_checkpoints(stored, name, cli, tmp_path):
     (original,) = stored.glob(f"runs/{name}_*")
     workdir = shutil.copytree(original, tmp_path / "runs" / original.name)
     (workdir / "fold_00/fold.json").unlink()
     shutil.rmtree(workdir / "fold_00/model")
-    monkeypatch.chdir(tmp_path)
-    code, _, said = cli(*flags(name, lab))
-    assert code == 0 and list(tmp_path.glob("runs/*")) == [workdir], said
+    code, _, said = cli("train", f"--workdir={workdir}", "--folds=0")
+    assert code == 0, said
     ours, theirs = (
         json.loads((run / "fold_00/fold.json").read_text())["phases"] for run in (workdir, original)
     )
@@ -96,31 +95,34 @@ def test_a_run_stopped_inside_a_fold_ends_as_the_releases_undisturbed_one(stored
     assert [entry["loss"] for entry in ours] == pytest.approx([e["loss"] for e in theirs], rel=1e-4)
 
 
-def test_its_command_resumes_it_after_the_shipped_config_has_changed(
+def test_a_finished_fold_keeps_its_scores_unless_the_network_was_edited(
     stored, lab, cli, tmp_path, monkeypatch
 ):
-    (original,) = stored.glob("runs/vit_*")
+    (original,) = stored.glob("runs/tasa_*")
     workdir = shutil.copytree(original, tmp_path / "runs" / original.name)
     monkeypatch.chdir(tmp_path)
-    runs.change_shipped_config(monkeypatch, tmp_path, "vit", "config.train.weight_decay = 0.5")
-    code, _, said = cli(*flags("vit", lab))
-    assert code == 0 and "train.weight_decay was 0.004, is 0.5" in said
-    assert list(tmp_path.glob("runs/*")) == [workdir]
-    code, _, said = cli(*flags("vit", lab, {"model.blocks": 2}), f"--workdir={workdir}")
-    assert code == 2 and "model.blocks was 1, is 2" in said
+    with monkeypatch.context() as patch:
+        patch.setattr("flax.linen.relu", jnp.tanh)
+        code, _, said = cli("train", f"--workdir={workdir}")
+    assert code == 2 and "a change to the network" in said
+    code, _, said = cli(*flags("tasa", lab), f"--workdir={workdir}")
+    assert code == 0 and "Fold 0 is finished already" in said, said
+    ours, theirs = (json.loads((run / "results.json").read_text()) for run in (workdir, original))
+    assert ours["pooled"]["stage"]["confusion"] == theirs["pooled"]["stage"]["confusion"]
+    assert ours["protocol"]["versions"] == theirs["protocol"]["versions"]
+    # Nothing shows which code began that run, so it is continued only when it is named.
+    assert cli(*flags("tasa", lab), "--prepare-only")[0] == 0
+    assert len(list(tmp_path.glob("runs/*"))) == 2
 
 
-def test_the_small_ecg_model_of_then_scores_and_goes_on_as_it_was(
-    commit, stored, lab, cli, tmp_path
-):
+def test_the_small_ecg_model_of_then_scores_and_goes_on_as_it_was(stored, lab, cli, tmp_path):
     workdir = shutil.copytree(stored / "small_ecg", tmp_path / "run")
     theirs = pandas.read_csv(stored / "scored/small_ecg/p0.stages.csv").filter(like="p_")
     ours = Stager(workdir).score(lab / "p0.edf").to_pandas()
     np.testing.assert_allclose(ours[theirs.columns], theirs, atol=1e-3)
     (workdir / "fold_00/fold.json").unlink()
-    code, _, said = cli(*small_ecg(lab), f"--workdir={workdir}")
+    code, _, said = cli("train", f"--workdir={workdir}", "--folds=0")
     assert code == 0, said
-    assert ("ecg_sleepnet:small has changed" in said) == (commit == releases.FIRST)
     np.testing.assert_array_equal(runs.weights(workdir), runs.weights(stored / "small_ecg"))
 
 
@@ -138,3 +140,35 @@ def test_an_own_models_run_and_a_diverged_sweep_of_the_second_release_go_on(lab,
     assert cli(*sweep, "--prepare-only")[0] == 0
     ours = pandas.read_csv(tmp_path / "swept/sweep.csv")
     assert ours[theirs.columns].equals(theirs) and "diverged" in set(theirs["status"])
+
+
+OWN_LOSS = """
+import sleepjax
+from sleepjax.training.losses.shipped import supervised
+
+sleepjax.register_loss("mine", supervised, labels=["stage", "transition"])
+"""
+
+
+def test_a_run_with_settings_that_its_release_ignored_ends_as_it_would_have(cli, tmp_path):
+    """It also has fields without an effect and two visits of one person, which are refused now."""
+    checkout = releases.check_out(releases.THIRD, tmp_path / "release")
+    for person, name in enumerate(["ann_night1", "ann_night2", "b", "c", "d", "e"]):
+        files.write_night(tmp_path / "lab", name, person, hours=0.2)
+    (tmp_path / "old_loss.py").write_text(OWN_LOSS)
+    fields = runs.on_folder(tmp_path / "lab") | {"phases": "branch,train", "train.passes": 4}
+    fields |= {"train.label_fraction": 0.5, "train.stop_after": 1, "train.learning_rate": 1.0}
+    fields |= {"train.loss": "mine", "train.objective.transition": 0, "model.sequence": 3}
+    train = ["train", *runs.quick_flags("tiny", fields), f"--import={tmp_path}/old_loss.py"]
+    commands = [[*train, "--workdir=whole", "--jobs=1"], [*train, "--workdir=half", "--folds=0"]]
+    releases.run(checkout, [(words, None) for words in commands], tmp_path)
+    try:
+        code, out, said = cli(*train, f"--workdir={tmp_path}/half")
+    finally:
+        del LOSSES["mine"]
+    assert code == 0, said
+    ours, theirs = (runs.weights(tmp_path / run / "fold_01") for run in ("half", "whole"))
+    np.testing.assert_allclose(ours, theirs, atol=1e-4)
+    for words in ("branch.label_fraction=1", "stop_after=0", "transition=1", "LEAK: these look"):
+        assert words in out
+    assert json.loads((tmp_path / "half/results.json").read_text())["leaky"]

@@ -48,7 +48,8 @@ class Choices:
             with contextlib.suppress(SleepjaxError):  # The file alone may be incomplete.
                 why_unused = explain(self.file)
                 for field in [name for name in reasons if in_file.get(name) == values[name]]:
-                    if not why_unused(field, self.replaced[field]):
+                    # Adding a cohort is no ablation of the dataset that was named.
+                    if field != "data.name" and not why_unused(field, self.replaced[field]):
                         del reasons[field]
         return reasons
 

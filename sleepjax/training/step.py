@@ -5,9 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.errors import SleepjaxError, say
 from sleepjax.layers.device.tuning import tuned
 from sleepjax.models.variables import Tree, is_encoder
 from sleepjax.runtime import machine
@@ -100,7 +101,7 @@ class CompiledStep:
 
     JAX can neither search a program that was compiled ahead of time for a NaN, nor run it eagerly.
     So under `jax_debug_nans` or `jax.disable_jit()`, the step is an ordinary jitted function. It
-    then keeps its arguments, which JAX needs to repeat a step operation by operation.
+    then keeps its arguments, so that a step can be repeated.
     """
 
     def __init__(self, learner: Learner, devices: DeviceMesh) -> None:
@@ -125,9 +126,23 @@ class CompiledStep:
     ) -> tuple[TrainState, list[jax.Array]]:
         """The new state, and each micro-batch's loss. On a CPU, a scan over them is far slower."""
         self.compile(state, batch)
-        run, losses = self._debuggable if is_debugging() else self._compiled, []
+        run, losses = self._debug if is_debugging() else self._compiled, []
         for number, micro_batch in enumerate(batch):
             inputs = self._learner.inputs(seed, step, number, learning_rate)
             state, loss = run(state, micro_batch, inputs)
             losses.append(loss)
         return state, losses
+
+    def _debug(self, *arguments: Any) -> tuple[TrainState, Array]:
+        """Runs a step, and repeats it operation by operation if its results are not finite.
+
+        JAX would repeat it too, but then drops the line that a NaN in a gradient comes from.
+        """
+        if not jax.config.values["jax_disable_jit"]:
+            with jax.debug_nans(False), jax.debug_infs(False):
+                results = self._debuggable(*arguments)
+            if all(np.isfinite(array).all() for array in jax.tree.leaves(results)):
+                return results
+            say("A step gave a value that is not finite. Repeating it operation by operation.")
+        with jax.disable_jit():
+            return self._debuggable(*arguments)

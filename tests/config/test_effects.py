@@ -2,6 +2,7 @@
 
 import functools
 import json
+import zlib
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from sleepjax.datasets.prepare import prepare
 from sleepjax.experiment.planning.checks import check_run
 from sleepjax.experiment.planning.networks import network_and_shape
 from sleepjax.experiment.run import Run
+from sleepjax.inference.saved_model import checksum, read_model
 from sleepjax.models.variables import abstract_variables
 from sleepjax.training import losses
 from sleepjax.training.progress import ProgressState
@@ -70,7 +72,7 @@ OTHER = {
     "signal.clip": (1.0,),
     "signal.limit_uv": (100.0,),
     "signal.upright_ecg": (True,),
-    "signal.skip_artefacts": (True, {"signal.scaling": "quartiles", "data.simulation.variety": 1}),
+    "signal.skip_artefacts": (True, {"signal.scaling": "quartiles", "data.simulation.hours": 3}),
     "signal.beat_intervals": (True, {"data.channels": "ecg"}),
     "cv.folds": (4,),
     "cv.val_fraction": (0.0,),
@@ -111,7 +113,9 @@ OTHER_IN_A_PHASE = {
     "batch_size": (4,),
     "batch_unit": ("sequences", CONTEXT),
     "accumulate": (2,),
-    **{f"augment.{field}": (0.5,) for field in ("shift_s", "gain_db", "sign", "tilt_db", "noise")},
+    **{f"augment.{field}": (0.5,) for field in ("shift_s", "gain_db", "tilt_db", "noise")},
+    # The tiny encoder squares its input.
+    "augment.sign": (0.5, {"data.channels": "ecg", "signal.beat_intervals": True}),
     "augment.mask_s": (5.0,),
     "augment.channel_dropout": (0.5, TWO_CHANNELS),
     "optimizer": ("sgd",),
@@ -145,7 +149,7 @@ FIELDS = [
 
 @pytest.fixture(scope="module")
 def outcome(lab, tmp_path_factory):
-    """Returns a function that trains a fold, and returns its weights and test predictions."""
+    """Returns a function that trains a fold, and returns checksums of its weights and predictions."""
     start = tmp_path_factory.mktemp("start")
     runs.train(runs.quick("tiny", runs.on_folder(lab)), start)
 
@@ -154,8 +158,9 @@ def outcome(lab, tmp_path_factory):
         fields = json.loads(text.replace("{lab}", str(lab)).replace("{start}", str(start)))
         workdir = tmp_path_factory.mktemp("run")
         runs.train(runs.quick("tiny", fields), workdir, checks=True)
+        model = read_model(workdir / "fold_00/model")
         tested = read_arrays(workdir / "fold_00/predictions.npz")
-        return runs.weights(workdir).tobytes(), tested["stage_probabilities"].tobytes()
+        return checksum(model), zlib.crc32(tested["stage_probabilities"].tobytes())
 
     return lambda fields: train(json.dumps(fields, sort_keys=True))
 
@@ -192,12 +197,12 @@ def test_every_field_changes_the_result_or_is_refused(field, outcome):
 # These always apply. What they need above only makes a run of three steps show it.
 HONOURED_ANYWAY = (
     *(".data", ".replay", ".label_fraction", ".objective.stage", ".keep", ".stop_after"),
-    *(".branch", ".unit", ".skip_artefacts", ".beat_intervals"),
+    *(".branch", ".unit", ".skip_artefacts", ".beat_intervals", ".sign"),
 )
 
 
 def traced(config):
-    """Returns the text of a training call, as JAX itself prints it."""
+    """Returns a checksum of the text of a training call, as JAX itself prints it."""
     settings = settings_of(config)
     network, shape = network_and_shape(settings)
     epochs = (2, network.sequence)
@@ -207,11 +212,11 @@ def traced(config):
         options = {"branch": branch, "rngs": {"dropout": jax.random.key(0)}, "mutable": True}
         apply = functools.partial(network.apply, train=True, **options)
         texts.append(jax.jit(apply).lower(abstract_variables(network, shape, branch)[0], *inputs))
-    return [lowered.as_text() for lowered in texts]
+    return sorted(zlib.crc32(lowered.as_text().encode()) for lowered in texts)
 
 
 def another(field, value):
-    choices = {"basis": "tanh", "without": "lstm", "recurrent": "lstm", "transform": "stft"}
+    choices = {"basis": "tanh", "without": "attention", "recurrent": "lstm", "transform": "stft"}
     if isinstance(value, bool):
         return not value
     if isinstance(value, tuple):

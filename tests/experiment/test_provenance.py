@@ -259,7 +259,8 @@ def test_edits_to_a_clone_of_sleepjax(tmp_path):
     def train(*flags, edit=None):
         if edit:
             file, old, new = clone / edit[0], *edit[1:]
-            assert old in (text := file.read_text())
+            text = file.read_text()
+            assert old in text
             file.write_text(text.replace(old, new))
         command = [*runs.quick_command("tasa"), "--folds=0", *flags]
         done = subprocess.run(command, cwd=clone, capture_output=True, text=True)

@@ -12,7 +12,7 @@ import pytest
 
 from tests.support.runs import ROOT
 
-FIRST, SECOND = "d326055", "244d5e2"
+FIRST, SECOND, THIRD = "d326055", "244d5e2", "07c0a34"
 # Runs each command in the release's own process. With a step, it dies after that checkpoint.
 _DRIVER = """
 import gc, json, sys
