@@ -105,7 +105,7 @@ def _signal_field(leaf: str, settings: Settings) -> str:
 def _cv_field(leaf: str, settings: Settings) -> str:
     match leaf:
         case "reject_in_test" if not settings.signal.limit_uv:
-            return "signal.limit_uv is 0"
+            return "signal.limit_uv is 0. KAleep-Net's authors use signal.limit_uv=100"
         case "folds" if settings.cv.split == "cohort" and settings.cv.folds != len(
             settings.data.each
         ):

@@ -149,7 +149,7 @@ FIELDS = [
 
 @pytest.fixture(scope="module")
 def outcome(lab, tmp_path_factory):
-    """Returns a function that trains a fold, and returns checksums of its weights and predictions."""
+    """Returns a function that trains a fold, and gives checksums of what it produced."""
     start = tmp_path_factory.mktemp("start")
     runs.train(runs.quick("tiny", runs.on_folder(lab)), start)
 
