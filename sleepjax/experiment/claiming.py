@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 
+from sleepjax.core.errors import say
 from sleepjax.experiment.provenance import earlier_releases
 from sleepjax.experiment.provenance.parts import Parts, changed_parts
 from sleepjax.experiment.run import Run
@@ -69,6 +70,8 @@ def storing_numbers(runs: Sequence[tuple[Workdir, Parts]]) -> Iterator[None]:
         pending = [thread.submit(workdir.store_numbers, parts) for workdir, parts in mine]
         try:
             yield
+            if not all(each.done() for each in pending):
+                say("Recording what the code computes, so that a later change can be noticed.")
             for each in pending:
                 each.result()
         finally:

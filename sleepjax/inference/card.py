@@ -9,6 +9,7 @@ from sleepjax import models
 from sleepjax.config.settings import ModelSettings, Preprocessing, parse
 from sleepjax.core.labels import STAGES
 from sleepjax.datasets.dataset import RecordingInfo
+from sleepjax.datasets.finding.names import person_of
 from sleepjax.models.network import Network, Task
 from sleepjax.models.variables import Variables
 from sleepjax.signal.channels import Input
@@ -95,10 +96,13 @@ class SavedModel:
             for training_set in self.card.trained_on
             for name in training_set.subjects
         }
+        # Another visit of a person may have another name, such as ann_night2 for ann_night1.
+        people = {person_of(name) for name in seen if not name.endswith("*")} - {""}
         patterns = [name for name in seen if name.endswith("*")]
 
         def is_known(name: str) -> bool:
-            return name in seen or any(fnmatch.fnmatchcase(name, each) for each in patterns)
+            is_matched = any(fnmatch.fnmatchcase(name, each) for each in patterns)
+            return name in seen or person_of(name) in people or is_matched
 
         return [subject for subject in subjects if is_known(subject.casefold())]
 

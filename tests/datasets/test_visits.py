@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 
 import sleepjax
 from sleepjax.datasets.finding.visits import likely_people
+from sleepjax.inference.saved_model import load_one
 from tests.support import files, runs
 
 
@@ -109,3 +110,9 @@ def test_every_way_to_split_stops_and_a_table_may_call_them_two_people(visits, t
             split()
     (visits / "subjects.csv").write_text("recording,subject\nann_night1,a\nann_night2,b\n")
     assert len(sleepjax.load_dataset(config).split(0)["test"]) == 2 * 24
+
+
+def test_a_model_knows_a_later_visit_of_someone_it_was_trained_on(trained):
+    names = ["P1_night2", "p1-followup", "p11", "p11_night2"]
+    known = {name for fold in trained.glob("fold_*") for name in load_one(fold).knows(names)}
+    assert known == set(names[:2])

@@ -281,6 +281,7 @@ def test_edits_to_a_clone_of_sleepjax(tmp_path):
     for edit, message in (
         ((scaling, spread, spread + " * 1.1"), "a change to the preprocessed signals."),
         (("sleepjax/models/tasa.py", "nn.relu", "nn.tanh"), NETWORK),
+        (("sleepjax/runtime/predict.py", "OVERLAP = 4", "OVERLAP = 2"), "to the predictions"),
         (("sleepjax/training/loop.py", "step, learning_rate)", "step, 0.0)"), "trains and tests"),
     ):
         code, said = train(f"--workdir={first}", edit=edit)

@@ -10,27 +10,16 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-import jax
-import numpy as np
-from flax import traverse_util
-
 from sleepjax.config.choices import Plain, is_off
 from sleepjax.config.fields import ABSENT, flatten
 from sleepjax.config.settings import Phase, Settings, phase_prefix
-from sleepjax.core.errors import collect_warnings
 from sleepjax.core.heads import HEADS, is_regression
 from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.unused_fields import RAW_ARRAYS, explain_data_fields, uses_raw_arrays
-from sleepjax.experiment.planning.networks import network_and_shape
-from sleepjax.experiment.provenance.device_parts import abstract_state, seeded_batch
-from sleepjax.experiment.provenance.programs import Trace
+from sleepjax.experiment.planning.traced_network import TracedNetwork
 from sleepjax.experiment.run import Run
-from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise, is_encoder
-from sleepjax.training.data.batches import examples_per_batch
 from sleepjax.training.losses import LOSSES
-from sleepjax.training.phase import initial_projection, lacks_branch
-from sleepjax.training.state import Learner
-from sleepjax.training.step import loss_of
+from sleepjax.training.phase import lacks_branch
 
 # These rightly change no result: they only trade speed against memory.
 _FOR_SPEED = ("attention_block",)
@@ -47,8 +36,10 @@ class FieldEffects:
     def __init__(self, config: Plain) -> None:
         self._config, self.values, self._settings = config, flatten(config), Settings.of(config)
         self._data_field = explain_data_fields(config)
-        self._shapes = functools.cache(self._shapes_of_branch)
-        self._loss_trace = functools.cache(self._trace_loss)
+
+    @functools.cached_property
+    def _traced(self) -> TracedNetwork:
+        return TracedNetwork(self._settings)
 
     def __call__(self, field: str, other: Any) -> str:
         """Returns the reason, or "" if the field has an effect. `other` is another value for it."""
@@ -96,9 +87,9 @@ class FieldEffects:
                 | "model.context_dropout"
             ):
                 return "model.context is none" if settings.model.context == "none" else ""
-            case "signal.beat_intervals" if "beats" not in self._network.encoder:
+            case "signal.beat_intervals" if "beats" not in self._traced.network.encoder:
                 return "model.keep_branches leaves out the branch beats"
-            case "data.apnea_classes" if "apnea" not in self._shapes("")[1]:
+            case "data.apnea_classes" if not self._traced.has_head("apnea"):
                 return "the model has no apnea head"
         return self._data_field(field, ABSENT)
 
@@ -111,7 +102,7 @@ class FieldEffects:
                 else (f'phases does not include "{name}"')
             )
         phase = settings.phases_to_run()[name]
-        if lacks_branch(self._network, phase):
+        if lacks_branch(self._traced.network, phase):
             return f'model.keep_branches leaves out the branch "{phase.branch}"'
         group = leaf.partition(".")[0]
         if name != "train" and group in _NEED_LABELS and not LOSSES[phase.loss].needs_labels:
@@ -127,7 +118,7 @@ class FieldEffects:
 
     def _sampling_field(self, name: str, leaf: str, phase: Phase) -> str:
         settings, prefix = self._settings, phase_prefix(name)
-        sequence = 1 if phase.branch else self._network.sequence
+        sequence = 1 if phase.branch else self._traced.network.sequence
         match leaf.split("."):
             case ["simulation", _] if phase.data != "simulated" and not phase.replay:
                 return f"{prefix}.data is not simulated, and {prefix}.replay is 0"
@@ -145,25 +136,30 @@ class FieldEffects:
                 return "it makes single epochs, and this model reads sequences"
             case ["sampler"] if phase.sampler == "n1" and settings.data.classes < 5:
                 return "it needs data.classes=5"
-            case ["augment", "channel_dropout"] if self._shape[1] == 1:
+            case ["augment", "channel_dropout"] if self._traced.shape[1] == 1:
                 return "there is only one channel"
         return ""
 
     def _network_field(self, leaf: str, phase: Phase, prefix: str) -> str:
         needed = LOSSES[phase.loss].labels
         match leaf.split("."):
-            case ["freeze_encoder" | "encoder_rate"] if not self._has_encoder_weights(phase):
+            case ["freeze_encoder" | "encoder_rate"] if not self._traced.has_encoder_weights(phase):
                 return (
                     f'the encoder of "{self._settings.model.name}" has no parameters, since the '
                     "model learns in its context"
                 )
-            case ["kan_l1" | "kan_entropy"] if not self._trained_weights(phase) & {"spline", "mix"}:
+            case ["kan_l1" | "kan_entropy"] if not self._traced.weight_names(phase) & {
+                "spline",
+                "mix",
+            }:
                 return "this phase trains no KAN"
-            case ["refit_grids"] if "centre" not in self._trained_weights(phase, with_frozen=True):
+            case ["refit_grids"] if "centre" not in self._traced.weight_names(
+                phase, with_frozen=True
+            ):
                 return "the model has no KAN whose grid can move"
-            case ["class_weights"] if "stage" not in self._objective(phase):
+            case ["class_weights"] if "stage" not in self._traced.objective(phase):
                 return "this phase does not learn the stages"
-            case ["label_smoothing"] if all(map(is_regression, self._objective(phase))):
+            case ["label_smoothing"] if all(map(is_regression, self._traced.objective(phase))):
                 return "this phase learns no classes"
             case ["objective", head] if needed and head not in needed:
                 return f'the loss "{phase.loss}" was registered without the labels of {head}'
@@ -198,93 +194,11 @@ class FieldEffects:
     def _by_trace(self, field: str, other: "FieldEffects") -> str:
         name, phase = self._phase_of(field)
         if phase:
-            is_same = self._loss_trace(name).equals(other._loss_trace(name))
+            is_same = self._traced.has_same_loss(other._traced, name)
             return f'the loss "{phase.loss}" does not read it' if is_same else ""
-        if self._describe_network() != other._describe_network():
-            return ""
-        if not self._initial_trace.equals(other._initial_trace):
-            return ""
-        if not self._training_trace.equals(other._training_trace):
-            return ""
-        return f"the network is the same with {other.values[field]}, given its other fields"
-
-    @functools.cached_property
-    def _built(self) -> Any:
-        with collect_warnings():  # The run will give them.
-            return network_and_shape(self._settings)
-
-    @property
-    def _network(self) -> Any:
-        return self._built[0]
-
-    @property
-    def _shape(self) -> tuple[int, int]:
-        return self._built[1]
-
-    @property
-    def _branches(self) -> list[str]:
-        phases = self._settings.phases_to_run().values()
-        return sorted({phase.branch for phase in phases if not lacks_branch(self._network, phase)})
-
-    def _shapes_of_branch(self, branch: str) -> tuple[Variables, Tree]:
-        return abstract_variables(self._network, self._shape, branch)
-
-    def _has_encoder_weights(self, phase: Phase) -> bool:
-        return any(map(is_encoder, self._shapes(phase.branch)[0]["params"]))
-
-    def _trained_weights(self, phase: Phase, with_frozen: bool = False) -> set[str]:
-        """Returns the last part of each parameter's name."""
-        params = self._shapes(phase.branch)[0]["params"]
-        if not with_frozen:
-            params = Learner(self._network, phase, {}).trainable(params)
-        return {path[-1] for path in traverse_util.flatten_dict(params)}
-
-    def _objective(self, phase: Phase) -> dict[str, float]:
-        """Returns the weights of a phase's heads, supposing that the data has all labels."""
-        needed, outputs = LOSSES[phase.loss].labels, self._shapes(phase.branch)[1]
-        heads = needed or [head for head in HEADS if phase.objective.get(head)]
-        return {head: phase.objective.get(head, 0.0) for head in heads if head in outputs}
-
-    def _describe_network(self) -> tuple[Any, ...]:
-        network = self._network
-        return network.sequence, network.baseline, network.attribution, network.any_channels
-
-    @functools.cached_property
-    def _initial_trace(self) -> Trace:
-        """Covers the variables and the predictions. It is quick, and most sizes show in it."""
-        draw = functools.partial(initialise, self._network, self._shape)
-        return Trace(lambda seed: [draw(branch, seed) for branch in self._branches], np.uint32(0))
-
-    @functools.cached_property
-    def _training_trace(self) -> Trace:
-        """Covers dropout, batch statistics, penalties and gradients."""
-        batch = seeded_batch(Learner(self._network, Phase(), {}), self._shape, {})
-
-        def train(params: Tree, others: Variables, branch: str) -> Any:
-            options = {"branch": branch, "rngs": {"dropout": jax.random.key(0)}, "mutable": True}
-            found = self._network.apply(others | {"params": params}, *batch[:2], True, **options)
-            return sum(array.sum() for array in jax.tree.leaves(found[0])), found
-
-        def gradients(variables: list[Variables]) -> list[Any]:
-            gradient = jax.grad(train, has_aux=True, allow_int=True)
-            pairs = zip(variables, self._branches, strict=True)
-            return [gradient(each["params"], each, branch) for each, branch in pairs]
-
-        return Trace(gradients, [self._shapes(branch)[0] for branch in self._branches])
-
-    def _trace_loss(self, name: str) -> Trace:
-        phase = self._settings.phases_to_run()[name]
-        projection = initial_projection(self._network, phase, self._shape, seed=0)
-        learner = Learner(self._network, phase, self._objective(phase), projection=projection)
-        variables, outputs = self._shapes(phase.branch)
-        batch = seeded_batch(
-            learner, self._shape, outputs, examples_per_batch(name, phase, learner.sequence)
-        )
-
-        def loss(state: Any, batch: Any) -> jax.Array:
-            return loss_of(learner, {}, state, batch, jax.random.key(0))[0]
-
-        return Trace(loss, abstract_state(learner, variables), batch)
+        if self._traced.is_same_network(other._traced):
+            return f"the network is the same with {other.values[field]}, given its other fields"
+        return ""
 
 
 def _optimiser_field(leaf: str, phase: Phase, prefix: str) -> str:

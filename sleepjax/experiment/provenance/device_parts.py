@@ -1,4 +1,4 @@
-"""The parts of a run that JAX computes: its network, initialisers, losses and optimisers."""
+"""The parts of a run that JAX computes: network, initialisers, losses, optimisers, predictor."""
 
 import dataclasses
 import functools
@@ -11,12 +11,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from sleepjax.config.settings import Augmentation
+from sleepjax.core import sources
 from sleepjax.core.heads import is_regression
+from sleepjax.evaluation import calibration
 from sleepjax.experiment.provenance import environment
 from sleepjax.experiment.provenance.parts import Numbers, Part
-from sleepjax.experiment.provenance.programs import Trace, results_of, seeded_weights
+from sleepjax.experiment.provenance.programs import Trace, probe_device, results_of, seeded_weights
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise
+from sleepjax.runtime.devices import Devices
+from sleepjax.runtime.predict import Predictor
+from sleepjax.signal.digest import summarise
 from sleepjax.training.data.batches import examples_per_batch
 from sleepjax.training.losses.model import Batch
 from sleepjax.training.phase import PhaseSetup
@@ -24,7 +29,7 @@ from sleepjax.training.state import Learner, TrainState, abstract_batch
 from sleepjax.training.step import loss_of, train_step
 
 Shape = tuple[int, int]
-_RESULTS: dict[tuple[str, tuple[float, ...]], Numbers] = {}  # A sweep's points share programs.
+_RESULTS: dict[tuple[Any, ...], Numbers] = {}  # A sweep's points share programs.
 
 
 def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
@@ -42,6 +47,7 @@ def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
         of_phase = f' of the phase "{phase.name}"' if phase.name != "train" else ""
         parts[f"the loss{of_phase}"] = _loss_part(learner, shape, variables, outputs, rows)
         parts[f"the optimiser{of_phase}"] = _optimiser_part(learner)
+    parts["the predictions or their calibration"] = _prediction_part()
     return parts | _initialiser_part(network, shape, {phase.config.branch for phase in phases})
 
 
@@ -50,14 +56,18 @@ def _program_part(function: Callable[..., Any], weights: Any, *inputs: Any) -> P
     trace = Trace(function, weights, *inputs)
 
     def measure() -> Numbers:
-        key = trace.structure, tuple(trace.constants)
-        if key not in _RESULTS:
-            _RESULTS[key] = results_of(function, (seeded_weights(weights), *inputs), trace)
-        return _RESULTS[key]
+        return results_of(function, (seeded_weights(weights), *inputs), trace)
 
     if trace.is_opaque:  # Only its numbers can be compared, so they are needed at once.
         return Part(trace.structure, numbers=measure())
-    return Part(trace.structure, trace.constants, {}, environment.software(), measure)
+    once = functools.partial(_measured_once, (trace.structure, *trace.constants), measure)
+    return Part(trace.structure, trace.constants, {}, environment.software(), once)
+
+
+def _measured_once(key: tuple[Any, ...], measure: Callable[[], Numbers]) -> Numbers:
+    if key not in _RESULTS:
+        _RESULTS[key] = measure()
+    return _RESULTS[key]
 
 
 def seeded_batch(learner: Learner, shape: Shape, outputs: Tree, rows: int = 0) -> Batch:
@@ -143,6 +153,30 @@ def _optimiser_part(learner: Learner) -> Part:
         return {"outputs": (state.params, state.ema)}
 
     return _program_part(train, variables, seeded_batch(toy, shape, outputs))
+
+
+class _Mean(nn.Module):
+    """The least that can serve as a context."""
+
+    def __call__(self, x: jax.Array, valid: jax.Array, train: bool) -> jax.Array:
+        return x + x.mean(axis=1, keepdims=True)
+
+
+def _prediction_part() -> Part:
+    """Its structure is the source code. If that differs, a made-up recording's scores decide."""
+
+    def measure() -> Numbers:
+        network = Network({"raw": _Scale()}, _Scale("stage"), context=_Mean(), sequence=20)
+        variables = seeded_weights(abstract_variables(network, (1, 5))[0])
+        signals = np.random.RandomState(0).normal(size=(200, 1, 5)).astype(np.float32)
+        predictor, usable = Predictor(network, Devices([probe_device()])), np.arange(200) != 7
+        found = predictor.recording(variables, signals.__getitem__, usable)["stage"][usable]
+        labels = np.where(np.arange(len(found)) % 3, found.argmax(axis=1), 0)
+        temperature = calibration.fit_temperature(labels, found)
+        return {"outputs": summarise(calibration.apply_temperature(found, temperature))}
+
+    structure = sources.code_digest("runtime/predict.py", "evaluation/calibration.py")
+    return Part(structure, numbers={}, measure=lambda: _measured_once((structure,), measure))
 
 
 def _initialiser_part(network: Network, shape: Shape, branches: set[str]) -> dict[str, Part]:

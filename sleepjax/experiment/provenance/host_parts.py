@@ -20,7 +20,6 @@ from sleepjax.datasets.dataset import Dataset, RecordingInfo
 from sleepjax.datasets.folds import Split, count_folds, split_fold
 from sleepjax.experiment.provenance import environment
 from sleepjax.experiment.provenance.parts import Part
-from sleepjax.runtime import predict
 from sleepjax.runtime.devices import Devices
 from sleepjax.signal.digest import summarise
 from sleepjax.signal.quality import Flag
@@ -31,11 +30,9 @@ from sleepjax.training.schedule import Schedule
 
 _SUBJECTS, _EPOCHS, _SAMPLES = 12, 60, 30  # Of the made-up dataset.
 _BATCH, _STEPS_PER_PASS, _PASSES = 64, 50, 40
-# These modules are too slow to run for a check, so they are compared by their source.
+# These modules call the other parts in order. They are compared by their source code alone.
 _LOOP_CODE = (
-    "evaluation/calibration.py",
     "experiment/fold.py",
-    "runtime/predict.py",
     "training/grids.py",
     "training/loop.py",
     "training/validation.py",
@@ -57,14 +54,12 @@ def data_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
 
 def host_parts(phases: Sequence[PhaseSetup], cv: CrossValidation) -> dict[str, Part]:
     """Describes the code of a run that JAX does not compute."""
-    windows = predict.window_starts(500, phases[-1].learner.sequence, predict.OVERLAP)
     with collect_warnings():  # They would be about the made-up dataset.
         parts = {
             "the folds": _part_of(_folds(phases[-1], cv)),
             "the batches": _part_of(array for phase in phases for array in _batches(phase)),
             "the learning-rate schedule": _part_of(map(_learning_rates, phases)),
             "the choice of a checkpoint": _part_of(map(_choices, phases)),
-            "the windows of a prediction": _part_of([windows]),
         }
     # After an upgrade, these modules may have been rearranged without any effect.
     loop = Part(sources.code_digest(*_LOOP_CODE), software=environment.software())

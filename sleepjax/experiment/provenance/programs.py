@@ -134,6 +134,12 @@ def seeded_weights(shapes: Any) -> Any:
     return jax.tree.map_with_path(draw, shapes)
 
 
+def probe_device() -> Any:
+    """Returns this host's CPU, unless `JAX_PLATFORMS` has ruled it out."""
+    has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
+    return jax.local_devices(backend="cpu" if has_cpu else None)[0]
+
+
 def results_of(function: Callable[..., Any], arguments: tuple[Any, ...], trace: Trace) -> Numbers:
     """Runs a function that returns lists of arrays by kind, and summarises each array.
 
@@ -141,9 +147,7 @@ def results_of(function: Callable[..., Any], arguments: tuple[Any, ...], trace: 
     result is empty if the function cannot run there, or if it computes a NaN.
     """
     try:
-        # JAX_PLATFORMS may have ruled the CPU out.
-        has_cpu = "cpu" in (jax.config.values["jax_platforms"] or "cpu")
-        device = jax.local_devices(backend="cpu" if has_cpu else None)[0]
+        device = probe_device()
         options = _QUICK_COMPILATION if device.platform == "cpu" else None
         is_eager = trace.is_opaque and jax.config.values["jax_disable_jit"]
         with _same_on_every_machine(), jax.default_device(device), jax.disable_jit(is_eager):

@@ -1,0 +1,105 @@
+"""What tracing shows of a config's network and losses, without data and without compiling."""
+
+import functools
+from typing import Any
+
+import jax
+import numpy as np
+from flax import traverse_util
+
+from sleepjax.config.settings import Phase, Settings
+from sleepjax.core.errors import collect_warnings
+from sleepjax.core.heads import HEADS
+from sleepjax.experiment.planning.networks import network_and_shape
+from sleepjax.experiment.provenance.device_parts import abstract_state, seeded_batch
+from sleepjax.experiment.provenance.programs import Trace
+from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise, is_encoder
+from sleepjax.training.data.batches import examples_per_batch
+from sleepjax.training.losses import LOSSES
+from sleepjax.training.phase import initial_projection, lacks_branch
+from sleepjax.training.state import Learner, abstract_batch
+from sleepjax.training.step import loss_of
+
+
+class TracedNetwork:
+    """Each trace is made when it is first needed, and then kept."""
+
+    def __init__(self, settings: Settings) -> None:
+        with collect_warnings():  # The run will give them.
+            self.network, self.shape = network_and_shape(settings)
+        self._phases = settings.phases_to_run()
+        runnable = [p for p in self._phases.values() if not lacks_branch(self.network, p)]
+        self._branches = sorted({phase.branch for phase in runnable})
+        self._shapes = functools.cache(self._trace_shapes)
+        self._loss = functools.cache(self._trace_loss)
+
+    def has_head(self, head: str) -> bool:
+        return head in self._shapes("")[1]
+
+    def has_encoder_weights(self, phase: Phase) -> bool:
+        return any(map(is_encoder, self._shapes(phase.branch)[0]["params"]))
+
+    def weight_names(self, phase: Phase, with_frozen: bool = False) -> set[str]:
+        """Returns the last part of the name of each parameter that a phase trains."""
+        params = self._shapes(phase.branch)[0]["params"]
+        if not with_frozen:
+            params = Learner(self.network, phase, {}).trainable(params)
+        return {path[-1] for path in traverse_util.flatten_dict(params)}
+
+    def objective(self, phase: Phase) -> dict[str, float]:
+        """Returns the weights of a phase's heads, supposing that the data has all labels."""
+        needed, outputs = LOSSES[phase.loss].labels, self._shapes(phase.branch)[1]
+        heads = needed or [head for head in HEADS if phase.objective.get(head)]
+        return {head: phase.objective.get(head, 0.0) for head in heads if head in outputs}
+
+    def has_same_loss(self, other: "TracedNetwork", phase: str) -> bool:
+        return self._loss(phase).equals(other._loss(phase))
+
+    def is_same_network(self, other: "TracedNetwork") -> bool:
+        """Compares the quickest things first, since most sizes show in those."""
+        traits = ("sequence", "baseline", "attribution", "any_channels")
+        return (
+            all(getattr(self.network, name) == getattr(other.network, name) for name in traits)
+            and self._initialisation.equals(other._initialisation)
+            and self._training.equals(other._training)
+        )
+
+    def _trace_shapes(self, branch: str) -> tuple[Variables, Tree]:
+        return abstract_variables(self.network, self.shape, branch)
+
+    @functools.cached_property
+    def _initialisation(self) -> Trace:
+        """Covers the variables and the predictions."""
+        draw = functools.partial(initialise, self.network, self.shape)
+        return Trace(lambda seed: [draw(branch, seed) for branch in self._branches], np.uint32(0))
+
+    @functools.cached_property
+    def _training(self) -> Trace:
+        """Covers dropout, batch statistics, penalties and gradients."""
+        batch = seeded_batch(Learner(self.network, Phase(), {}), self.shape, {})
+
+        def train(params: Tree, others: Variables, branch: str) -> Any:
+            options: dict[str, Any] = {"rngs": {"dropout": jax.random.key(0)}, "mutable": True}
+            variables, inputs = others | {"params": params}, (batch.signals, batch.valid)
+            found = self.network.apply(variables, *inputs, train=True, branch=branch, **options)
+            return sum(array.sum() for array in jax.tree.leaves(found[0])), found
+
+        def gradients(variables: list[Variables]) -> list[Any]:
+            gradient = jax.grad(train, has_aux=True)
+            pairs = zip(variables, self._branches, strict=True)
+            return [gradient(each["params"], each, branch) for each, branch in pairs]
+
+        return Trace(gradients, [self._shapes(branch)[0] for branch in self._branches])
+
+    def _trace_loss(self, name: str) -> Trace:
+        phase = self._phases[name]
+        projection = initial_projection(self.network, phase, self.shape, seed=0)
+        learner = Learner(self.network, phase, self.objective(phase), projection=projection)
+        variables, outputs = self._shapes(phase.branch)
+        rows = examples_per_batch(name, phase, learner.sequence) // phase.accumulate
+
+        def loss(state: Any, batch: Any) -> jax.Array:
+            return loss_of(learner, {}, state, batch, jax.random.key(0))[0]
+
+        batch = abstract_batch(learner, rows, self.shape, outputs)
+        return Trace(loss, abstract_state(learner, variables), batch)
