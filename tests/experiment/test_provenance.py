@@ -45,7 +45,8 @@ def make_loss(smoothing):
         logits = SCALE * model(batch.signals, batch.valid)["stage"]
         targets = optax.smooth_labels(jax.nn.one_hot(batch.labels["stage"], 5), smoothing)
         each = optax.softmax_cross_entropy(logits, targets)
-        return (batch.weights["stage"] * each).sum() + penalty * (logits**2).mean()
+        hardest = jax.lax.top_k(each.ravel(), max(1, each.size // 8))[0]
+        return (batch.weights["stage"] * each).sum() + penalty * hardest.mean()
 
     return loss
 
@@ -62,12 +63,17 @@ EDITS = {
     "a dropout rate": ("Dropout(0.1", "Dropout(0.11", LOSS),
     "a closure": ("make_loss(0.1)", "make_loss(0.2)", LOSS),
     "a partial with a tiny effect": ("penalty=1e-7", "penalty=2e-7", LOSS),
+    "a count that a small batch does not show": ("size // 8", "size // 4", LOSS),
     "a global constant": ("SCALE = 1.0", "SCALE = 1.01", LOSS),
     "a gradient alone": ("(power)", "(jax.lax.stop_gradient(power))", LOSS),
     "an initialiser": ("lecun_normal", "lecun_uniform", "a change to the initial weights"),
 }
 REWRITES = {
     "a comment": ("        power =", "        # A comment.\n        power ="),
+    "another order": (
+        'SCALE * model(batch.signals, batch.valid)["stage"]',
+        'model(*batch[:2])["stage"] * SCALE',
+    ),
     "a name": ("waves", "filtered"),
     "a debug print": (
         "        power =",

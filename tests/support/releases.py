@@ -28,8 +28,9 @@ save = Checkpoints.save
 for words, last_step in json.loads(sys.argv[2]):
     def save_and_stop(self, *saved):
         save(self, *saved)
-        snapshot = saved[-1]  # The releases name its progress differently.
-        progress = getattr(snapshot, "progress", None) or (snapshot if saved[1:] else snapshot.history)
+        snapshot = saved[0]  # The releases name its progress differently.
+        progress = getattr(snapshot, "progress", getattr(snapshot, "history", None))
+        progress = saved[1] if len(saved) == 2 else progress
         if progress.step == last_step:
             raise KeyboardInterrupt
     Checkpoints.save = save_and_stop

@@ -11,11 +11,12 @@ from sleepjax.config.settings import Phase, Settings
 from sleepjax.core.errors import collect_warnings
 from sleepjax.core.heads import HEADS
 from sleepjax.experiment.planning.networks import network_and_shape
-from sleepjax.experiment.provenance.device_parts import abstract_state, seeded_batch
+from sleepjax.experiment.provenance.device_parts import abstract_state
 from sleepjax.experiment.provenance.programs import Trace
 from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise, is_encoder
 from sleepjax.training.data.batches import examples_per_batch
 from sleepjax.training.losses import LOSSES
+from sleepjax.training.losses.model import Batch
 from sleepjax.training.phase import initial_projection, lacks_branch
 from sleepjax.training.state import Learner, abstract_batch
 from sleepjax.training.step import loss_of
@@ -39,12 +40,13 @@ class TracedNetwork:
     def has_encoder_weights(self, phase: Phase) -> bool:
         return any(map(is_encoder, self._shapes(phase.branch)[0]["params"]))
 
-    def weight_names(self, phase: Phase, with_frozen: bool = False) -> set[str]:
-        """Returns the last part of the name of each parameter that a phase trains."""
+    def trains_a_kan(self, phase: Phase) -> bool:
+        params = Learner(self.network, phase, {}).trainable(self._shapes(phase.branch)[0]["params"])
+        return any(path[-1] in ("spline", "mix") for path in traverse_util.flatten_dict(params))
+
+    def has_movable_grid(self, phase: Phase) -> bool:
         params = self._shapes(phase.branch)[0]["params"]
-        if not with_frozen:
-            params = Learner(self.network, phase, {}).trainable(params)
-        return {path[-1] for path in traverse_util.flatten_dict(params)}
+        return any(path[-1] == "centre" for path in traverse_util.flatten_dict(params))
 
     def objective(self, phase: Phase) -> dict[str, float]:
         """Returns the weights of a phase's heads, supposing that the data has all labels."""
@@ -76,20 +78,20 @@ class TracedNetwork:
     @functools.cached_property
     def _training(self) -> Trace:
         """Covers dropout, batch statistics, penalties and gradients."""
-        batch = seeded_batch(Learner(self.network, Phase(), {}), self.shape, {})
+        like = abstract_batch(Learner(self.network, Phase(), {}), 2, self.shape, {})
 
-        def train(params: Tree, others: Variables, branch: str) -> Any:
+        def train(params: Tree, others: Variables, batch: Batch, branch: str) -> Any:
             options: dict[str, Any] = {"rngs": {"dropout": jax.random.key(0)}, "mutable": True}
             variables, inputs = others | {"params": params}, (batch.signals, batch.valid)
             found = self.network.apply(variables, *inputs, train=True, branch=branch, **options)
             return sum(array.sum() for array in jax.tree.leaves(found[0])), found
 
-        def gradients(variables: list[Variables]) -> list[Any]:
+        def gradients(variables: list[Variables], batch: Batch) -> list[Any]:
             gradient = jax.grad(train, has_aux=True)
             pairs = zip(variables, self._branches, strict=True)
-            return [gradient(each["params"], each, branch) for each, branch in pairs]
+            return [gradient(each["params"], each, batch, branch) for each, branch in pairs]
 
-        return Trace(gradients, [self._shapes(branch)[0] for branch in self._branches])
+        return Trace(gradients, [self._shapes(branch)[0] for branch in self._branches], like)
 
     def _trace_loss(self, name: str) -> Trace:
         phase = self._phases[name]
@@ -98,7 +100,7 @@ class TracedNetwork:
         variables, outputs = self._shapes(phase.branch)
         rows = examples_per_batch(name, phase, learner.sequence) // phase.accumulate
 
-        def loss(state: Any, batch: Any) -> jax.Array:
+        def loss(state: Any, batch: Batch) -> jax.Array:
             return loss_of(learner, {}, state, batch, jax.random.key(0))[0]
 
         batch = abstract_batch(learner, rows, self.shape, outputs)

@@ -23,6 +23,12 @@ from sleepjax.training.phase import lacks_branch
 
 # These rightly change no result: they only trade speed against memory.
 _FOR_SPEED = ("attention_block",)
+_OF_CONTEXT = (
+    "model.sequence",
+    "model.context_width",
+    "model.context_layers",
+    "model.context_dropout",
+)
 _PHASE_FIELD = re.compile(r"(?:train|pretrain\.([^.]+))\.(.+)")
 _READ_BY_LOSS = re.compile(r"objective\..+|label_smoothing|uncertainty")
 _NEED_VALIDATION = ("keep", "stop_after", "plateau_on", "patience")
@@ -80,13 +86,8 @@ class FieldEffects:
         match field:
             case "phases" if settings.init_from:
                 return "init_from skips all pretraining"
-            case (
-                "model.sequence"
-                | "model.context_width"
-                | "model.context_layers"
-                | "model.context_dropout"
-            ):
-                return "model.context is none" if settings.model.context == "none" else ""
+            case _ if field in _OF_CONTEXT and settings.model.context == "none":
+                return "model.context is none"
             case "signal.beat_intervals" if "beats" not in self._traced.network.encoder:
                 return "model.keep_branches leaves out the branch beats"
             case "data.apnea_classes" if not self._traced.has_head("apnea"):
@@ -95,12 +96,10 @@ class FieldEffects:
 
     def _phase_field(self, name: str, leaf: str) -> str:
         settings, prefix = self._settings, phase_prefix(name)
+        if name != "train" and settings.init_from:
+            return "init_from skips all pretraining"
         if name not in settings.phases_to_run():
-            return (
-                "init_from skips all pretraining"
-                if settings.init_from
-                else (f'phases does not include "{name}"')
-            )
+            return f'phases does not include "{name}"'
         phase = settings.phases_to_run()[name]
         if lacks_branch(self._traced.network, phase):
             return f'model.keep_branches leaves out the branch "{phase.branch}"'
@@ -113,7 +112,7 @@ class FieldEffects:
         return (
             _optimiser_field(leaf, phase, prefix)
             or self._sampling_field(name, leaf, phase)
-            or self._network_field(leaf, phase, prefix)
+            or self._network_field(leaf, phase)
         )
 
     def _sampling_field(self, name: str, leaf: str, phase: Phase) -> str:
@@ -140,7 +139,7 @@ class FieldEffects:
                 return "there is only one channel"
         return ""
 
-    def _network_field(self, leaf: str, phase: Phase, prefix: str) -> str:
+    def _network_field(self, leaf: str, phase: Phase) -> str:
         needed = LOSSES[phase.loss].labels
         match leaf.split("."):
             case ["freeze_encoder" | "encoder_rate"] if not self._traced.has_encoder_weights(phase):
@@ -148,14 +147,9 @@ class FieldEffects:
                     f'the encoder of "{self._settings.model.name}" has no parameters, since the '
                     "model learns in its context"
                 )
-            case ["kan_l1" | "kan_entropy"] if not self._traced.weight_names(phase) & {
-                "spline",
-                "mix",
-            }:
+            case ["kan_l1" | "kan_entropy"] if not self._traced.trains_a_kan(phase):
                 return "this phase trains no KAN"
-            case ["refit_grids"] if "centre" not in self._traced.weight_names(
-                phase, with_frozen=True
-            ):
+            case ["refit_grids"] if not self._traced.has_movable_grid(phase):
                 return "the model has no KAN whose grid can move"
             case ["class_weights"] if "stage" not in self._traced.objective(phase):
                 return "this phase does not learn the stages"

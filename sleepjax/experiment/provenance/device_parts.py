@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -18,7 +18,7 @@ from sleepjax.experiment.provenance import environment
 from sleepjax.experiment.provenance.parts import Numbers, Part
 from sleepjax.experiment.provenance.programs import Trace, probe_device, results_of, seeded_weights
 from sleepjax.models.network import Network
-from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise
+from sleepjax.models.variables import Variables, abstract_variables, initialise
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
 from sleepjax.signal.digest import summarise
@@ -29,6 +29,7 @@ from sleepjax.training.state import Learner, TrainState, abstract_batch
 from sleepjax.training.step import loss_of, train_step
 
 Shape = tuple[int, int]
+_MOST_EPOCHS = 64  # That a CPU is asked to differentiate at once.
 _RESULTS: dict[tuple[Any, ...], Numbers] = {}  # A sweep's points share programs.
 
 
@@ -40,23 +41,30 @@ def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
         # Gradient accumulation may change during a run, and bfloat16 would blur the numbers.
         config = dataclasses.replace(phase.config, accumulate=1)
         learner = dataclasses.replace(phase.learner, phase=config, precision="float32")
-        variables, outputs = phase.shapes
         if phase is phases[-1]:
-            parts["the network"] = _network_part(learner, shape, variables)
-        rows = examples_per_batch(phase.name, config, learner.sequence)
+            parts["the network"] = _network_part(learner, shape, phase.shapes[0])
         of_phase = f' of the phase "{phase.name}"' if phase.name != "train" else ""
-        parts[f"the loss{of_phase}"] = _loss_part(learner, shape, variables, outputs, rows)
+        parts[f"the loss{of_phase}"] = _loss_part(learner, phase)
         parts[f"the optimiser{of_phase}"] = _optimiser_part(learner)
     parts["the predictions or their calibration"] = _prediction_part()
     return parts | _initialiser_part(network, shape, {phase.config.branch for phase in phases})
 
 
-def _program_part(function: Callable[..., Any], weights: Any, *inputs: Any) -> Part:
-    """`weights` are the shapes of the function's first argument."""
-    trace = Trace(function, weights, *inputs)
+def _program_part(
+    function: Callable[..., Any], weights: Any, like: Batch, classes: Mapping[str, int]
+) -> Part:
+    """Traces a function of weights and a batch for their real shapes, and measures it on less."""
+    trace = Trace(function, weights, like)
 
     def measure() -> Numbers:
-        return results_of(function, (seeded_weights(weights), *inputs), trace)
+        rows, sequence = like.valid.shape
+        few = min(rows, 2 if sequence > 1 else 4)
+        more = min(rows, max(few, _MOST_EPOCHS // sequence))
+        for count in dict.fromkeys([few, more]):  # A user's loss may need a larger batch.
+            inputs = seeded_weights(weights), _seeded_batch(like, count, classes)
+            if numbers := results_of(function, inputs, trace):
+                return numbers
+        return {}
 
     if trace.is_opaque:  # Only its numbers can be compared, so they are needed at once.
         return Part(trace.structure, numbers=measure())
@@ -70,35 +78,31 @@ def _measured_once(key: tuple[Any, ...], measure: Callable[[], Numbers]) -> Numb
     return _RESULTS[key]
 
 
-def seeded_batch(learner: Learner, shape: Shape, outputs: Tree, rows: int = 0) -> Batch:
-    """Returns a few sequences of heavy-tailed noise, with a gap, labels and unequal weights."""
-    rows = rows or (2 if learner.sequence > 1 else 4)
-    like, rng = abstract_batch(learner, rows, shape, outputs), np.random.RandomState(0)
-    epochs = like.valid.shape
-    signals = rng.standard_t(4, like.signals.shape) * rng.uniform(0.5, 2, (*epochs, 1, shape[1]))
-    valid = np.ones(epochs, bool)
-    if learner.sequence > 2:
-        valid[0, 1] = False
+def _seeded_batch(like: Batch, rows: int, classes: Mapping[str, int]) -> Batch:
+    """Returns sequences of heavy-tailed noise, with a gap, labels and unequal weights."""
+    rng, (_, sequence, samples, channels) = np.random.RandomState(0), like.signals.shape
+    gains = rng.uniform(0.5, 2, (rows, sequence, 1, channels))
+    signals: Any = (gains * rng.standard_t(4, (rows, sequence, samples, channels))).astype("f4")
+    valid: Any = np.ones((rows, sequence), bool)
+    valid[0, 1:-1][:1] = False
     labels: dict[str, Any] = {}
     weights: dict[str, Any] = {}
     for head, label in like.labels.items():
-        classes = np.resize(np.arange(outputs[head].shape[-1]), label.shape)
-        labels[head] = (rng.normal(size=label.shape) if is_regression(head) else classes).astype(
-            label.dtype
-        )
-        weight = valid * rng.uniform(0.5, 2, epochs)
+        shape = rows, *label.shape[1:]
+        values = rng.normal(size=shape) if is_regression(head) else np.arange(classes[head])
+        labels[head] = np.resize(values, shape).astype(label.dtype)
+        weight = valid * rng.uniform(0.5, 2, valid.shape)
         weights[head] = (weight / weight.sum()).astype(np.float32)
-    batch: tuple[Any, ...] = signals.astype(np.float32), valid, labels, weights
-    return Batch(*batch)
+    return Batch(signals, valid, labels, weights)
 
 
 def _network_part(learner: Learner, shape: Shape, variables: Variables) -> Part:
     def predict(variables: Variables, batch: Batch) -> Any:
-        outputs = learner.network.apply(variables, *batch[:2], branch=learner.phase.branch)
-        return {"outputs": outputs}
+        inputs = batch.signals, batch.valid
+        return {"outputs": learner.network.apply(variables, *inputs, branch=learner.phase.branch)}
 
     unlabelled = dataclasses.replace(learner, objective={})
-    return _program_part(predict, variables, seeded_batch(unlabelled, shape, {}))
+    return _program_part(predict, variables, abstract_batch(unlabelled, 2, shape, {}), {})
 
 
 def _loss_and_gradients(learner: Learner, state: TrainState, batch: Batch) -> Any:
@@ -114,15 +118,18 @@ def abstract_state(learner: Learner, variables: Variables) -> TrainState:
     return TrainState(learner.all_params(variables), variables["batch_stats"], (), {})
 
 
-def _loss_part(
-    learner: Learner, shape: Shape, variables: Variables, outputs: Tree, rows: int
-) -> Part:
-    function = functools.partial(_loss_and_gradients, learner)
-    state = abstract_state(learner, variables)
+def _loss_part(learner: Learner, phase: PhaseSetup) -> Part:
+    function, (variables, outputs) = functools.partial(_loss_and_gradients, learner), phase.shapes
+    classes = {head: logits.shape[-1] for head, logits in outputs.items()}
+
+    def part_for(rows: int) -> Part:
+        like = abstract_batch(learner, rows, phase.dataset.shape, outputs)
+        return _program_part(function, abstract_state(learner, variables), like, classes)
+
     try:
-        return _program_part(function, state, seeded_batch(learner, shape, outputs))
-    except Exception:  # A user's loss may need a batch of the configured size.
-        return _program_part(function, state, seeded_batch(learner, shape, outputs, rows))
+        return part_for(examples_per_batch(phase.name, learner.phase, learner.sequence))
+    except (TypeError, ValueError):  # A user's loss may be written for one size of micro-batch.
+        return part_for(phase.batch_size // phase.config.accumulate)
 
 
 class _Scale(nn.Module):
@@ -152,7 +159,7 @@ def _optimiser_part(learner: Learner) -> Part:
         state = jax.lax.scan(step, toy.init_state(variables), length=3)[0]
         return {"outputs": (state.params, state.ema)}
 
-    return _program_part(train, variables, seeded_batch(toy, shape, outputs))
+    return _program_part(train, variables, abstract_batch(toy, 4, shape, outputs), {"stage": 5})
 
 
 class _Mean(nn.Module):

@@ -10,7 +10,8 @@ Numbers = dict[str, list[float]]
 # Relative tolerances. Rounding can flip a ReLU or a max-pool, which moves a gradient by percents.
 _TOLERANCES = {"constants": 2e-5, "outputs": 2e-5, "gradients": 2e-2}
 _NEGLIGIBLE_GRADIENT = 1e-4  # As a share of the largest. A gradient that is truly zero is noise.
-_COMMON_CONSTANTS = (0.0, 1.0, 2.0, 0.5)
+NOT_FINITE = 1e38  # Stands for such a constant.
+_COMMON_CONSTANTS = (0.0, 1.0, 2.0, 0.5, NOT_FINITE)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,8 +56,7 @@ def _agree(stored: Part, now: Part) -> bool:
         return _are_close(stored.constants, now.constants, "constants")
     if now.numbers is None:
         return stored.software != now.software
-    # A seeded batch may never reach a new threshold or show a tiny term, but their constants show.
-    if stored.software == now.software and _differ_in_constants(stored, now):
+    if stored.software == now.software and _is_visibly_edited(stored, now):
         return False
     if not stored.numbers:
         return False
@@ -69,8 +69,13 @@ def _are_close(old: list[float], new: list[float], kind: str) -> bool:
     return len(old) == len(new) and np.allclose(new, old, rtol=_TOLERANCES[kind], atol=floor)
 
 
-def _differ_in_constants(stored: Part, now: Part) -> bool:
-    """Returns whether one part has all the constants of the other, and a further one."""
+def _is_visibly_edited(stored: Part, now: Part) -> bool:
+    """Finds edits that a small batch may not show, such as a new threshold or a tiny term.
+
+    These are the same operations with other shapes or options, and an added or removed constant.
+    """
+    if stored.structure.partition(":")[0] == now.structure.partition(":")[0]:
+        return True
 
     def has_another(ours: list[float], theirs: list[float]) -> bool:
         known = np.unique(np.abs([*theirs, *_COMMON_CONSTANTS]))

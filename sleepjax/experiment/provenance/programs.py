@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sleepjax.experiment.provenance.parts import Numbers
+from sleepjax.experiment.provenance.parts import NOT_FINITE, Numbers
 from sleepjax.layers.device.tuning import tuned_for
 from sleepjax.runtime.devices import full_precision
 from sleepjax.runtime.process import return_freed_memory
@@ -31,7 +31,8 @@ class Trace:
     """The operations that a function's results depend on. Tracing compiles nothing.
 
     Attributes:
-        structure: A digest of the operations and their shapes, without any constant's value.
+        structure: A digest of the operations and their connections, a colon, and a digest of their
+            shapes and options. No constant's value is part of it.
         constants: Every constant in order. An array counts by its summary.
         is_opaque: Whether the function computes something in Python that a trace cannot show.
             Its structure is then unlike any other.
@@ -39,7 +40,7 @@ class Trace:
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.constants: list[float] = []
-        self.is_opaque, self._words = False, list[Any]()
+        self.is_opaque, self._operations, self._details = False, list[Any](), list[Any]()
         try:
             with _same_on_every_machine(), jax.disable_jit(False):
                 jaxpr = jax.make_jaxpr(function)(*arguments)
@@ -50,9 +51,10 @@ class Trace:
         else:
             paths = [path for path, _ in jax.tree.leaves_with_path(arguments)]
             self._walk(jaxpr, list(map(jax.tree_util.keystr, paths)))
-        digest = hashlib.sha256(re.sub(r" at 0x\w+", "", repr(self._words)).encode())
-        self.structure = uuid.uuid4().hex if self.is_opaque else digest.hexdigest()[:16]
-        self._words.clear()
+        texts = repr(self._operations), re.sub(r" at 0x\w+", "", repr(self._details))
+        digests = [hashlib.sha256(text.encode()).hexdigest()[:16] for text in texts]
+        self.structure = uuid.uuid4().hex if self.is_opaque else ":".join(digests)
+        del self._operations, self._details
 
     def equals(self, other: "Trace") -> bool:
         return (self.structure, self.constants) == (other.structure, other.constants)
@@ -66,17 +68,18 @@ class Trace:
         def operand(var: Any) -> Any:
             if hasattr(var, "val") or var in values:
                 self._add_constant(var.val if hasattr(var, "val") else values[var])
-                return str(var.aval)
+                self._details.append(str(var.aval))
+                return "constant"
             return names[var]
 
         for number, equation in enumerate(_needed_equations(jaxpr)):
-            self._words.append((equation.primitive.name, list(map(operand, equation.invars))))
+            self._operations.append((equation.primitive.name, list(map(operand, equation.invars))))
             for key in sorted(equation.params):
                 self._add_parameter(key, equation.params[key])
             for position, var in enumerate(equation.outvars):
                 names[var] = number, position
-                self._words.append(getattr(var.aval, "shape", None))
-        self._words.append(list(map(operand, jaxpr.outvars)))
+                self._details.append(getattr(var.aval, "shape", None))
+        self._operations.append(list(map(operand, jaxpr.outvars)))
 
     def _add_parameter(self, key: str, value: Any) -> None:
         if hasattr(value, "eqns"):
@@ -87,7 +90,7 @@ class Trace:
         elif key == "callback":
             self.is_opaque = True
         elif key != "name" and not callable(value) and not hasattr(value, "call_wrapped"):
-            self._words.append(repr(value))  # A rule for derivatives shows in a gradient's trace.
+            self._details.append(repr(value))  # A rule for derivatives shows in a gradient's trace.
 
     def _add_constant(self, value: Any) -> None:
         if jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key):
@@ -98,8 +101,9 @@ class Trace:
         if array.ndim:
             self.constants += summarise(array)
         else:
+            # JSON has no infinity or NaN. They are masks and fillers, and all count alike.
             self.constants.append(
-                float(f"{np.nan_to_num(float(array), True, 1e38, 2e38, -2e38):.8g}")
+                float(f"{float(array):.8g}") if np.isfinite(array) else NOT_FINITE
             )
 
 

@@ -29,6 +29,10 @@ def check_effects(
     """
     effects = {name: FieldEffects(workdir.config) for name, workdir in workdirs.items()}
     new = [point for point in points if not workdirs[point.name].begun]
+    for point in new:
+        reasons = {field: effects[point.name](field, ABSENT) for field in point.fields}
+        unused = {field: reason for field, reason in reasons.items() if reason}
+        _refuse(unused, point, workdirs[point.name])
     for first, second in itertools.combinations(points, 2):
         is_new = not (workdirs[first.name].begun and workdirs[second.name].begun)
         if is_new and (reason := effects[first.name].why_same_as(effects[second.name])):
@@ -36,10 +40,6 @@ def check_effects(
                 f"Nothing was trained. {first.name} and {second.name} would give the same "
                 f"results, since {reason}.\nVary another field, or change what is named above."
             )
-    for point in new:
-        reasons = {field: effects[point.name](field, ABSENT) for field in point.fields}
-        unused = {field: reason for field, reason in reasons.items() if reason}
-        _refuse(unused, point, workdirs[point.name])
     varied = {field for point in points for field in point.fields}
     if len(new) == len(points):
         _check_shared_fields(points, workdirs, choices, varied)
