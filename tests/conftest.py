@@ -101,6 +101,13 @@ def _charts_without_pixels(request, monkeypatch):
         monkeypatch.setattr("sleepjax.report.charts.png", lambda drawn: b"not rendered")
 
 
+@pytest.fixture(autouse=True)
+def _records_without_numbers(request, monkeypatch):
+    """A run compiles its network a second time for its record. Only a rewrite needs the result."""
+    if request.path.name not in ("test_provenance.py", "test_debugging.py", "test_own_models.py"):
+        monkeypatch.setattr("sleepjax.experiment.workdir.Workdir.store_numbers", lambda *_: None)
+
+
 @pytest.fixture(scope="session")
 def real_nights():
     """The two whole nights, which a machine may have without the other recordings."""

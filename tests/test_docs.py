@@ -14,7 +14,6 @@ from sleepjax.cli.arguments import parse
 from sleepjax.config.fields import to_plain
 from sleepjax.datasets.dataset import DatasetInfo
 from sleepjax.experiment.results import paper_scores
-from sleepjax.experiment.workdir import Workdir
 from tests.support import runs, slpdb
 
 
@@ -161,8 +160,7 @@ def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path, mo
     flags = [f"--config={name}:demo", *(f"--config.{key}={value}" for key, value in tiny.items())]
     command, _, *own = words
     flags += ["--seeds=1"] if command == "sweep" else []
-    # Each point would compile its network a second time for its record, which other tests cover.
-    monkeypatch.setattr(Workdir, "store_numbers", lambda *_: None)
+    monkeypatch.setattr("sleepjax.datasets.shapes.PARTS", {"train": 64, "val": 32, "test": 32})
     code, out, said = cli(command, *own, *flags, f"--workdir={tmp_path}", "--folds=0")
     assert code == 0, said
     if command == "sweep":

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import shutil
 import zlib
 
 import jax
@@ -11,6 +12,7 @@ import pytest
 
 import sleepjax
 from sleepjax import SleepjaxError
+from sleepjax.config.choices import Choices
 from sleepjax.config.fields import flatten, settings_of
 from sleepjax.config.settings import Phase
 from sleepjax.core.files import read_arrays
@@ -72,7 +74,7 @@ OTHER = {
     "signal.clip": (1.0,),
     "signal.limit_uv": (100.0,),
     "signal.upright_ecg": (True,),
-    "signal.skip_artefacts": (True, {"signal.scaling": "quartiles", "data.simulation.hours": 3}),
+    "signal.skip_artefacts": (True, {"data.name": "folder", "data.source": "{noisy}"}),
     "signal.beat_intervals": (True, {"data.channels": "ecg"}),
     "cv.folds": (4,),
     "cv.val_fraction": (0.0,),
@@ -152,10 +154,18 @@ def outcome(lab, tmp_path_factory):
     """Returns a function that trains a fold, and gives checksums of what it produced."""
     start = tmp_path_factory.mktemp("start")
     runs.train(runs.quick("tiny", runs.on_folder(lab)), start)
+    noisy = tmp_path_factory.mktemp("noisy")
+    for person in range(4):
+        samples = sleepjax.read_recording(lab / f"p{person}.edf").channels[0].load().copy()
+        samples[:60_000] = np.random.default_rng(0).normal(0, 300, 60_000)
+        files.write_edf(noisy / f"p{person}.edf", [("EEG", samples, 100, "uV")])
+        shutil.copy(lab / f"p{person}.tsv", noisy)
 
     @functools.cache
     def train(text):
-        fields = json.loads(text.replace("{lab}", str(lab)).replace("{start}", str(start)))
+        for name, folder in {"lab": lab, "start": start, "noisy": noisy}.items():
+            text = text.replace(f"{{{name}}}", str(folder))
+        fields = json.loads(text)
         workdir = tmp_path_factory.mktemp("run")
         runs.train(runs.quick("tiny", fields), workdir, checks=True)
         model = read_model(workdir / "fold_00/model")
@@ -174,7 +184,7 @@ def test_every_field_changes_the_result_or_is_refused(field, outcome):
     base = {"phases": "branch,train"} if prefix == PHASE else {}
     if field == f"{PHASE}.branch":
         value = ""
-    if field == f"{PHASE}.batch_unit":
+    if field in (f"{PHASE}.batch_unit", f"{PHASE}.augment.sign"):
         base[f"{PHASE}.branch"] = ""
     if field == "data.name":
         assert outcome({field: value} | needs) != outcome({})
@@ -184,7 +194,7 @@ def test_every_field_changes_the_result_or_is_refused(field, outcome):
         try:
             check_run(runs.quick("tiny", base | {field: value}), "unused")
         except SleepjaxError as error:
-            assert field.rpartition(".")[2] in str(error)
+            assert any(name.rpartition(".")[2] in str(error) for name in (field, *needs))
         else:
             assert field.endswith(HONOURED_ANYWAY)
     else:
@@ -239,9 +249,9 @@ def test_every_size_of_a_shipped_model_changes_its_program_or_is_refused(name, m
             continue
         config = runs.quick(name, {f"model.{size}": another(size, value)})
         try:
-            check_run(config, "unused")
+            check_run(config, "unused", False, Choices({f"model.{size}": value}))
         except SleepjaxError as error:
-            assert "has no effect" not in str(error) or traced(config) == before, size
+            assert "has no effect" in str(error) and traced(config) == before, size
         else:
             assert traced(config) != before, size
 
