@@ -63,7 +63,11 @@ UNCHANGED = BRIEF | {
 }
 
 
-def test_the_people_left_out_are_calibrated_by_the_others_alone(start, lab, tmp_path):
+def test_the_people_left_out_are_calibrated_by_the_others_alone(lab, tmp_path):
+    start = tmp_path / "start"
+    runs.train(
+        runs.quick("tiny", {"train.steps_per_pass": 200, "train.learning_rate": 0.03}), start
+    )
     found = sleepjax.adapt_model(lab, start, tmp_path / "out", UNCHANGED)
     sleepjax.evaluate_model(start, runs.on_folder(lab), tmp_path / "before")
     table = read_arrays(tmp_path / "before/predictions.npz")
@@ -77,6 +81,7 @@ def test_the_people_left_out_are_calibrated_by_the_others_alone(start, lab, tmp_
     for fold in folds["folds"]:
         tested = np.isin(table["subjects"][table["recording"]], fold["test"])
         best = min(np.geomspace(0.25, 20, 2000), key=lambda t: log_losses(t, ~tested).mean())
+        assert 0.25 < best < 20, "At a bound, any subjects would give the same temperature."
         losses += log_losses(best, tested).tolist()
     for name in ("calibrated", "fine_tuned"):
         assert found[name]["reliability"]["log_loss"] == pytest.approx(np.mean(losses), rel=2e-4)

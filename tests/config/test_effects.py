@@ -226,16 +226,16 @@ def traced(config):
 
 
 def another(field, value):
-    choices = {"basis": "tanh", "without": "attention", "recurrent": "lstm", "transform": "stft"}
+    choices = {"basis": "tanh", "without": "attention", "recurrent": "gru", "transform": "stft"}
     if isinstance(value, bool):
         return not value
     if isinstance(value, tuple):
         return (*value[:-1], 2 * value[-1])
     if isinstance(value, str):
         return (choices | {"head": "mlp"})[field]
-    return (
-        value // 2 if field == "top_hz" else 2 * value if type(value) is int else value / 2 + 0.01
-    )
+    if isinstance(value, float):
+        return value / 2 + 0.01
+    return value // 2 if field in ("top_hz", "raw_kernel") else 2 * value
 
 
 @pytest.mark.slow
