@@ -38,7 +38,7 @@ def get_config(variant: str = "") -> ConfigDict:
         "shhs": {"recordings": 329, "accuracy": 0.864, "macro_f1": 0.790, "kappa": 0.81},
     }
     config.paper = {cohort: scores | about for cohort, scores in paper.items()}
-    # The authors also discard epochs beyond ±100 µV, which removes about half of all deep sleep.
+    # The authors also discard epochs beyond ±100 µV, which can remove half of the deep sleep.
     config.signal.update(filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore")
     config.train.update(passes=100, batch_size=64, learning_rate=1e-4, weight_decay=1e-5)
     config.train.update(

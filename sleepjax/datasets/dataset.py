@@ -64,6 +64,7 @@ class RecordingInfo:
     likely_subject: str = (
         ""  # If `subject` is a guess, and the name looks like one of several visits.
     )
+    has_unit: bool = True  # Whether any of its channels is a voltage in a known unit.
     summary: tuple[float, ...] = ()  # A few numbers that stand for its preprocessed signals.
 
     @property

@@ -129,13 +129,14 @@ def assemble(
                 checksum,
                 unscored,
                 likely_subject=night.likely_subject,
+                has_unit=entry.get("has_unit", True),
                 summary=tuple(entry.get("summary", ())),
             )
         )
         checksums.append((night.name, night.subject, entry["checksum"]))
 
     if visits := describe_visits(recordings):
-        warn(f"Nothing states whose each recording is, and {visits}. Add a subjects.csv.")
+        warn(f"Without a subjects.csv, {visits}.")
 
     flat = (index["flags"] & Flag.FLAT) > 0
     stages, breathing = (np.where(flat, UNSCORED, index[key]) for key in ("stage", "breathing"))

@@ -7,7 +7,7 @@ from sleepjax.config.choices import Plain, WhyUnused, is_off
 from sleepjax.config.fields import flatten
 from sleepjax.config.settings import DataSettings, Settings
 from sleepjax.datasets.selection import cohort_of, plan_of, takes_raw_arrays, unread_fields
-from sleepjax.signal.labels import role_of_name
+from sleepjax.signal.labels import ROLES, role_of_name
 
 RAW_ARRAYS = "the arrays are used as they are, unless data.preprocess_arrays is true"
 _VOLTAGES = ("eeg", "eog", "ecg")
@@ -64,6 +64,10 @@ def _cohort_field(leaf: str, data: DataSettings, settings: Settings) -> str:
     }
     if leaf in unread_fields(data) or not is_read.get(leaf.partition(".")[0], True):
         return f'the dataset "{data.name}" does not use it'
+    if leaf == "prefer" and not any(
+        name.strip().casefold() in ROLES for name in data.channels.split(",")
+    ):
+        return "data.channels names no role, such as eeg"
     if leaf == "unit" and uses_raw_arrays(settings):
         return RAW_ARRAYS
     if leaf == "unit" and not _may_have_role(settings, _VOLTAGES):

@@ -261,6 +261,7 @@ def test_every_size_of_a_shipped_model_changes_its_program_or_is_refused(name, m
     [
         ("robustsleepnet:demo", {"train.freeze_encoder": True}, "has no parameters"),
         ("tinysleepnet:demo", {"model.sequence": 5}, "model.context is none"),
+        ("kaleep:demo", {"data.channels": "C4-M1", "data.prefer": "C3-M2"}, "names no role"),
         ("tasa:demo", {"model.context_layers": 2}, "model.context is none"),
         ("nightjar:demo", {"model.context": "none", "model.context_width": 8}, "context is none"),
         ("nightjar:demo", {"phases": "train", "pretrain.simulated.passes": 2}, "does not include"),
@@ -347,6 +348,16 @@ def test_a_weight_for_labels_that_the_data_lacks_is_refused(tmp_path):
     config = runs.quick("vit", runs.on_folder(tmp_path) | {"train.objective.apnea": 3})
     with pytest.raises(SleepjaxError, match="no effect: the data has no labels for apnea"):
         sleepjax.cross_validate(config, tmp_path / "run")
+
+
+def test_a_limit_in_microvolts_is_refused_for_recordings_without_a_unit(tmp_path):
+    for person in range(2):
+        ((label, samples, rate_hz, _),) = files.noise(["EEG"], 3, seed=person)
+        files.write_edf(tmp_path / f"p{person}.edf", [(label, samples, rate_hz, "")])
+        files.write_table(tmp_path / f"p{person}.tsv", [0, 2, 2])
+    config = runs.quick("tiny", runs.on_folder(tmp_path) | {"signal.limit_uv": 100})
+    with pytest.raises(SleepjaxError, match="no effect: no recording states its unit"):
+        sleepjax.prepare_run(config, tmp_path / "run")
 
 
 def test_early_stopping_with_the_last_weights_monitors_the_validation_loss():

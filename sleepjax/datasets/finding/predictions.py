@@ -62,12 +62,12 @@ def _read_table(file: Path, options: Options) -> _Table | None:
     except SleepjaxError:  # Reading it as a hypnogram will report that.
         return None
     for at, row in enumerate(rows[:_HEADER_ROWS]):
-        columns = {cell.casefold(): number for number, cell in enumerate(row.cells)}
+        columns = {_key(cell): number for number, cell in enumerate(row.cells)}
         for classes in STAGE_SETS.values():
-            names = [f"p_{name}".casefold() for name in classes]
+            names = [_key(f"p_{name}") for name in classes]
             if not all(name in columns for name in ("stage", *names)):
                 continue
-            stage = columns.get(options.stage_column.casefold(), columns["stage"])
+            stage = columns.get(_key(options.stage_column) or "stage", columns["stage"])
             predicted, is_corrected = [], False
             for below in rows[at + 1 :]:
                 best = _most_probable(classes, [below.cell(columns[name]) for name in names])
@@ -77,10 +77,14 @@ def _read_table(file: Path, options: Options) -> _Table | None:
     return None
 
 
+def _key(header: str) -> str:
+    return re.sub(r"[\W_]", "", header.casefold())
+
+
 def _most_probable(classes: Sequence[str], cells: list[str]) -> list[str]:
     """Returns several classes if rounding has made a tie, and none for an unscorable epoch."""
     try:
-        chances = [float(cell.replace(",", ".").rstrip("%")) for cell in cells]
+        chances = [float(re.sub(r"[^\d]+$", "", cell).replace(",", ".")) for cell in cells]
     except ValueError:
         return []
     return [name for name, p in zip(classes, chances, strict=True) if p == max(chances)]

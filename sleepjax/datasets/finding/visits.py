@@ -112,8 +112,8 @@ def check_subjects_are_known(
         lines = [*shown, *["..."] * (shown != lines), f"It is saved as {_save(text, folder)}."]
     data = f'the data folder of "{cohort}"' if cohort else "the data folder"
     raise SleepjaxError(
-        f"Nothing states whose each recording is, and {visits}. Training on one visit and testing "
-        "on another would make the scores too high.\nCheck this proposal, correct it, and save it "
+        f"Training has not started, because {visits}. Training on one visit and testing on "
+        "another would make the scores too high.\nCheck this proposal, correct it, and save it "
         f"as subjects.csv in {data}, or add its rows to the one there:\n" + "\n".join(lines)
     )
 

@@ -18,7 +18,7 @@ from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
 from sleepjax.core.files import write_arrays
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
-from sleepjax.core.recording import Recording
+from sleepjax.core.recording import Recording, microvolts_per
 from sleepjax.core.subprocesses import end_with_parent
 from sleepjax.datasets.cohort import Night
 from sleepjax.datasets.simulator import is_simulated
@@ -137,7 +137,9 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
                 warn(f"{recording.name}: {note}")
     channels = np.moveaxis(epochs.signals[span], -1, 0)
     summary = [number for channel in channels for number in summarise(channel)]
-    about = np.array(json.dumps(entry | {"warnings": warnings, "summary": summary}))
+    has_unit = any(microvolts_per(plan.unit or pick.channel.unit) for pick in picks)
+    entry |= {"warnings": warnings, "summary": summary, "has_unit": has_unit}
+    about = np.array(json.dumps(entry))
     write_arrays(target, {"signals": epochs.signals[span], **index, "entry": about})
 
 

@@ -226,6 +226,10 @@ def _on_data(field: str, run: Run) -> str:
         return "the data comes already split"
     if field == "cv.folds" and is_presplit(dataset) and run.settings.cv.folds > 1:
         return "the data comes already split"
+    counts_microvolts = field in ("signal.limit_uv", "signal.epsilon_uv")
+    has_unit = run.card.raw_arrays or any(each.has_unit for each in dataset.recordings)
+    if counts_microvolts and not has_unit:
+        return "no recording states its unit. Give it with data.unit"
     if field == "data.apnea_classes" and "apnea" not in dataset.labels:
         return "the data has no labels for apnea"
     if not (match := _PHASE_FIELD.fullmatch(field)):
