@@ -148,7 +148,6 @@ class Scorer:
             warn(notes[-1])
         about = file.name, found.subject.name, found.row
         summary = study.summary_of(*about, night.hypnogram, night.in_bed_s, night.statistics) | {
-            "ranges": night.ranges,
             "flagged_share": sum(map(bool, flags)) / len(flags),
             "models": night.models,
             "channels": night.channels,
@@ -158,7 +157,7 @@ class Scorer:
         }
         if scored.reference:
             pair = found.subject.name, scored.reference, night.hypnogram, night.in_bed_s
-            compared = ComparedNight(*pair, artefacts=night.artefacts)
+            compared = ComparedNight(*pair)
             scores = metrics.scores(compared.confusion)
             say(f"Agreement: κ {number(scores['kappa'])} on {scores['epochs']} epochs")
             summary["agreement"] = scores | agreement_of({file.name: compared})

@@ -39,6 +39,8 @@ class Hypnogram:
         assumed_length: The file does not say how long a label lasts, or in what unit it counts.
         open_ended: The last stage lasts to the end of the recording.
         classes: W to REM, unless the file has fewer, such as W, Light, Deep and REM.
+        artefacts_s: The onsets of the epochs that a model staged although they are artefact.
+        caveats: The keys of `CAVEATS` that apply to these stages.
     """
 
     name: str
@@ -50,6 +52,8 @@ class Hypnogram:
     assumed_length: bool = False
     open_ended: bool = False
     classes: tuple[str, ...] = STAGES
+    artefacts_s: tuple[float, ...] = ()
+    caveats: tuple[str, ...] = ()
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name} {count}" for name, count in self.counts.items())
@@ -75,6 +79,12 @@ class Hypnogram:
     @property
     def onsets_s(self) -> np.ndarray:
         return self.offset_s + EPOCH_S * np.arange(len(self.stages))
+
+    @property
+    def artefacts(self) -> np.ndarray:
+        """A mask of the epochs in `artefacts_s`."""
+        numbers = np.round((np.array(self.artefacts_s) - self.offset_s) / EPOCH_S)
+        return np.isin(np.arange(len(self.stages)), numbers)
 
     @property
     def duration_s(self) -> float:
@@ -128,9 +138,9 @@ class Hypnogram:
         lead = int(whole)
         stages = np.pad(self.stages[max(0, -lead) :], (max(0, lead), 0), constant_values=UNSCORED)
         events = tuple(event._replace(onset_s=event.onset_s + by_s) for event in self.events)
-        return dataclasses.replace(
-            self, stages=stages, offset_s=offset_s, events=events, origins=ELAPSED
-        )
+        moved = dataclasses.replace(self, stages=stages, offset_s=offset_s, events=events)
+        artefacts_s = tuple(onset_s + by_s for onset_s in self.artefacts_s)
+        return dataclasses.replace(moved, artefacts_s=artefacts_s, origins=ELAPSED)
 
     def lasting_until(self, end_s: float) -> "Hypnogram":
         """With an open last stage drawn out to the end of its recording."""

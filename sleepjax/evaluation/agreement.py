@@ -26,7 +26,6 @@ class ComparedNight:
     test: Hypnogram
     in_bed_s: tuple[float, float] | None = None
     weights: np.ndarray | None = None
-    artefacts: np.ndarray | None = None  # As the test found them.
 
     @property
     def confusion(self) -> np.ndarray:
@@ -46,7 +45,7 @@ class ComparedNight:
     @property
     def statistics(self) -> tuple[Statistics, Statistics]:
         reference = night_statistics(self.reference, self.in_bed_s)
-        return reference, night_statistics(self.test, self.in_bed_s, self.artefacts)
+        return reference, night_statistics(self.test, self.in_bed_s)
 
 
 def against_the_rest(confusion: np.ndarray) -> np.ndarray:

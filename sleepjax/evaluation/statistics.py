@@ -65,13 +65,11 @@ KEYS = (*AASM, *OTHERS, *_REPEATED)
 
 
 def night_statistics(
-    hypnogram: Hypnogram,
-    in_bed_s: tuple[float, float] | None = None,
-    artefacts: np.ndarray | None = None,
+    hypnogram: Hypnogram, in_bed_s: tuple[float, float] | None = None
 ) -> Statistics:
     """Without lights, the whole hypnogram counts as the time in bed. Artefacts set no latency."""
     stages, classes, inside = hypnogram.stages, hypnogram.classes, in_bed(hypnogram, in_bed_s)
-    trusted = stages if artefacts is None else np.where(artefacts, UNSCORED, stages)
+    trusted = np.where(hypnogram.artefacts, UNSCORED, stages)
     found = _aasm(stages[inside], trusted[inside], classes) | _of_file(stages, trusted, classes)
     if in_bed_s:
         found |= {key: found[same] for key, same in _REPEATED.items() if same in found}

@@ -43,6 +43,7 @@ class NightPrediction:
         in_bed_s: Lights off and on, if known.
         date: On which the recording starts, if known.
         disputed: The epochs to which the models alone would give different stages.
+        corrections: The stage that a person gave to an epoch, by the epoch's number.
     """
 
     onsets_s: np.ndarray
@@ -56,6 +57,7 @@ class NightPrediction:
     in_bed_s: tuple[float, float] | None = None
     date: datetime.date | None = None
     disputed: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    corrections: Mapping[int, int] = dataclasses.field(default_factory=dict, repr=False)
 
     @property
     def stage_classes(self) -> tuple[str, ...]:
@@ -74,13 +76,16 @@ class NightPrediction:
             tuple(e._replace(name=titles[e.name]) for e in events if e.name in titles),
             origins_of_header(self.start, self.date),
             classes=self.stage_classes,
+            artefacts_s=tuple(self.onsets_s[self.artefacts].tolist()),
         )
 
     @property
     def stages(self) -> np.ndarray:
         """0-4 for W to REM, and -1 where unscorable. Fewer classes count from 0 too."""
         found = self.predicted("stage")
-        return np.full(len(self.onsets_s), UNSCORED) if found is None else found
+        stages = np.full(len(self.onsets_s), UNSCORED) if found is None else found
+        stages[list(self.corrections)] = list(self.corrections.values())
+        return stages
 
     @property
     def confidence(self) -> np.ndarray:
@@ -98,7 +103,7 @@ class NightPrediction:
         """The AASM's report under `aasm_...`, then others; None where the night defines none."""
         found: Statistics = {}
         if "stage" in self.probabilities:
-            found |= night_statistics(self.hypnogram, self.in_bed_s, self.artefacts)
+            found |= night_statistics(self.hypnogram, self.in_bed_s)
         if (apnea := self.predicted("apnea")) is not None:
             found |= event_share(apnea)
         found["artefact_min"] = float(self.artefacts.sum() * EPOCH_S / 60)
@@ -113,17 +118,20 @@ class NightPrediction:
         """
         if "stage" not in self.probabilities:
             return {}
-        hypnogram, artefacts = self.hypnogram, self.artefacts
+        hypnogram = self.hypnogram
 
         def measure(stages: np.ndarray) -> Statistics:
             drawn = dataclasses.replace(hypnogram, stages=stages)
-            return night_statistics(drawn, self.in_bed_s, artefacts)
+            return night_statistics(drawn, self.in_bed_s)
 
         return uncertainty.ranges(self.probabilities["stage"], self.statistics, measure)
 
     @property
     def artefacts(self) -> np.ndarray:
-        return (self.quality & Flag.ARTEFACT) > 0
+        """A mask of the epochs that are artefact, unless a person has staged them."""
+        flagged = (self.quality & Flag.ARTEFACT) > 0
+        flagged[list(self.corrections)] = False
+        return flagged
 
     def predicted(self, head: str) -> np.ndarray | None:
         if (values := self.probabilities.get(head)) is None:

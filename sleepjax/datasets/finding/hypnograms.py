@@ -47,7 +47,17 @@ def night_name(file: Path) -> str:
 
 @dataclasses.dataclass(frozen=True)
 class FoundHypnogram:
+    """One scoring of one night.
+
+    Attributes:
+        name: The name of the night, without endings such as `_hypnogram`.
+        night: The path of the night below the folder that was given, such as "siteA/p01_n1".
+        is_scored: Whether `sleepjax score` wrote it. A person may have corrected it since.
+    """
+
     name: str
+    night: str
+    is_scored: bool
     file: Path
     subject: str
     row: Row
@@ -64,7 +74,7 @@ class FoundHypnogram:
         hypnogram = self._on_recording(options) if self.recording else self._alone(options)
         if not len(hypnogram.stages):
             raise NotAHypnogram(f"{self.file} holds no stages. Name the file with the hypnogram.")
-        return hypnogram
+        return dataclasses.replace(hypnogram, caveats=tuple(self.caveats))
 
     def _alone(self, options: Options) -> Hypnogram:
         try:
@@ -152,7 +162,9 @@ def _found(file: Path, recordings: Sequence[Path], root: Path, rows: _Rows) -> F
     relative, name = Path(os.path.relpath(file, root)), night_name(file)
     row, stated = rows.of(relative), stated_subject(relative, rows.table)
     subject = row.subject or (stated.name if stated else name)
-    return FoundHypnogram(name, file, subject, row, recordings[0] if len(recordings) == 1 else None)
+    night, is_scored = readable(relative.with_name(name).as_posix()), file.stem.endswith(".stages")
+    recording = recordings[0] if len(recordings) == 1 else None
+    return FoundHypnogram(name, night, is_scored, file, subject, row, recording)
 
 
 def tell_passed_over(files: Sequence[Path]) -> None:
