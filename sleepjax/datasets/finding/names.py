@@ -1,11 +1,15 @@
 """What a file's name says of its night, its part, its channel and its person."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sleepjax.io.recordings import stem_of, suffix_of
+from sleepjax.core.caveats import CAVEATS
+from sleepjax.core.files import readable
+from sleepjax.io.hypnograms import is_hypnogram
+from sleepjax.io.recordings import RECORDING_SUFFIXES, stem_of, suffix_of
 from sleepjax.signal.labels import parse_label
 
 _OCCASION = r"night|nuit|nacht|noche|ses|session|visit|day|run"
@@ -43,6 +47,20 @@ _PEOPLE = re.compile(
     r"|person|id|rec(?:ording)?|psg|eeg|nap)",
     re.I,
 )
+# What programs add to a night's name, ours included.
+_KIND = re.compile(
+    r"(?<=.)[-_. ](stages?|staging|scoring|hypno(gram)?|events|annot(ations)?|nsrr|profusion"
+    rf"|psg|i?eeg|meg|raw|{'|'.join(CAVEATS)})$",
+    re.I,
+)
+# The key of a BIDS entity, as in acq-psg. The ordinary words count only in a BIDS name.
+_BIDS_KEY = re.compile(
+    r"(?:(?:.*_)?(?:sub|ses|task|acq|desc|proc)|sub-.*_(?:rec|recording|run|space|label|sample))",
+    re.I,
+)
+_SLEEP_EDF = re.compile(r"(s[ct][47]\d{3})\w\w", re.I)
+# Unicode does not split these letters into a plain letter and an accent.
+_PLAIN_LETTERS = str.maketrans("øłđı’", "oldi'")
 
 
 class NightName(NamedTuple):
@@ -63,6 +81,53 @@ def night_of(stem: str) -> NightName:
     name = _COUNTER.sub("", stem, count=1)
     is_person = counts_people(name) and not name[-1:].isdigit() and "_run-" not in stem
     return NightName(stem if is_person else name)
+
+
+def night_name(file: Path) -> str:
+    """Returns the name that a recording shares with each of its hypnograms."""
+    return readable(without_kinds(stem_of(file)))
+
+
+def without_kinds(stem: str) -> str:
+    """Removes endings such as `_hypnogram` or `-PSG`, but never the value of a BIDS entity."""
+    while ending := _KIND.search(stem):
+        if ending[0].startswith("-") and _BIDS_KEY.fullmatch(stem[: ending.start()]):
+            break
+        stem = stem[: ending.start()]
+    return match[1] if (match := _SLEEP_EDF.fullmatch(stem)) else stem
+
+
+def names_a_visit(text: str) -> bool:
+    """Returns whether part of a name tells one night of a person from another, as "_n2" does."""
+    words = text.casefold().replace("_", " ")
+    return bool(_VISIT.search(words) or _DATE.search(text) or re.match(r"[-_. ]*\d", text))
+
+
+def without_extension(name: str) -> str:
+    """Removes the extension of a format that we read. The name "p01.2" has no extension."""
+    suffix = suffix_of(Path(name))
+    is_known = suffix in (*RECORDING_SUFFIXES, ".npz", ".json") or is_hypnogram(Path(name))
+    return name[: -len(suffix)] if is_known and name.lower().endswith(suffix) else name
+
+
+def folded(name: str) -> str:
+    """Returns a name without the case, accents and spaces that people type in different ways.
+
+    A space between digits remains, since "1 12" is not "11 2".
+    """
+    text = unicodedata.normalize("NFKD", readable(name)).casefold().translate(_PLAIN_LETTERS)
+    text = re.sub("[\u0300-\u036f\u200b-\u200f\u2060]", "", text)
+    return re.sub(r"(?<!\d) | (?!\d)", "", " ".join(text.split()))
+
+
+def person_key(name: str) -> str:
+    """Returns the same text for all spellings of one subject, such as "José M" and "jose_m"."""
+    return folded(re.sub(r"(?<=.)[-_](?=.)", " ", name))
+
+
+def personal_folder(file: Path) -> str:
+    """Returns the file's folder, without the parts that name no person."""
+    return "/".join(part for part in file.parent.parts if not names_no_person(part))
 
 
 def without_channel(stem: str, labels: Sequence[str]) -> str | None:

@@ -1,0 +1,228 @@
+"""Reads one `subjects.csv`, as people type it and spreadsheets save it."""
+
+import difflib
+import re
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.datasets.finding.names import folded, without_extension
+from sleepjax.io.tables import cells
+
+_FILE = r"(?:recording|record|file|edf|psg|hypnogram)"
+_PERSON = r"(?:subject|subj|participant|patient|person|proband)"
+# These patterns apply to a header without its case, accents, spaces and punctuation.
+_MEANINGS = {
+    "recording": rf"(?:{_FILE}?(?:file(?:name|path)?|path)|{_FILE}(?:name|id)|recording|edf)s?",
+    "subject": rf"{_PERSON}(?:s|id|name|code|number|no|nr)?|sub(?:id)?|id{_PERSON}",
+    "lights_off": r"(?:timeof)?(?:lights?(?:off|out)|loff|lichtaus)",
+    "lights_on": r"(?:timeof)?(?:lights?on|lichtan)",
+}
+_UNITS = {
+    "": "",
+    "clock": r"clock|h?hmm(?:24h)?|24h",
+    "clock with seconds": r"h?hmmss",
+    "s": r"(?:in)?(?:s|secs?|seconds)(?:fromstart)?",
+    "min": r"(?:in)?(?:mins?|minutes)(?:fromstart)?",
+}
+# If a table lacks one of our columns, a header like these may or may not stand for that column.
+_DOUBTFUL = {
+    "recording": r"record|psg|hypnogram|datei(?:name)?|fichier|archivo|aufnahme",
+    "subject": r"[ps]?id|name|code|case(?:id)?|studyid|nsrrid|mrn|pat(?:id)?|sujet|sujeto|vp"
+    rf"|volunteer|individual|teilnehmer|versuchsperson|{_PERSON}(?:ident\w*|label|num|initials)",
+    "lights_off": r"bedtime|timetobed|inbed|lout",
+    "lights_on": r"risetime|getup(?:time)?|outofbed|waketime|lon",
+}
+_MISSING = ("n/a", "#n/a", "na", "nan", "-", "?")
+_MOST_TITLE_ROWS = 50
+
+
+class Row(NamedTuple):
+    """What `subjects.csv` states about a night.
+
+    Attributes:
+        covariates: Every other column, under its header and in its order. Cells may be empty.
+        lights_off: The cell as text, with the unit that the header states, if any.
+    """
+
+    recording: str
+    subject: str
+    covariates: dict[str, str]
+    lights_off: str | None = None
+    lights_on: str | None = None
+
+    def lights(self, off: Any = None, on: Any = None) -> tuple[Any, Any]:
+        """Returns the night's own lights, or else those that were given for all nights."""
+        return self.lights_off or off, self.lights_on or on
+
+    @property
+    def group(self) -> str:
+        named = (cell for name, cell in self.covariates.items() if folded(name) == "group")
+        return next(named, "")
+
+
+class Line(NamedTuple):
+    """A row with its place, for error messages."""
+
+    file: Path
+    number: int
+    row: Row
+
+    def __str__(self) -> str:
+        return f"{self.file}, line {self.number}"
+
+
+class Sheet(NamedTuple):
+    lines: list[Line]
+    has_subject_column: bool
+
+
+def read_sheet(file: Path) -> Sheet:
+    """Reads the rows below the header, and raises an error if a column's meaning is unclear."""
+    header, body = _header_and_body(file)
+    columns, others = _columns(file, header.cells)
+    _check_doubtful_columns(file, others, columns, body)
+    lines = []
+    for below in body:
+        is_comment = below.cells[0].startswith("#") and not any(below.cells[1:])
+        if is_comment or list(map(_letters, below.cells)) == list(map(_letters, header.cells)):
+            continue  # The header repeats where two tables were pasted together.
+        where = f"{file}, line {below.line}"
+        if any(below.cells[len(header.cells) :]):
+            raise SleepjaxError(
+                f"{where} has more cells than the header. Give every column a header, and put "
+                "quotes around a cell that contains the separator."
+            )
+        own = {meaning: below.cell(place) for meaning, (place, _) in columns.items()}
+        own = {meaning: cell for meaning, cell in own.items() if cell.casefold() not in _MISSING}
+        if not (own.get("recording") or own.get("subject")):
+            raise SleepjaxError(
+                f"{where} names neither a recording nor a subject. Fill in one, or delete the row."
+            )
+        off, on = (
+            _with_unit(own[meaning], columns[meaning][1], where) if own.get(meaning) else None
+            for meaning in ("lights_off", "lights_on")
+        )
+        covariates = {name: below.cell(place) for name, place in others.items()}
+        row = Row(own.get("recording", ""), own.get("subject", ""), covariates, off, on)
+        lines.append(Line(file, below.line, row))
+    if not lines:
+        raise SleepjaxError(f"{file} has no rows below its header. Add them, or delete the file.")
+    return Sheet(lines, "subject" in columns)
+
+
+def _letters(header: str) -> str:
+    return re.sub(r"[\W_]", "", folded(header))
+
+
+def _meaning(header: str) -> tuple[str, str] | None:
+    """Returns which of our columns a header names, and the unit that it states."""
+    letters = _letters(header)
+    for meaning, pattern in _MEANINGS.items():
+        if not meaning.startswith("lights"):
+            if re.fullmatch(pattern, letters):
+                return meaning, ""
+            continue
+        for unit, spelling in _UNITS.items():
+            if re.fullmatch(rf"{pattern}(?:time|at)?(?:{spelling})(?:time)?", letters):
+                return meaning, unit
+    return None
+
+
+def _header_and_body(file: Path) -> tuple[cells.Row, list[cells.Row]]:
+    """Finds the separator and the row that yield the most of our columns."""
+    try:
+        text = cells.read_text(file)
+    except (SleepjaxError, OSError) as error:
+        raise SleepjaxError(
+            f"{file} cannot be read as text. Check that you may open it, and save it as CSV."
+        ) from error
+    for separators in (",;\t|", " "):
+        best, found = (0, 0), None
+        for separator in separators:
+            rows = cells.split_rows(file, text, separator)
+            for at, row in enumerate(rows[:_MOST_TITLE_ROWS]):
+                meanings = {meaning[0] for meaning in map(_meaning, row.cells) if meaning}
+                fit = len(meanings), min(2, sum(map(bool, row.cells)))
+                if meanings & {"recording", "subject"} and fit > best:
+                    best, found = fit, (row, rows[at + 1 :])
+        if found:
+            return found
+        if re.search(r"[,;\t|]", text):
+            break
+    first = text.strip().splitlines()[:1]
+    begins = f'It begins with "{first[0][:80]}".' if first else "It is empty."
+    raise SleepjaxError(
+        f'{file} needs a header with the columns "recording" and "subject". {begins} '
+        "Correct the header, or rename the file if it is not meant for sleepjax."
+    )
+
+
+def _columns(file: Path, headers: list[str]) -> tuple[dict[str, tuple[int, str]], dict[str, int]]:
+    """Returns the place and unit of each of our columns, and the place of each other column."""
+    columns: dict[str, tuple[int, str]] = {}
+    others: dict[str, int] = {}
+    seen: dict[str, str] = {}
+    for place, header in enumerate(headers):
+        if not header:
+            continue  # R and pandas write row numbers without a header.
+        meaning = _meaning(header)
+        key = meaning[0] if meaning else folded(header)
+        if key in seen:
+            raise SleepjaxError(
+                f'{file}: the columns "{seen[key]}" and "{header}" have the same meaning ({key}). '
+                "Delete or rename one."
+            )
+        seen[key] = header
+        if meaning:
+            columns[key] = place, meaning[1]
+        else:
+            others[header] = place
+    return columns, others
+
+
+def _check_doubtful_columns(
+    file: Path, others: dict[str, int], columns: dict[str, tuple[int, str]], body: list[cells.Row]
+) -> None:
+    for header, place in others.items():
+        letters, words = _letters(header), re.findall(r"[^\W_]+", header.casefold())
+        near = difflib.get_close_matches(letters, ["lightsoff", "lightsout", "lightson"], 1, 0.82)
+        if near or "lights" in words or re.search(r"lights?o(ff|ut|n(?!set))", letters):
+            raise SleepjaxError(
+                f'{file}: the column "{header}" seems to give the lights, but its meaning or unit '
+                'is unclear. Name it "lights_off" or "lights_on", with clock times such as 23:10, '
+                'or "lights_off (s)" for seconds from the start. Otherwise give it another name.'
+            )
+        names_files = any(without_extension(row.cell(place)) != row.cell(place) for row in body)
+        for meaning in (meaning for meaning in _DOUBTFUL if meaning not in columns):
+            is_alike = difflib.get_close_matches(letters, [meaning], 1, 0.82)
+            is_doubtful = re.fullmatch(rf"(?:{_DOUBTFUL[meaning]})(?:hhmm(?:ss)?)?", letters)
+            if is_alike or is_doubtful or (meaning == "recording" and names_files):
+                raise SleepjaxError(
+                    f'{file} has no column "{meaning}", but "{header}" may be meant as that. If '
+                    f'so, rename it to "{meaning}". Otherwise add a column "{meaning}", which may '
+                    "be empty."
+                )
+
+
+def _with_unit(cell: str, unit: str, where: str) -> str:
+    """Rewrites a time of the lights so that it no longer needs the unit in its header."""
+    is_number = re.fullmatch(r"[-+]?\d+([.,]\d+)*", cell)
+    if not unit or not (is_number or ":" in cell):
+        return cell
+    if unit.startswith("clock"):
+        if ":" in cell:
+            return cell
+        # A spreadsheet drops the leading zero of 0645. With two digits left, 23 may be 00:23.
+        seconds = r"([0-5]\d)" if unit == "clock with seconds" else ""
+        match = re.fullmatch(r"([0-2]?\d)[.,]([0-5]\d)(?:\.([0-5]\d))?", cell)
+        if match := match or re.fullmatch(rf"([0-2]?\d)([0-5]\d){seconds}", cell):
+            return ":".join(part.zfill(2) for part in match.groups() if part)
+        raise SleepjaxError(f'{where}: "{cell}" is not a clear clock time. Write it as in 23:10.')
+    if is_number and unit == "s":
+        return f"{cell} s"
+    if re.fullmatch(r"[-+]?\d+([.,]\d\d?)?", cell):
+        return f"{60 * float(cell.replace(',', '.')):.10g} s"
+    raise SleepjaxError(
+        f'{where}: "{cell}" does not fit the unit in its header ({unit}). Correct one of them.'
+    )
