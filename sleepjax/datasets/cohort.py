@@ -12,6 +12,7 @@ from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.download import Download
+from sleepjax.datasets.subject_csv import Row
 from sleepjax.io.hypnograms import read_hypnogram
 from sleepjax.io.placement import place
 from sleepjax.io.recordings import read_recording
@@ -31,6 +32,8 @@ class Night:
     likely_subject: str = (
         ""  # If `subject` is a guess, and the name looks like one of several visits.
     )
+    # Its row in `subjects.csv`, if the cohort has matched the rows already.
+    row: Row | None = dataclasses.field(default=None, compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
