@@ -11,6 +11,7 @@ from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.datasets.cohort import Cohort, Night
 from sleepjax.datasets.cohorts import COHORTS
 from sleepjax.datasets.download import Download, local_cache_dir
+from sleepjax.datasets.finding.names import folded, without_extension
 from sleepjax.datasets.store.cache_key import building_code, cache_key
 from sleepjax.datasets.store.epoching import Plan
 from sleepjax.io.recordings import existing_file
@@ -103,14 +104,27 @@ def _nights(cohort: Cohort, data: DataSettings) -> list[Night]:
         raise SleepjaxError(
             f"{data.source} holds {listing(twice)} more than once. Keep one of each."
         )
-    return _listed(nights, data.ids) if data.ids else nights
+    return _listed(nights, data.ids, data.source) if data.ids else nights
 
 
-def _listed(nights: list[Night], file: str) -> list[Night]:
-    ids = set(re.findall(r"[^\s,;\"']+", read_text(existing_file(file)).casefold()))
-    ids = {name.removesuffix(".edf") for name in ids} - {"id", "ids", "nsrrid", "recording"}
-    spellings = [{n.name.casefold(), n.name.rpartition("-")[2]} for n in nights]
+def _as_id(name: str) -> str:
+    return without_extension(folded(name).replace("\\", "/").removeprefix("./"))
+
+
+def _listed(nights: list[Night], file: str, source: str) -> list[Night]:
+    """Returns the nights that a text file lists by name, by id or by path below `source`."""
+    ids = set(map(_as_id, re.findall(r"[^\s,;\"']+", read_text(existing_file(file)))))
+    ids -= {"id", "ids", "nsrrid", "recording"}
+    root, spellings = Path(source).expanduser().absolute(), []
+    for night in nights:
+        below = [f.relative_to(root).as_posix() for f in night.files[:1] if f.is_relative_to(root)]
+        spellings.append({night.name.rpartition("-")[2], *map(_as_id, [night.name, *below])})
     absent = sorted(ids.difference(*spellings))
+    for name in absent:
+        if twins := [night.name for night in nights if _as_id(night.name).endswith(f"/{name}")]:
+            raise SleepjaxError(
+                f'{file} lists "{name}", which fits {listing(twins, 4)}. Write the whole path.'
+            )
     chosen = [night for night, names in zip(nights, spellings, strict=True) if names & ids]
     if not chosen:
         raise SleepjaxError(f"{file} names none of the recordings, such as {nights[0].name}.")

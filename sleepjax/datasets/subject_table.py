@@ -1,121 +1,341 @@
-"""A folder's `subjects.csv`: whose each recording is, and covariates such as age or disorder."""
+"""Matches nights to their rows in `subjects.csv`, which give subjects, lights and covariates."""
 
+import collections
+import difflib
 import os
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import readable
 from sleepjax.datasets.cohort import Night, source_files
-from sleepjax.io.recordings import stem_of
-from sleepjax.io.tables.cells import read_rows
-
-_KEYS = ("recording", "subject")
-_SPELLINGS = {"lightsoff": "lights_off", "lightsout": "lights_off", "lightson": "lights_on"}
-_SPELLINGS |= {name: name for name in _KEYS}
-
-
-class Row(NamedTuple):
-    recording: str
-    subject: str
-    covariates: dict[str, str]  # The filled cells of the other columns.
-    lights_off: str | None = None
-    lights_on: str | None = None
-
-    def lights(self, off: Any = None, on: Any = None) -> tuple[Any, Any]:
-        """Its own come before those that were given for all nights."""
-        return self.lights_off or off, self.lights_on or on
-
-    @property
-    def group(self) -> str:
-        return next((cell for name, cell in self.covariates.items() if _key(name) == "group"), "")
-
+from sleepjax.datasets.finding.lookup import Hit, Lookup, as_typed, night_in
+from sleepjax.datasets.finding.names import folded, person_key, personal_folder
+from sleepjax.datasets.subject_csv import Line, Row, read_sheet
+from sleepjax.io.recordings import is_recording, stem_of
 
 NO_ROW = Row("", "", {})
+_NO_NIGHT = -1  # The owner of a file that belongs to none of the nights being matched.
+
+
+class KnownAs(NamedTuple):
+    """The names by which a row may refer to one night.
+
+    Attributes:
+        paths: Absolute paths of its recording and hypnograms, which need not exist.
+        subject: Its subject, unless a row states another.
+        is_night: Returns False for what only looks like a night, such as a diary. It is called
+            only before an error would be raised, so it may be slow.
+    """
+
+    paths: Sequence[Path]
+    subject: str = ""
+    is_night: Callable[[], bool] = lambda: True
 
 
 class SubjectTable:
-    """Every `subjects.csv` among the files.
+    """Every `subjects.csv` among the files of a folder.
 
-    A table without the columns that it `needs` is an error, unless
-    it needs only `subject`, as a published cohort's does.
+    A table applies to the folder that it lies in and below, and its paths are relative to that
+    folder. All rows that apply to one night are merged, and must not disagree. A subject's name
+    means the same person in every table.
+
+    Args:
+        files: All files of the folder. Rows may name those that belong to no night.
     """
 
-    def __init__(self, files: Sequence[Path], needs: Sequence[str] = _KEYS) -> None:
-        self.files = [file for file in files if file.name.lower() == "subjects.csv"]
-        rows = [row for file in self.files for row in _read(file, set(needs))]
-        # "Ann" and "ann" are one person.
-        spelling = {row.subject.casefold(): row.subject for row in rows}
-        self.rows = [row._replace(subject=spelling[row.subject.casefold()]) for row in rows]
-        self._by_recording = {_key(row.recording): row for row in self.rows if row.recording}
-        self._by_subject = {_key(row.subject): row for row in self.rows if row.subject}
+    def __init__(self, files: Sequence[Path]) -> None:
+        self._all_files = list(map(_absolute, files))
+        self.files = list(filter(_is_table, self._all_files))
+        sheets = list(map(read_sheet, self.files))
+        self.has_subject_column = any(sheet.has_subject_column for sheet in sheets)
+        self._lines = _in_one_spelling([line for sheet in sheets for line in sheet.lines])
+        self._by_subject = collections.defaultdict(list)
+        self._by_night = collections.defaultdict(list)
+        for line in self._lines:
+            self._by_subject[person_key(line.row.subject)].append(line)
+            name = line.row.recording.replace("\\", "/").rpartition("/")[2]
+            for key in {folded(night_in(name)), folded(name)} - {""}:
+                self._by_night[key].append(line)
+
+    def match(self, nights: Sequence[KnownAs], is_whole_folder: bool = True) -> list[Row]:
+        """Returns the row of each night, or `NO_ROW`, and checks the tables against the nights.
+
+        Args:
+            nights: The nights to match.
+            is_whole_folder: False if the nights were named one by one. Rows may then belong to
+                any other file.
+
+        Raises:
+            SleepjaxError: If a row fits several nights, if two rows disagree about a night, if
+                the subject is filled in for only some recordings, or if a row fits nothing while
+                a night has no row. A row that fits nothing otherwise causes a warning.
+        """
+        own, unused = self._by_recording(nights)
+        stating = {line.file for line in self._lines if line.row.recording and line.row.subject}
+        for lines in own:
+            blank = [line for line in lines if line.file in stating]
+            if blank and not any(line.row.subject for line in lines):
+                raise SleepjaxError(
+                    f'{blank[0]} gives no subject for "{blank[0].row.recording}", although other '
+                    "rows have one. Write the subject on every row, even if it repeats."
+                )
+        shared, unused_subjects = self._by_their_subject(nights, own)
+        both = [first + second for first, second in zip(own, shared, strict=True)]
+        if not is_whole_folder:
+            others = Lookup(Hit(0, file) for file in self._all_files)
+            unused = [u for u in unused if not any(others.matches(_named(u), u.file.parent))]
+            unused_subjects = []  # Only the whole folder shows which subjects there are.
+        _check_unused(unused, nights, own)
+        _check_unused(unused_subjects, nights, both)
+        if is_whole_folder:
+            _warn_of_unused(unused + unused_subjects)
+        return list(map(_merged, both))
+
+    def stated_subjects(self, nights: Sequence[KnownAs]) -> list[str]:
+        """Returns the subject that each night's own rows state, or ""."""
+        return [_merged(lines).subject for lines in self._by_recording(nights)[0]]
+
+    def rows_without_checks(self, nights: Sequence[KnownAs]) -> list[Row]:
+        """Returns each night's row, where the table may describe many other nights as well."""
+        own = self._by_recording(nights)[0]
+        shared = self._by_their_subject(nights, own)[0]
+        return [
+            _merged(first + second) if first else self.row_of_subject(night.subject) or NO_ROW
+            for night, first, second in zip(nights, own, shared, strict=True)
+        ]
 
     def row_of_file(self, relative: Path) -> Row | None:
-        """By its path below the folder or by its name, with or without the extension."""
-        stem = stem_of(relative)
-        names = (relative.as_posix(), relative.with_name(stem).as_posix(), relative.name, stem)
-        rows = (self._by_recording.get(_key(name)) for name in names)
-        return next(filter(None, rows), None)
+        """Returns the row of a night, given its path below the table's folder."""
+        keys = (folded(night_in(relative.name)), folded(stem_of(relative)))
+        lines = []
+        for line in {str(line): line for key in keys for line in self._by_night[key]}.values():
+            lookup = Lookup([Hit(0, _absolute(line.file.parent / relative))])
+            if any(lookup.matches(line.row.recording, line.file.parent)):
+                lines.append(line)
+        subject = _merged(lines).subject
+        return _merged(lines + self._rows_for_all_nights(subject)) if lines else None
 
     def row_of_subject(self, subject: str) -> Row | None:
-        return self._by_subject.get(_key(subject))
+        """Returns what is true of all nights of a subject.
 
-    def row_of_night(self, night: Night, root: Path) -> Row | None:
-        """By its file, or else by its name, or else by its subject."""
-        row = self.row_of_file(Path(os.path.relpath(night.files[0], root))) if night.files else None
-        row = row or self._by_recording.get(_key(night.name))
-        return row or self.row_of_subject(night.subject)
+        These are the rows without a recording, and the covariates on which the subject's nights
+        agree. The lights of one night never apply to another.
+        """
+        if not (lines := self._by_subject[person_key(subject)] if subject else []):
+            return None
+        row = _merged(self._rows_for_all_nights(subject))
+        covariates = dict(row.covariates)
+        for name in dict.fromkeys(name for line in lines for name in line.row.covariates):
+            values = {folded(c): c for line in lines if (c := line.row.covariates.get(name))}
+            agreed = values.popitem()[1] if len(values) == 1 else ""
+            covariates[name] = covariates.get(name) or agreed
+        return row._replace(subject=lines[0].row.subject, covariates=covariates)
 
+    def _rows_for_all_nights(self, subject: str) -> list[Line]:
+        return [line for line in self._by_subject[person_key(subject)] if not line.row.recording]
 
-def study_table(files: Sequence[Path]) -> SubjectTable:
-    """For scoring and statistics, which go on without a table that they cannot use."""
-    cause = 'It needs rows below a header with the column "recording".'
-    for needs in (["recording"], ["subject"]):
-        try:
-            if (table := SubjectTable(files, needs)).rows or not table.files:
-                return table
-        except SleepjaxError as error:
-            cause = str(error).splitlines()[0]
-    warn(f"subjects.csv is not used. {cause}")
-    return SubjectTable(())
+    def _by_recording(self, nights: Sequence[KnownAs]) -> tuple[list[list[Line]], list[Line]]:
+        """Returns the rows that name each night, and the rows that name no file."""
+        found: list[list[Line]] = [[] for _ in nights]
+        unused = []
+        for file in self.files:
+            lookup = self._lookup(nights, file.parent)
+            for line in self._lines:
+                if line.file != file or not line.row.recording:
+                    continue
+                if not (hits := _best_hits(lookup, line)):
+                    unused.append(line)
+                for owner in _owners(line, hits, nights):
+                    found[owner].append(line)
+        return found, unused
+
+    def _lookup(self, nights: Sequence[KnownAs], folder: Path) -> Lookup:
+        """Indexes the nights below a table's folder, and the files that belong to none of them."""
+        hits = [
+            Hit(number, path)
+            for number, night in enumerate(nights)
+            if _lies_in(night, folder)
+            for path in map(_absolute, night.paths)
+        ]
+        taken = {_night_at(hit.path) for hit in hits}
+        below = (file for file in self._all_files if file.is_relative_to(folder))
+        return Lookup([*hits, *(Hit(_NO_NIGHT, f) for f in below if _night_at(f) not in taken)])
+
+    def _by_their_subject(
+        self, nights: Sequence[KnownAs], own: list[list[Line]]
+    ) -> tuple[list[list[Line]], list[Line]]:
+        """Returns the rows without a recording that apply to each night, and the unused ones."""
+        by_subject, by_last_part = collections.defaultdict(list), collections.defaultdict(list)
+        for number, (night, lines) in enumerate(zip(nights, own, strict=True)):
+            stated = _merged(lines).subject
+            by_subject[person_key(stated or night.subject)].append(number)
+            if not stated:  # Where names repeat, the guessed subject is a path.
+                by_last_part[person_key(night.subject.rpartition("/")[2])].append(number)
+        found: list[list[Line]] = [[] for _ in nights]
+        unused = []
+        for line in (line for line in self._lines if not line.row.recording):
+            key, folder = person_key(line.row.subject), line.file.parent
+            exact = [number for number in by_subject[key] if _lies_in(nights[number], folder)]
+            by_name = [number for number in by_last_part[key] if _lies_in(nights[number], folder)]
+            if not exact and len(guesses := {nights[n].subject for n in by_name}) > 1:
+                raise SleepjaxError(
+                    f'{line}: the subject "{line.row.subject}" may be any of '
+                    f'{listing(sorted(guesses), 4)}. Write each path in a column "recording".'
+                )
+            for number in exact or by_name:
+                found[number].append(line)
+            if not (exact or by_name):
+                unused.append(line)
+        return found, unused
 
 
 def table_in(folder: Path) -> SubjectTable:
-    """For a file that was named alone."""
-    return study_table(list(folder.glob("[sS]*.[cC][sS][vV]")))
+    """Returns the table that lies in the folder itself, for a file that was named alone."""
+    if not (tables := list(filter(_is_table, folder.glob("[sS]*")))):
+        return SubjectTable(())
+    others = (file for file in source_files(str(folder)) if not _is_table(file))
+    return SubjectTable([*tables, *others])
 
 
 def rows_of(nights: Sequence[Night], source: str) -> list[Row]:
+    """Returns the row of each night of a cohort. The table may list nights that are not there."""
+    if all(night.row is not None for night in nights):
+        return [night.row or NO_ROW for night in nights]
     root = Path(source).expanduser().absolute()
-    files = source_files(source) if source and root.is_dir() else []
-    table = SubjectTable(files, needs=["subject"])
-    return [table.row_of_night(night, root) or NO_ROW for night in nights]
+    table = SubjectTable(source_files(source) if source and root.is_dir() else [])
+    known = [KnownAs((*night.files, root / night.name), night.subject) for night in nights]
+    return table.rows_without_checks(known)
 
 
-def _read(file: Path, needed: set[str]) -> list[Row]:
-    """The rows below the first that names the columns."""
-    lines = read_rows(file)
-    for at, line in enumerate(lines):
-        header = [
-            _SPELLINGS.get(re.sub(r"[\W_]", "", cell.casefold()), cell) for cell in line.cells
-        ]
-        if needed <= set(header):
-            columns = {name: header.index(name) for name in header if name}
-            rows = []
-            for below in lines[at + 1 :]:
-                cells = {name: below.cell(i) for name, i in columns.items() if below.cell(i)}
-                lights = cells.pop("lights_off", None), cells.pop("lights_on", None)
-                rows.append(
-                    Row(cells.pop("recording", ""), cells.pop("subject", ""), cells, *lights)
+def _is_table(file: Path) -> bool:
+    return file.name.lower() == "subjects.csv"
+
+
+def _absolute(path: Path) -> Path:
+    return Path(os.path.abspath(path))
+
+
+def _lies_in(night: KnownAs, folder: Path) -> bool:
+    return any(_absolute(path).is_relative_to(folder) for path in night.paths)
+
+
+def _night_at(path: Path) -> tuple[Path, str]:
+    return path.parent, as_typed(night_in(path.name)).casefold()
+
+
+def _named(line: Line) -> str:
+    return line.row.recording or line.row.subject
+
+
+def _in_one_spelling(lines: list[Line]) -> list[Line]:
+    """Gives each subject and each column one spelling, so that "José" and "jose" are one person."""
+    subjects = {person_key(line.row.subject): line.row.subject for line in lines}
+    headers = {folded(name): name for line in reversed(lines) for name in line.row.covariates}
+    respelled = []
+    for line in lines:
+        covariates = {headers[folded(name)]: cell for name, cell in line.row.covariates.items()}
+        subject = line.row.subject and subjects[person_key(line.row.subject)]
+        row = line.row._replace(subject=subject, covariates=covariates)
+        respelled.append(line._replace(row=row))
+    return respelled
+
+
+def _best_hits(lookup: Lookup, line: Line) -> list[Hit]:
+    """Returns the nights and other recordings that fit the most literal reading of a row."""
+    literal: list[Hit] = []
+    for hits in lookup.matches(line.row.recording, line.file.parent):
+        if nights := [hit for hit in hits if hit.owner != _NO_NIGHT or _holds_signals(hit.path)]:
+            return nights
+        typed = folded(line.row.recording)
+        literal += [hit for hit in hits if typed.endswith(folded(hit.path.name))]
+    return literal[:1]  # Such as a hypnogram whose recording is elsewhere.
+
+
+def _holds_signals(file: Path) -> bool:
+    return file.suffix.lower() == ".npz" or is_recording(file)
+
+
+def _owners(line: Line, hits: list[Hit], nights: Sequence[KnownAs]) -> set[int]:
+    """Returns the nights of a row, and raises an error if it is unclear which night is meant."""
+
+    def is_one_night(hits: list[Hit]) -> bool:
+        return len({hit.owner for hit in hits}) <= 1 or len({_night_at(h.path) for h in hits}) == 1
+
+    owners = {hit.owner for hit in hits} - {_NO_NIGHT}
+    if is_one_night(hits):
+        return owners
+    real = [hit for hit in hits if hit.owner == _NO_NIGHT or nights[hit.owner].is_night()]
+    if is_one_night(real):
+        return owners
+    # As in night1/ann and night2/ann, which count as one person even without the row.
+    row = line.row
+    people = {(personal_folder(hit.path), _night_at(hit.path)[1]) for hit in real}
+    if len(people) == 1 and not any([*row.covariates.values(), row.lights_off, row.lights_on]):
+        return owners
+    paths = list({hit.owner: _below(hit.path, line) for hit in reversed(real)}.values())[::-1]
+    raise SleepjaxError(
+        f'{line}: "{row.recording}" fits several nights: {listing(paths, 4)}. Write one row for '
+        f'each, with its path, such as "{paths[0]}".'
+    )
+
+
+def _below(path: Path, line: Line) -> str:
+    return readable(Path(os.path.relpath(path, line.file.parent)).as_posix())
+
+
+def _merged(lines: list[Line]) -> Row:
+    """Combines the rows of one night, and raises an error if two filled cells disagree."""
+    if not lines:
+        return NO_ROW
+    cells: dict[str, str] = {}
+    sources: dict[str, Line] = {}
+    for line in lines:
+        row = line.row
+        own = {"subject": row.subject, "lights_off": row.lights_off, "lights_on": row.lights_on}
+        for name, cell in (own | row.covariates).items():
+            if not cells.get(name):
+                cells[name], sources[name] = cell or "", line
+            elif cell and folded(cell) != folded(cells[name]):
+                raise SleepjaxError(
+                    f'Two rows disagree about the {name} of "{_named(lines[0])}": {sources[name]} '
+                    f'has "{cells[name]}", and {line} has "{cell}". Correct or delete one. If they '
+                    'are about different nights, write each path in the column "recording".'
                 )
-            return rows
-    if "recording" in needed:
-        raise SleepjaxError(f'{file} needs a header with the columns "recording" and "subject".')
-    return []
+    subject, off, on = (cells.pop(name) for name in ("subject", "lights_off", "lights_on"))
+    return Row(lines[0].row.recording, subject, cells, off or None, on or None)
 
 
-def _key(name: str) -> str:
-    """Neither the letter case nor the kind of slash tells two names apart."""
-    return readable(name).casefold().replace("\\", "/")
+def _check_unused(unused: list[Line], nights: Sequence[KnownAs], rows: list[list[Line]]) -> None:
+    """Raises an error if a row fits no night while a night in the table's folder has no row."""
+    for file in dict.fromkeys(line.file for line in unused):
+        lines = [line for line in unused if line.file == file]
+        lacking = [
+            night
+            for night, own in zip(nights, rows, strict=True)
+            if not own and _lies_in(night, file.parent) and night.is_night()
+        ]
+        if not lacking:
+            continue
+        line = lines[0]
+        names = {_below(night.paths[0], line): night for night in lacking}
+        (nearest,) = difflib.get_close_matches(_named(line), names, n=1, cutoff=0)
+        more = f" {len(lines)} rows fit nothing in all." if len(lines) > 1 else ""
+        if line.row.recording:
+            raise SleepjaxError(
+                f'{line}: "{line.row.recording}" matches no file, and there is no row for '
+                f'{listing(names, 4)}. Did you mean "{nearest}"? Correct the row, or delete it if '
+                f"its night is gone.{more}"
+            )
+        raise SleepjaxError(
+            f'{line}: no night has the subject "{line.row.subject}", and there is no row for '
+            f'{listing(names, 4)}. Did you mean "{names[nearest].subject}"? Correct or delete the '
+            f'row, or name the files of each subject in a column "recording".{more}'
+        )
+
+
+def _warn_of_unused(unused: list[Line]) -> None:
+    for file in dict.fromkeys(line.file for line in unused):
+        names = dict.fromkeys(_named(line) for line in unused if line.file == file)
+        warn(f"{file} lists {listing(names, 4)}, but there is no such night. Its row is not used.")

@@ -37,6 +37,7 @@ def _find(data: DataSettings) -> list[Night]:
             read=functools.partial(_read, night, options, data.keep_unscored),
             subject_from=night.subject.known_from,
             likely_subject=night.subject.likely,
+            row=night.row,
         )
         for night in find_nights(data.source)
     ]

@@ -3,46 +3,36 @@
 import collections
 import contextlib
 import dataclasses
+import functools
 import os
 import re
 from collections.abc import Sequence
 from pathlib import Path
 
 from sleepjax.core.caveats import CAVEATS
-from sleepjax.core.errors import SleepjaxError, listing, tell
+from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, tell
 from sleepjax.core.files import read_json, readable
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.origin import ELAPSED, origins_of_header
+from sleepjax.datasets.finding.grouping import Group, Part
+from sleepjax.datasets.finding.names import names_a_visit, night_name
 from sleepjax.datasets.finding.nights import files_in
-from sleepjax.datasets.finding.pairing import NOT_HYPNOGRAMS
-from sleepjax.datasets.finding.subjects import stated_subject
+from sleepjax.datasets.finding.pairing import NOT_HYPNOGRAMS, pair_hypnograms
+from sleepjax.datasets.finding.subjects import guess_subjects, in_one_spelling, stated_subject
 from sleepjax.datasets.simulator import is_simulated
-from sleepjax.datasets.subject_table import NO_ROW, Row, SubjectTable, study_table, table_in
+from sleepjax.datasets.subject_table import NO_ROW, KnownAs, Row, SubjectTable, table_in
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.hypnograms import is_hypnogram, read_hypnogram_file
-from sleepjax.io.night import add_labels
-from sleepjax.io.recordings import existing_file, is_recording, read_recording, stem_of
+from sleepjax.io.night import NoHypnogram, add_labels
+from sleepjax.io.recordings import existing_file, is_recording, read_recording
 from sleepjax.io.tables.cells import read_text
 from sleepjax.io.tables.labels import NoLabels
 
-# What programs add to a night's name, ours included.
-_KINDS = re.compile(
-    r"(?<=.)([-_. ](stages?|staging|scoring|hypno(gram)?|events|annot(ations)?|nsrr|profusion"
-    rf"|psg|eeg|raw|{'|'.join(CAVEATS)}))+$",
-    re.I,
-)
-_SLEEP_EDF = re.compile(r"(s[ct][47]\d{3})\w\w", re.I)
 _NOTES = re.compile(r"(readme|licen[cs]e|changes|notes|participants|sha\d+sums)\.\w+", re.I)
 
 
 class NotAHypnogram(SleepjaxError):
     """A file of events alone, or another table, as lies beside hypnograms."""
-
-
-def night_name(file: Path) -> str:
-    """The same for a recording, and for each hypnogram of it."""
-    stem = _KINDS.sub("", stem_of(file))
-    return readable(match[1] if (match := _SLEEP_EDF.fullmatch(stem)) else stem)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -114,25 +104,90 @@ def _with_what_score_knew(hypnogram: Hypnogram, file: Path) -> Hypnogram:
 
 
 def find_hypnograms(path: Path) -> list[FoundHypnogram]:
-    """Below a folder, or one file. Two may have one name."""
+    """Returns the hypnograms below a folder, or one file. A night may have several."""
     if not path.is_dir():
-        beside = [f for f in path.parent.glob("*") if night_name(f) == night_name(path)]
-        recordings = [path] if is_recording(path) else [f for f in beside if is_recording(f)]
-        return [_found(path, recordings, path.parent, _Rows(table_in(path.parent)))]
+        return [_named_alone(path)]
     root, files = path.expanduser().absolute(), files_in(str(path))
-    rows, by_night = _Rows(study_table(files)), collections.defaultdict(list)
+    table, nights = SubjectTable(files), []
+    recording_of = _recordings_of(files) if table.files else {}
+    for own in _by_night(files).values():
+        recordings = [file for file in own if is_recording(file)]
+        tables = [file for file in own if file not in recordings and is_hypnogram(file)]
+        if chosen := _without_copies(tables) or recordings[:1]:
+            found = [_found(file, recordings, root) for file in chosen]
+            paths = [*chosen, *recordings, *tables, *recording_of.get(chosen[0], ())]
+            nights.append((found, KnownAs(paths, "", functools.partial(_has_stages, found))))
+    if not nights:
+        raise SleepjaxError(f"{path} holds no hypnograms. Check the path.")
+    known = [night for _, night in nights]
+    subjects = _subjects([found[0] for found, _ in nights], table.stated_subjects(known))
+    rows = table.match([k._replace(subject=s) for k, s in zip(known, subjects, strict=True)])
+    return [
+        dataclasses.replace(each, subject=row.subject or subject, row=row)
+        for (found, _), subject, row in zip(nights, subjects, rows, strict=True)
+        for each in found
+    ]
+
+
+def _by_night(files: Sequence[Path]) -> dict[tuple[Path, str], list[Path]]:
+    by_night = collections.defaultdict(list)
     for file in files:
         if not (NOT_HYPNOGRAMS.fullmatch(file.name) or _NOTES.fullmatch(file.name)):
             by_night[file.parent, night_name(file).casefold()].append(file)
-    found = []
-    for own in by_night.values():
-        recordings = [file for file in own if is_recording(file)]
-        tables = [file for file in own if file not in recordings and is_hypnogram(file)]
-        chosen = _without_copies(tables) or recordings[:1]
-        found += [_found(file, recordings, root, rows) for file in chosen]
-    if not found:
-        raise SleepjaxError(f"{path} holds no hypnograms. Check the path.")
+    return by_night
+
+
+def _recordings_of(files: Sequence[Path]) -> dict[Path, list[Path]]:
+    """Returns the recordings of each hypnogram, even under a name such as `p01_scorer2.tsv`."""
+    recordings = list(filter(is_recording, files))
+    groups = [Group(file, (Part(file, (file,)),)) for file in recordings]
+    paired = pair_hypnograms(groups, sorted(set(files).difference(recordings)))
+    found = collections.defaultdict(list)
+    for recording, labels in zip(recordings, paired, strict=True):
+        for file in labels.by_part[0]:
+            ending = night_name(file).casefold().rpartition(night_name(recording).casefold())[2]
+            if not names_a_visit(ending):  # Beside p01.edf, p01_n2.tsv may be another night.
+                found[file].append(recording)
     return found
+
+
+def _named_alone(file: Path) -> FoundHypnogram:
+    files, table = sorted(filter(Path.is_file, file.parent.glob("*"))), table_in(file.parent)
+    others = _by_night(files)
+    beside = others.pop((file.parent, night_name(file).casefold()), [])
+    recordings = [file] if is_recording(file) else list(filter(is_recording, beside))
+    found = _found(file, recordings, file.parent)
+    (subject,) = _subjects([found], [""])
+    paired = _recordings_of(files).get(file, []) if table.files else []
+    # The other nights take their own rows, even if their names differ only in an accent.
+    known = [KnownAs([file, *beside, *paired], subject)]
+    known += [KnownAs(paths, is_night=lambda: False) for paths in others.values()]
+    row = table.match(known, is_whole_folder=False)[0]
+    return dataclasses.replace(found, subject=row.subject or subject, row=row)
+
+
+def _subjects(nights: Sequence[FoundHypnogram], in_table: Sequence[str]) -> list[str]:
+    """Returns each night's subject, by the same rules as for recordings."""
+    paths = [Path(night.night + ".edf") for night in nights]
+    stated = list(map(stated_subject, paths, in_table))
+    unstated = [path for path, subject in zip(paths, stated, strict=True) if not subject]
+    guessed = guess_subjects(unstated, for_scoring=True)
+    subjects = [subject or guessed[path] for path, subject in zip(paths, stated, strict=True)]
+    return [subject.name for subject in in_one_spelling(subjects)]
+
+
+def _has_stages(found: Sequence[FoundHypnogram]) -> bool:
+    """Returns whether any of the files is a hypnogram, even one that cannot be read."""
+    for each in found:
+        try:
+            with collect_warnings():
+                each.read(Options())
+        except (NotAHypnogram, NoHypnogram):
+            continue
+        except (SleepjaxError, OSError):
+            pass  # Whoever reads it will report the damage.
+        return True
+    return False
 
 
 def _without_copies(tables: list[Path]) -> list[Path]:
@@ -144,27 +199,12 @@ def _without_copies(tables: list[Path]) -> list[Path]:
     return [file for file in tables if not copy.fullmatch(file.name)]
 
 
-class _Rows:
-    """A row of `subjects.csv` may name the recording, or any hypnogram of it."""
-
-    def __init__(self, table: SubjectTable) -> None:
-        self.table = table
-        named = (row for row in table.rows if row.recording)
-        self._by_night = {night_name(Path(row.recording)).casefold(): row for row in named}
-
-    def of(self, relative: Path) -> Row:
-        name = night_name(relative)
-        row = self.table.row_of_file(relative) or self._by_night.get(name.casefold())
-        return row or self.table.row_of_subject(name) or NO_ROW
-
-
-def _found(file: Path, recordings: Sequence[Path], root: Path, rows: _Rows) -> FoundHypnogram:
+def _found(file: Path, recordings: Sequence[Path], root: Path) -> FoundHypnogram:
+    """Returns a hypnogram whose subject and row are yet to be found."""
     relative, name = Path(os.path.relpath(file, root)), night_name(file)
-    row, stated = rows.of(relative), stated_subject(relative, rows.table)
-    subject = row.subject or (stated.name if stated else name)
     night, is_scored = readable(relative.with_name(name).as_posix()), file.stem.endswith(".stages")
     recording = recordings[0] if len(recordings) == 1 else None
-    return FoundHypnogram(name, night, is_scored, file, subject, row, recording)
+    return FoundHypnogram(name, night, is_scored, file, name, NO_ROW, recording)
 
 
 def tell_passed_over(files: Sequence[Path]) -> None:

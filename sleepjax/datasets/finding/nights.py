@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, tell, warn
+from sleepjax.core.errors import collect_warnings, listing, tell, warn
 from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Recording
@@ -16,8 +16,15 @@ from sleepjax.datasets.cohort import source_files
 from sleepjax.datasets.finding.grouping import Group, Part, group_files
 from sleepjax.datasets.finding.pairing import Labels, pair_hypnograms
 from sleepjax.datasets.finding.predictions import sort_by_author
-from sleepjax.datasets.finding.subjects import Subject, stated_subject, subjects_of
-from sleepjax.datasets.subject_table import NO_ROW, Row, SubjectTable, study_table, table_in
+from sleepjax.datasets.finding.subjects import (
+    Subject,
+    guess_subjects,
+    identify,
+    known_as,
+    stated_subject,
+    with_row,
+)
+from sleepjax.datasets.subject_table import NO_ROW, KnownAs, Row, SubjectTable, table_in
 from sleepjax.io import joining, sidecars
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.night import NoHypnogram, add_labels
@@ -29,10 +36,18 @@ _MOST_TOLD = 8
 
 @dataclasses.dataclass(frozen=True)
 class FoundNight:
-    """One night of one person, in however many files."""
+    """One night of one person, in however many files.
 
-    name: str  # Unique in its folder.
-    path: Path  # Its file, or the name that it would have as one.
+    Attributes:
+        name: A name that is unique in the folder. Datasets and workdirs store it.
+        night: The path of the night below the folder that was given, without the extension, such
+            as "siteA/p01_n1". For a file that was named alone, it is the stem.
+        path: The night's file, or the name that it would have as one file.
+    """
+
+    name: str
+    night: str
+    path: Path
     parts: tuple[Part, ...]
     subject: Subject
     labels: Labels = dataclasses.field(default_factory=Labels)
@@ -45,7 +60,7 @@ class FoundNight:
 
     @property
     def files(self) -> list[Path]:
-        tables = [file for files in self.labels.by_part for file in files]
+        tables = _hypnogram_files(self.labels)
         return [*self.signal_files, *tables, *(s for f in tables for s in sidecars.of_table(f))]
 
     def recording(self) -> Recording:
@@ -108,40 +123,137 @@ def _read(part: Part) -> Recording:
 
 
 def find_nights(source: str, for_scoring: bool = False) -> list[FoundNight]:
-    """Below a folder. Scoring needs no hypnograms, and does without subjects that are unclear."""
+    """Returns the nights below a folder, each with its subject and its row of `subjects.csv`.
+
+    For scoring, the nights have no hypnograms, and an unclear subject is not an error.
+    """
     root, files = Path(source).expanduser().absolute(), files_in(source)
-    table = study_table(files) if for_scoring else SubjectTable(files)
-
-    def subject_of(file: Path) -> str:
-        stated = stated_subject(file.relative_to(root), table)
-        return stated.name if stated else ""
-
-    groups = group_files([file for file in files if is_recording(file)], subject_of)
+    table = SubjectTable(files)
+    groups = _grouped(list(filter(is_recording, files)), root, table)
     _tell_joined(groups)
-    if for_scoring:
-        nights = _as_nights(groups, root, _subjects_if_clear(groups, root, table))
-        return [_with_row(night, root, table) for night in nights]
+    return _identified(groups, files, root, table, for_scoring)
+
+
+def nights_among(files: Sequence[Path], root: Path | None = None) -> list[FoundNight]:
+    """Returns the nights of recordings that were named one by one, for scoring.
+
+    Args:
+        files: The recordings.
+        root: A folder that contains them. Each night then has the `night`, `subject` and `row`
+            that `find_nights` gives it there. Without `root`, and for a file outside it, only a
+            `subjects.csv` beside the file applies.
+    """
+    root = root and Path(os.path.abspath(root.expanduser()))
+    inside = [f for f in files if root and Path(os.path.abspath(f)).is_relative_to(root)]
+    nights = _named_below(inside, root) if root and inside else []
+    nights += _named_alone([file for file in files if file not in inside])
+    order = {os.path.abspath(file): number for number, file in enumerate(files)}
+    return sorted(nights, key=lambda night: order[os.path.abspath(night.parts[0].files[0])])
+
+
+def _named_below(files: Sequence[Path], root: Path) -> list[FoundNight]:
+    named = [Path(os.path.abspath(file)) for file in files]
+    with collect_warnings():  # They would be about the other nights.
+        present = sorted({*(files_in(str(root)) if root.is_dir() else ()), *named})
+        table = SubjectTable(present)
+        everything = _grouped([f for f in present if f in named or is_recording(f)], root, table)
+        whole = _identified(everything, present, root, table, for_scoring=True)
+    by_file = {file: night for night in whole for file in night.signal_files}
+    groups = group_files(named, lambda file: _stated_name(by_file[file].subject))
+    _tell_joined(groups)
+    nights = []
+    for group in groups:
+        night = by_file[group.parts[0].files[0]]
+        if group.parts != night.parts:  # Only some of its files were named.
+            name, path = readable(stem_of(group.path)), _path_below(group, root)
+            night = FoundNight(name, path, group.path, group.parts, night.subject, row=night.row)
+        nights.append(night)
+    return nights
+
+
+def _stated_name(subject: Subject) -> str:
+    return subject.name if subject.is_stated else ""
+
+
+def _named_alone(files: Sequence[Path]) -> list[FoundNight]:
+    groups, rows = [], []
+    for folder in dict.fromkeys(file.parent for file in files):
+        table = table_in(folder)
+        own = _grouped([file for file in files if file.parent == folder], folder, table)
+        hypnograms = _hypnograms_beside(own, folder) if table.files else [[]] * len(own)
+        known = [
+            known_as(group, beside)._replace(subject=_own_subject(group).name)
+            for group, beside in zip(own, hypnograms, strict=True)
+        ]
+        groups += own
+        rows += table.match(known, is_whole_folder=False)
+    _tell_joined(groups)
+    if not groups:
+        return []
+    paths = [Path(os.path.abspath(group.path)) for group in groups]
+    common = os.path.commonpath([path.parent for path in paths])
+    guessed = guess_subjects([path.relative_to(common) for path in paths], for_scoring=True)
+    nights = []
+    for group, name, path, row in zip(groups, _names(groups, Path()), paths, rows, strict=True):
+        subject = _bids_subject(group) or guessed[path.relative_to(common)]
+        subject = with_row(subject._replace(name=readable(subject.name)), row)
+        stem = readable(stem_of(group.path))
+        nights.append(FoundNight(name, stem, group.path, group.parts, subject, row=row))
+    return nights
+
+
+def _bids_subject(group: Group) -> Subject | None:
+    return stated_subject(Path(group.path.name))
+
+
+def _own_subject(group: Group) -> Subject:
+    return _bids_subject(group) or Subject(stem_of(group.path), "file names")
+
+
+def _hypnograms_beside(groups: list[Group], folder: Path) -> list[list[Path]]:
+    """Returns the hypnograms of some of a folder's nights, without those of its other nights."""
     theirs = {file for group in groups for part in group.parts for file in _files_of(part)}
-    labels = pair_hypnograms(groups, [file for file in files if file not in theirs])
-    nights = _as_nights(groups, root, subjects_of(groups, root, table))
-    return [dataclasses.replace(n, labels=own) for n, own in zip(nights, labels, strict=True)]
+    files = [file for file in sorted(folder.iterdir()) if file.is_file()]
+    others = [Group(f, (Part(f, (f,)),)) for f in files if f not in theirs and is_recording(f)]
+    return [
+        _hypnogram_files(labels) for labels in _labels([*groups, *others], files)[: len(groups)]
+    ]
 
 
-def nights_among(files: Sequence[Path]) -> list[FoundNight]:
-    """Of files that were named one by one, for scoring."""
-    empty = SubjectTable(())
-    groups = group_files(files, lambda file: (stated_subject(file, empty) or Subject("", "")).name)
-    _tell_joined(groups)
-    nights = _as_nights(groups, Path(), list(map(_named_for_itself, groups)))
-    tables = {folder: table_in(folder) for folder in {night.path.parent for night in nights}}
-    return [_with_row(night, night.path.parent, tables[night.path.parent]) for night in nights]
+def _grouped(recordings: Sequence[Path], root: Path, table: SubjectTable) -> list[Group]:
+    """Groups files into nights. Files of different stated subjects are never joined."""
+    in_table = table.stated_subjects([KnownAs([file]) for file in recordings])
+    subjects = {}
+    for file, name in zip(recordings, in_table, strict=True):
+        stated = stated_subject(file.relative_to(root), name)
+        subjects[file] = stated.name if stated else ""
+    return group_files(recordings, subjects.__getitem__)
 
 
-def _with_row(night: FoundNight, root: Path, table: SubjectTable) -> FoundNight:
-    files = (night.path, *(file for part in night.parts for file in part.files))
-    rows = (table.row_of_file(Path(os.path.relpath(file, root))) for file in files)
-    row = next(filter(None, rows), None) or table.row_of_subject(night.subject.name)
-    return dataclasses.replace(night, row=row or NO_ROW)
+def _labels(groups: list[Group], files: Sequence[Path]) -> list[Labels]:
+    theirs = {file for group in groups for part in group.parts for file in _files_of(part)}
+    return pair_hypnograms(groups, [file for file in files if file not in theirs])
+
+
+def _hypnogram_files(labels: Labels) -> list[Path]:
+    return [file for files in labels.by_part for file in files]
+
+
+def _identified(
+    groups: list[Group], files: Sequence[Path], root: Path, table: SubjectTable, for_scoring: bool
+) -> list[FoundNight]:
+    # Scoring needs the hypnograms only because a row may name one.
+    labels = _labels(groups, files) if table.files or not for_scoring else [Labels()] * len(groups)
+    subjects, rows = identify(
+        groups, [_hypnogram_files(own) for own in labels], root, table, for_scoring
+    )
+    nights = []
+    for group, name, subject, own, row in zip(
+        groups, _names(groups, root), subjects, labels, rows, strict=True
+    ):
+        night = FoundNight(name, _path_below(group, root), group.path, group.parts, subject)
+        nights.append(dataclasses.replace(night, labels=Labels() if for_scoring else own, row=row))
+    return nights
 
 
 def files_in(source: str) -> list[Path]:
@@ -156,26 +268,21 @@ def files_in(source: str) -> list[Path]:
     return [file for file in files if copies.isdisjoint(file.parents)]
 
 
-def _named_for_itself(group: Group) -> Subject:
-    return Subject(readable(stem_of(group.path)), "file names")
+def _path_below(group: Group, root: Path) -> str:
+    relative, stem = Path(os.path.relpath(group.path, root)), stem_of(group.path)
+    # A night that is named for the root itself would lie beside the root.
+    return readable(stem if relative.parts[0] == ".." else (relative.parent / stem).as_posix())
 
 
-def _subjects_if_clear(groups: list[Group], root: Path, table: SubjectTable) -> list[Subject]:
-    try:
-        with collect_warnings():  # They are about folds.
-            return subjects_of(groups, root, table)
-    except SleepjaxError:
-        return list(map(_named_for_itself, groups))
-
-
-def _as_nights(groups: list[Group], root: Path, subjects: list[Subject]) -> list[FoundNight]:
-    uses, nights = collections.Counter(stem_of(group.path) for group in groups), []
-    for group, subject in zip(groups, subjects, strict=True):
+def _names(groups: list[Group], root: Path) -> list[str]:
+    """Returns each night's stem or, where stems repeat, the path of its first file."""
+    uses, names = collections.Counter(stem_of(group.path) for group in groups), []
+    for group in groups:
         name = stem_of(group.path)
         if uses[name] > 1:
             name = Path(os.path.relpath(group.parts[0].files[0], root)).as_posix()
-        nights.append(FoundNight(readable(name), group.path, group.parts, subject))
-    return nights
+        names.append(readable(name))
+    return names
 
 
 def _tell_joined(groups: list[Group]) -> None:

@@ -10,9 +10,9 @@ from typing import NamedTuple
 from sleepjax.core.errors import SleepjaxError, listing, warn
 from sleepjax.core.files import readable
 from sleepjax.datasets.finding.grouping import Group
-from sleepjax.datasets.finding.names import names_no_person, person_of
+from sleepjax.datasets.finding.names import names_no_person, person_key, person_of, personal_folder
 from sleepjax.datasets.finding.visits import likely_people
-from sleepjax.datasets.subject_table import SubjectTable
+from sleepjax.datasets.subject_table import KnownAs, Row, SubjectTable
 from sleepjax.io.recordings import stem_of
 
 _TABLE, _BIDS = "subjects.csv", "BIDS sub- labels"
@@ -24,78 +24,128 @@ class Subject(NamedTuple):
     known_from: str
     likely: str = ""  # The person, if the name is a guess and looks like one of several visits.
 
+    @property
+    def is_stated(self) -> bool:
+        return self.known_from in (_TABLE, _BIDS)
+
 
 def subjects_of(groups: Sequence[Group], root: Path, table: SubjectTable) -> list[Subject]:
-    """By `subjects.csv`, else by a BIDS label, else by the names of files and folders."""
-    found, unlisted, by_name = {}, [], {}
-    for group in groups:
-        files = [file.relative_to(root) for part in group.parts for file in part.files]
-        path = Path(os.path.relpath(group.path, root))
-        stated = next(filter(None, (stated_subject(file, table) for file in (path, *files))), None)
-        if table.files and not stated:
-            unlisted.append(path.as_posix())
-        folder = files[0].parent
-        if stated:
+    """Returns the subject of each night for training, where nights have no hypnogram files."""
+    return identify(groups, [()] * len(groups), root, table)[0]
+
+
+def identify(
+    groups: Sequence[Group],
+    hypnograms: Sequence[Sequence[Path]],
+    root: Path,
+    table: SubjectTable,
+    for_scoring: bool = False,
+) -> tuple[list[Subject], list[Row]]:
+    """Returns the subject and the row of each night of a folder.
+
+    The subject comes from `subjects.csv`, else from a BIDS label, else from the names of files and
+    folders. Where those names leave it unclear, training stops, and scoring uses the night's path.
+    """
+    if table.files and not (table.has_subject_column or for_scoring):
+        raise SleepjaxError(
+            f'{table.files[0]} needs a header with the columns "recording" and "subject".'
+        )
+    known = [known_as(group, own) for group, own in zip(groups, hypnograms, strict=True)]
+    paths = [Path(os.path.relpath(group.path, root)) for group in groups]
+    found, by_name = {}, {}
+    for group, path, name in zip(groups, paths, table.stated_subjects(known), strict=True):
+        first = Path(os.path.relpath(group.parts[0].files[0], root))
+        if stated := stated_subject(first, name):
             found[group] = stated
         elif group.path.parent != group.parts[0].files[0].parent:  # It is named for its folder.
-            name = _personal_folder(files[0]) or (folder.as_posix() if folder.name else root.name)
-            found[group] = Subject(name, "folder names")
+            folder = first.parent.as_posix() if first.parent.name else root.name
+            found[group] = Subject(personal_folder(first) or folder, "folder names")
         else:
             by_name[group] = path.with_name(group.person + path.suffix) if group.person else path
-    if unlisted:
+    guessed = guess_subjects(list(by_name.values()), for_scoring)
+    found |= {group: guessed[path] for group, path in by_name.items()}
+    subjects = in_one_spelling([found[group] for group in groups])
+    rows = table.match([k._replace(subject=s.name) for k, s in zip(known, subjects, strict=True)])
+    if for_scoring:
+        return list(map(with_row, subjects, rows)), rows
+    unlisted = [
+        path.as_posix()
+        for path, subject, row in zip(paths, subjects, rows, strict=True)
+        if not subject.is_stated and not row.subject
+    ]
+    if table.files and unlisted:
         warn(
             f"{table.files[0]} gives no subject for {listing(unlisted, 4)}, so subjects are taken "
             "from the names. Add their rows, and fill in the column subject."
         )
-    guessed = _by_name(list(by_name.values()))
-    found |= {group: guessed[path] for group, path in by_name.items()}
-    paths = [Path(os.path.relpath(group.path, root)) for group in groups]
-    subjects = [found[group]._replace(name=readable(found[group].name)) for group in groups]
-    return _with_likely_people(subjects, paths)
+    return _with_likely_people(subjects, paths), rows
 
 
-def stated_subject(relative: Path, table: SubjectTable) -> Subject | None:
-    row = table.row_of_file(relative)
-    if row and row.subject:
-        return Subject(row.subject, _TABLE)
+def known_as(group: Group, hypnograms: Sequence[Path] = ()) -> KnownAs:
+    """Returns all paths by which a row may name the night."""
+    files = (file for part in group.parts for file in (part.path, *part.files, *part.continuations))
+    return KnownAs(list(dict.fromkeys([group.path, *files, *hypnograms])))
+
+
+def stated_subject(relative: Path, in_table: str = "") -> Subject | None:
+    """Returns the subject that the table gives a file, or else the BIDS label in its path."""
+    if in_table:
+        return Subject(in_table, _TABLE)
     labels = re.findall(r"(?:^|[/_])(sub-[^\W_]+)", relative.as_posix())
     return Subject(labels[-1], _BIDS) if labels else None
 
 
-def _by_name(files: list[Path]) -> dict[Path, Subject]:
-    """By the stem. Where stems repeat across folders, either they or the folders name people."""
+def with_row(subject: Subject, row: Row) -> Subject:
+    """Returns the subject as its row spells it, if the row names one."""
+    return Subject(row.subject, _TABLE) if row.subject else subject
+
+
+def in_one_spelling(subjects: Sequence[Subject]) -> list[Subject]:
+    """Gives all spellings of a person the same name, which is the table's if it has one."""
+    ranked = sorted(subjects, key=lambda subject: subject.known_from == _TABLE)
+    names = {person_key(subject.name): readable(subject.name) for subject in ranked}
+    return [subject._replace(name=names[person_key(subject.name)]) for subject in subjects]
+
+
+def guess_subjects(files: Sequence[Path], for_scoring: bool) -> dict[Path, Subject]:
+    """Guesses each file's subject from its stem, or from its folder where stems like `psg` repeat.
+
+    Another stem that repeats across folders may be one person or several. That is an error in
+    training. For scoring, each of those nights has its path as its subject.
+    """
     places = collections.defaultdict(set)
     for file in files:
-        places[stem_of(file).casefold()].add(_personal_folder(file))
-    repeated = [stem for stem, folders in places.items() if len(folders) > 1]
-    if unclear := [stem for stem in repeated if not names_no_person(stem)]:
-        twins = [file.as_posix() for file in files if stem_of(file).casefold() == unclear[0]]
+        places[person_key(stem_of(file))].add(personal_folder(file))
+    twins = [file for file in files if len(places[person_key(stem_of(file))]) > 1]
+    unclear = {
+        file: person_key(stem_of(file)) for file in twins if not names_no_person(stem_of(file))
+    }
+    if unclear and not for_scoring:
+        first = next(iter(unclear.values()))
+        alike = [file.as_posix() for file, key in unclear.items() if key == first]
         raise SleepjaxError(
-            f"{listing(twins, 3)} have the same name, so they may be one person or several.\n"
+            f"{listing(alike, 3)} have the same name, so they may be one person or several.\n"
             f"To say whose each is, {_FIX}."
         )
-    personal = {folder for stem in repeated for folder in places[stem]} - {""}
+    personal = {personal_folder(file) for file in twins if file not in unclear}
     found = {}
     for file in files:
-        stem, folder = stem_of(file), _personal_folder(file)
-        by_folder = folder in personal or (repeated and folder and names_no_person(stem))
-        found[file] = Subject(folder, "folder names") if by_folder else Subject(stem, "file names")
+        stem, folder = stem_of(file), personal_folder(file)
+        if folder and (folder in personal or (personal and names_no_person(stem))):
+            found[file] = Subject(folder, "folder names")
+        else:
+            name = (file.parent / stem).as_posix() if file in unclear else stem
+            found[file] = Subject(name, "file names")
     return found
-
-
-def _personal_folder(file: Path) -> str:
-    """Its folder, without the parts that name no person."""
-    return "/".join(part for part in file.parent.parts if not names_no_person(part))
 
 
 def _with_likely_people(subjects: list[Subject], files: list[Path]) -> list[Subject]:
     """Marks each guessed subject that looks like a visit of the same person as another."""
     names = []
     for subject, file in zip(subjects, files, strict=True):
-        is_stated = subject.known_from in (_TABLE, _BIDS)
-        name = stem_of(file) if is_stated else subject.name
+        name = stem_of(file) if subject.is_stated else subject.name
         # A name such as 2024-03-01 or baseline leaves it to its folder to name the person.
-        names.append(name if person_of(name) else f"{_personal_folder(file)}/{name}")
+        names.append(name if person_of(name) else f"{personal_folder(file)}/{name}")
     people = likely_people(names)
     members = collections.defaultdict(list)
     for subject, name in zip(subjects, names, strict=True):
@@ -103,8 +153,8 @@ def _with_likely_people(subjects: list[Subject], files: list[Path]) -> list[Subj
     marked = []
     for subject, name in zip(subjects, names, strict=True):
         alike = members[people[name]] if name in people else []
-        stated = [each.name for each in alike if each.known_from in (_TABLE, _BIDS)]
-        if subject.known_from not in (_TABLE, _BIDS) and len({each.name for each in alike}) > 1:
+        stated = [each.name for each in alike if each.is_stated]
+        if not subject.is_stated and len({each.name for each in alike}) > 1:
             subject = subject._replace(likely=stated[0] if stated else readable(people[name]))
         marked.append(subject)
     return marked
