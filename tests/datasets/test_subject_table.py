@@ -252,3 +252,8 @@ def test_a_second_scorers_hypnogram_has_the_recordings_row_but_another_night_doe
     expected = {"p01": "ann", "p01_scorer2": "ann", "p01_n2": "p01_n2"}
     assert {each.name: each.subject for each in find_hypnograms(root)} == expected
     assert find_hypnograms(root / "p01_scorer2.tsv")[0].subject == "ann"
+
+
+def test_a_subjects_row_applies_only_below_its_table(study):
+    tables = {"siteA": "subject,group\np01_n1,a", "siteB": "subject,group\np01_n1,b"}
+    assert [row.group for _, _, row in by_every_finder(study(TWINS, tables))] == ["a", "b"]
