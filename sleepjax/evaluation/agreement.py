@@ -24,7 +24,7 @@ class ComparedNight:
     subject: str
     reference: Hypnogram
     test: Hypnogram
-    in_bed_s: tuple[float, float] | None = None
+    in_bed_s: tuple[float | None, float | None] | None = None
     weights: np.ndarray | None = None
 
     @property
