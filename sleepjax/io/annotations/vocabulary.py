@@ -64,6 +64,8 @@ def stage_of(label: str) -> int | None:
     text = fold(label[:200]).partition("|")[0].partition("@@")[0]
     text = re.sub(r"(?<=.)\(.*\)$", "", text).replace("_", " ")
     word = re.sub(r"[\W_]", "", _FILLER.sub("", text)) or re.sub(r"[^?]", "", text)
+    if text.strip() in ("nr-", "nr+"):  # As in our exports, which Luna must read as NR.
+        return LIGHT if "-" in text else SLEEP
     if _ASLEEP.fullmatch(text.strip()):
         return SLEEP
     # "Stage 2" is N2, but a bare 2 depends on the coding.
