@@ -1,22 +1,28 @@
 """A hypnogram as other programs read it: Luna, BIDS, and the XML of the NSRR and of Profusion."""
 
 import json
+import math
 import re
 import zlib
 from collections.abc import Callable, Sequence
 from xml.etree import ElementTree
 
 from sleepjax.core.caveats import CAVEATS
-from sleepjax.core.errors import check_choice, warn
+from sleepjax.core.errors import SleepjaxError, check_choice
 from sleepjax.core.hypnogram import Event, Hypnogram
-from sleepjax.core.labels import EPOCH_S, STAGES, stage_names
+from sleepjax.core.labels import EPOCH_S, STAGES, Stage, stage_names
+from sleepjax.io.annotations.vocabulary import names_stage, stage_of
 from sleepjax.io.export import runs
 
 Files = dict[str, str | bytes]
 _ALIASES = {"luna": "eannot", "xml": "nsrr", "events": "bids"}
 _CODES = {"W": 0, "N1": 1, "N2": 2, "N3": 3, "REM": 5, "?": 9}
-_CONCEPTS = {"W": "Wake", "REM": "REM sleep", "?": "Unscored", "Sleep": "Sleep"}
-_CONCEPTS |= {f"N{depth}": f"Stage {depth} sleep" for depth in (1, 2, 3)}
+_CONCEPTS = {"W": "Wake|0", "REM": "REM sleep|5", "?": "Unscored|9", "NREM": "NREM sleep"}
+_CONCEPTS |= {f"N{depth}": f"Stage {depth} sleep|{depth}" for depth in (1, 2, 3)}
+# Luna's only merged stage is NR. It ignores the sign, by which our reader tells Light (less than
+# NREM) and Sleep (more than NREM) from NREM.
+_FOR_LUNA = {"Light": "NR-", "Deep": "N3", "NREM": "NR", "Sleep": "NR+", "REM": "R"}
+_OFF, _ON = "Lights off", "Lights on"
 
 
 def standard_texts(hypnogram: Hypnogram) -> list[str]:
@@ -36,30 +42,75 @@ def prediction_mark(hypnogram: Hypnogram) -> str:
     return f"predicted_{zlib.crc32(' '.join(names).encode()):08x}"
 
 
-def _starts_with_recording(hypnogram: Hypnogram, what: str) -> bool:
+def _check_starts_with_recording(hypnogram: Hypnogram, export: str) -> None:
     if hypnogram.offset_s:
-        warn(
-            f"{hypnogram.name}: its epochs start {hypnogram.offset_s:g} s into the recording, "
-            f"which {what} cannot say, so that is not written. Export nsrr or bids."
+        raise SleepjaxError(
+            f"{hypnogram.name} cannot be exported as {export}: its epochs start "
+            f"{hypnogram.offset_s:g} s into the recording, and Luna would misread them.\n"
+            "Use --export=bids instead."
         )
-    return not hypnogram.offset_s
+
+
+def _events_of(hypnogram: Hypnogram) -> list[Event]:
+    """Returns the events without a recording's own stage annotations, which may differ."""
+    return [e for e in hypnogram.events if not (names_stage(e.name) and e.duration_s >= EPOCH_S)]
+
+
+def _epochs_in_bed(hypnogram: Hypnogram) -> tuple[int | None, int | None]:
+    """Returns the first epoch in bed and the first one after it, where the events mark them."""
+    epochs = {
+        event.name: math.ceil(event.onset_s / EPOCH_S - 0.5)  # It is in bed if its middle is.
+        for event in hypnogram.events
+        if event.name in (_OFF, _ON)
+    }
+    return epochs.get(_OFF), epochs.get(_ON)
+
+
+def _events_for_luna(hypnogram: Hypnogram) -> list[Event]:
+    """Returns the events in a form that leaves Luna with the same epochs of sleep as we count."""
+    # Luna would take a note such as "Wake" or "Movement" for a second stage of its epoch.
+    events = [
+        event if not _is_stage_to_luna(event.name) else event._replace(name=f"Note: {event.name}")
+        for event in _events_of(hypnogram)
+        if event.name not in (_OFF, _ON)
+    ]
+    # Luna counts an epoch that is partly in bed, so the lights move to the edges of epochs.
+    first, end = _epochs_in_bed(hypnogram)
+    if first is not None:
+        events.append(Event(EPOCH_S * first, 0, _OFF))
+    if first is None and end is not None:
+        # It ignores a lone marker of lights on, but reads a pair as the times out of bed.
+        rest_s = EPOCH_S * max(0, len(hypnogram.stages) - end)
+        events += [Event(0, 0, _ON), Event(EPOCH_S * end, rest_s, _ON)]
+    elif end is not None:
+        events.append(Event(EPOCH_S * end, 0, _ON))
+    return events
+
+
+def _is_stage_to_luna(name: str) -> bool:
+    return stage_of(name) is not None or name.casefold() == "lights"
 
 
 def _eannot(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
-    """It has no room for a remark, so the caveats go into its name."""
-    if not _starts_with_recording(hypnogram, "an .eannot file"):
-        return {}
-    names = stage_names(hypnogram.stages, hypnogram.classes)
-    lines = ({"REM": "R", "NREM": "NR"}.get(name, name) + "\n" for name in names)
-    return {
-        ".".join([stem, *(word for word in caveats if word in CAVEATS), "eannot"]): "".join(lines)
-    }
+    """Writes one stage a line. The format has no remarks, so the caveats go into the name."""
+    _check_starts_with_recording(hypnogram, "eannot")
+    first, end = _epochs_in_bed(hypnogram)
+    in_bed = range(first or 0, len(hypnogram.stages) if end is None else end)
+    lines = []
+    for epoch, name in enumerate(stage_names(hypnogram.stages, hypnogram.classes)):
+        if hypnogram.stages[epoch] > Stage.W and epoch not in in_bed:
+            # Luna does not count this label as sleep. Unlike Luna's "L", it keeps the stage.
+            lines.append(f"{name} (out of bed)\n")
+        else:
+            lines.append(f"{_FOR_LUNA.get(name, name)}\n")
+    name = ".".join([stem, *(word for word in caveats if word in CAVEATS), "eannot"])
+    return {name: "".join(lines)}
 
 
 def _bids(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
     texts = standard_texts(hypnogram)
     epochs = (Event(s, EPOCH_S, text) for s, text in zip(hypnogram.onsets_s, texts, strict=True))
-    rows = sorted([*epochs, *hypnogram.events], key=lambda row: row.onset_s)
+    rows = sorted([*epochs, *_events_of(hypnogram)], key=lambda row: row.onset_s)
     # A tab or a quote would break the table, and a spreadsheet would run a formula.
     names = [" ".join(row.name.replace('"', "'").split()).lstrip("=+-@ ") or "n/a" for row in rows]
     lines = (
@@ -97,6 +148,7 @@ def _xml(root: ElementTree.Element) -> bytes:
 
 
 def _nsrr(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
+    _check_starts_with_recording(hypnogram, "nsrr")
     root = _xml_root("PSGAnnotation", caveats)
     events = _add(root, "ScoredEvents")
 
@@ -107,23 +159,19 @@ def _nsrr(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
     if hypnogram.start:
         whole = Event(0, hypnogram.duration_s, "Recording Start Time")
         add("", whole.name, whole, ClockTime=f"00.00.00 {hypnogram.start:%H.%M.%S}")
-    for event in hypnogram.events:
+    for event in _events_for_luna(hypnogram):
         add("Respiratory|Respiratory" if event.breathing else "", event.name, event)
     for run in runs(hypnogram.onsets_s, stage_names(hypnogram.stages, hypnogram.classes)):
-        concept = _CONCEPTS.get(run.name, f"{run.name} sleep")
-        add("Stages|Stages", f"{concept}|{_CODES.get(run.name, run.name)}", run)
+        add("Stages|Stages", _CONCEPTS.get(run.name) or _FOR_LUNA[run.name], run)
     return {f"{stem}-nsrr.xml": _xml(root)}
 
 
 def _profusion(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
-    if hypnogram.classes != STAGES:
-        warn(f"{hypnogram.name}: Profusion's XML needs five classes, and is not written.")
-        return {}
-    if not _starts_with_recording(hypnogram, "Profusion's XML"):
-        return {}
+    check_exports(["profusion"], len(hypnogram.classes), hypnogram.name)
+    _check_starts_with_recording(hypnogram, "profusion")
     root = _xml_root("CMPStudyConfig", caveats)
     events, stages = _add(root, "ScoredEvents"), _add(root, "SleepStages")
-    for event in hypnogram.events:
+    for event in _events_for_luna(hypnogram):
         times = {"Start": float(event.onset_s), "Duration": float(event.duration_s)}
         _add(events, "ScoredEvent", Name=event.name, **times)
     for name in stage_names(hypnogram.stages):
@@ -137,6 +185,21 @@ EXPORTS: dict[str, Callable[[str, Hypnogram, Sequence[str]], Files]] = {
     "nsrr": _nsrr,
     "profusion": _profusion,
 }
+
+
+def check_exports(formats: Sequence[str], classes: int | None, name: str = "The stages") -> None:
+    """Raises an error if a format cannot hold so many classes.
+
+    Args:
+        formats: The result of `export_formats`.
+        classes: The number of classes, or None if it is not known yet.
+        name: What is exported, for the message.
+    """
+    if "profusion" in formats and classes not in (None, len(STAGES)):
+        raise SleepjaxError(
+            f"{name} cannot be exported as profusion: that format needs five classes, not "
+            f"{classes}.\nUse --export=nsrr, eannot or bids instead."
+        )
 
 
 def export_formats(asked: str | Sequence[str]) -> list[str]:
