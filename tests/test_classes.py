@@ -60,7 +60,14 @@ def test_four_classes_train_as_five_that_are_merged_and_are_refused_for_five(
     with pytest.raises(sleepjax.SleepjaxError, match=r"(?s)only the classes W, Light.*classes=4"):
         sleepjax.load_dataset(runs.quick("tiny", runs.on_folder(wearable)))
 
-    words = ("score", lab / "p0.edf", "--model", tmp_path / "own", "--out", tmp_path / "out")
+    words = (
+        "score",
+        lab / "p0.edf",
+        "--model",
+        tmp_path / "own/fold_00",
+        "--out",
+        tmp_path / "out",
+    )
     assert "too few for 5" in cli(*words, "--classes=5")[2]
     assert cli(*words, "--hypnogram", lab / "p0.tsv")[0] == 0
     rows = list(csv.DictReader((tmp_path / "out/p0.stages.csv").read_text().splitlines()))

@@ -147,7 +147,7 @@ before = settings()
 config = sleepjax.load_config("nightjar:demo", json.loads(sys.argv[1]))
 sleepjax.cross_validate(config, "run", [0])
 sleepjax.load_model("run")
-sleepjax.Stager("run").score(sys.argv[2])
+sleepjax.Stager("run/fold_00").score(sys.argv[2])
 after = settings()
 assert {key: after[0][key] for key in before[0]} == before[0] and after[1:] == before[1:]
 assert "tensorflow" not in sys.modules and "torch" not in sys.modules

@@ -70,12 +70,15 @@ def test_a_saved_model_says_what_to_import_and_imports_nothing(define, config, l
     del models.MODELS["mine"]
     sys.path.insert(0, str(tmp_path))
     for words in (
-        ["score", lab / "p0.edf", "--model=run", "--out=out"],
+        ["score", lab / "p0.edf", "--model=run/fold_00", "--out=out"],
         ["train", "--workdir=run"],
     ):
         code, _, said = cli(*words)
         assert code == 2 and "--import=my_model" in said and "my_model" not in sys.modules
-    assert cli("score", lab / "p0.edf", "--model=run", "--out=out", "--import=my_model")[0] == 0
+    assert (
+        cli("score", lab / "p0.edf", "--model=run/fold_00", "--out=out", "--import=my_model")[0]
+        == 0
+    )
     assert cli("train", "--workdir=run", "--import=my_model.py")[0] == 0
     code, _, said = cli("inspect", lab / "p0.edf", "--import=my_modle")
     assert code == 2 and "no such module" in said
@@ -89,9 +92,12 @@ def test_a_workdir_refuses_an_edited_model(define, config, lab):
         with pytest.raises(SleepjaxError, match=r"a change to the (network|loss)"):
             sleepjax.cross_validate(config, "run", [0])
     with pytest.warns(SleepjaxWarning, match="has changed since it was trained"):
-        sleepjax.Stager("run")
+        sleepjax.Stager("run/fold_00")
     define("(25,)", "(50,)")
-    for attempt in (lambda: sleepjax.cross_validate(config, "run"), lambda: sleepjax.Stager("run")):
+    for attempt in (
+        lambda: sleepjax.cross_validate(config, "run"),
+        lambda: sleepjax.Stager("run/fold_00"),
+    ):
         with pytest.raises(SleepjaxError, match=r"\(25, 1, 4\) there and \(50, 1, 4\) here"):
             attempt()
     for edit in (("train):\n", "train):\n        # A comment.\n"), ("()))\n", "()))\nprint(1)\n")):
@@ -153,6 +159,6 @@ def test_a_config_file_from_the_first_releases_page_still_trains(tmp_path, lab):
     try:
         fields = runs.on_folder(lab) | {"train.steps_per_pass": 2}
         sleepjax.cross_validate(sleepjax.load_config("wren.py:demo", fields), "run", [0])
-        assert np.isfinite(sleepjax.Stager("run").score(lab / "p0.edf").confidence).all()
+        assert np.isfinite(sleepjax.Stager("run/fold_00").score(lab / "p0.edf").confidence).all()
     finally:
         del models.MODELS["wren"]

@@ -108,7 +108,7 @@ def test_fine_tuning_keeps_a_leaky_mark_and_a_head_that_the_lab_has_no_labels_fo
     for table in folder.glob("*.tsv"):
         files.write_table(table, sleepjax.read_hypnogram(table).stages)
     fields = BRIEF | {"train.learning_rate": 3e-3}
-    found = sleepjax.adapt_model(folder, tmp_path / "vit", tmp_path / "out", fields)
+    found = sleepjax.adapt_model(folder, tmp_path / "vit/fold_00", tmp_path / "out", fields)
     night = sleepjax.Stager(tmp_path / "out").score(lab / "p0.edf")
     assert found["helped"] and night.classes == load_one(tmp_path / "vit").card.classes
     for notes in (found["notes"], night.notes):

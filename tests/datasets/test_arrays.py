@@ -79,6 +79,6 @@ def test_arrays_stay_as_they_are_only_for_a_model_that_began_on_them(
     assert card["raw_arrays"] != fine_tuned
     (tmp_path / "ids.txt").write_text("\n".join(tested))
     ids = {"data.ids": str(tmp_path / "ids.txt")}
-    sleepjax.evaluate_model(tmp_path / "run", arrays | ids, tmp_path / "out")
+    sleepjax.evaluate_model(tmp_path / "run/fold_00", arrays | ids, tmp_path / "out")
     both = (probabilities(tmp_path / name) for name in ("out", "run/fold_00"))
     np.testing.assert_allclose(*both, atol=1e-5)

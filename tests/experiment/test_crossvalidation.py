@@ -163,10 +163,10 @@ def test_a_split_by_epoch_is_marked_leaky_in_every_output(train, lab, tmp_path):
     out = train("--config.cv.split=epoch", "--folds=0")[1]
     assert "LEAKY" in out and "LEAKY" in (tmp_path / "run/report.html").read_text()
     assert json.loads((tmp_path / "run/results.json").read_text())["leaky"]
-    assert "LEAKY" in " ".join(Stager(tmp_path / "run").score(lab / "p0.edf").notes)
+    assert "LEAKY" in " ".join(Stager(tmp_path / "run/fold_00").score(lab / "p0.edf").notes)
 
     night = shutil.copy(lab / "p0.edf", tmp_path / "simulated-1-000.edf")
-    score_recordings(night, tmp_path / "run", tmp_path / "out")
+    score_recordings(night, tmp_path / "run/fold_00", tmp_path / "out")
     table, edf = (tmp_path / f"out/simulated-1-000.stages.{kind}" for kind in ("csv", "edf"))
     assert set(pandas.read_csv(table)["caveat"]) == {"SIMULATED_night+LEAKY"}
     assert edfio.read_edf(edf).recording.additional == ("SIMULATED_night", "LEAKY")

@@ -51,7 +51,7 @@ def test_a_dead_half_hour_is_flagged_and_moves_no_distant_stage(run, lab, value)
         samples[round(300 * channel.rate_hz) : round(2100 * channel.rate_hz)] = value
         return Channel(channel.label, channel.rate_hz, channel.unit, samples.copy)
 
-    stager, recording = Stager(run[1]), read_recording(lab / "p0.edf")
+    stager, recording = Stager(run[1] / "fold_00"), read_recording(lab / "p0.edf")
     clean = stager.score(recording)
     found = stager.score(
         Recording("spoilt", tuple(map(spoilt, recording.channels)), recording.segments)
@@ -86,7 +86,7 @@ def test_the_attributions_sum_to_the_logits_difference(run, lab, cli, tmp_path, 
     monkeypatch.setattr("sleepjax.inference.attribution._GOOD_RESIDUAL", 0.02)
     monkeypatch.setattr("sleepjax.inference.attribution._MOST_POINTS", 512)
     code, out, error = cli(
-        "explain", lab / "p0.edf", "--model", run[1], "--epoch", 40, "--out", tmp_path
+        "explain", lab / "p0.edf", "--model", run[1] / "fold_00", "--epoch", 40, "--out", tmp_path
     )
     assert code == 0 and "residual" in out, error
     found = json.loads((tmp_path / "p0.epoch40.stage.json").read_text())

@@ -47,7 +47,13 @@ def test_a_pod_trains_stops_and_resumes_and_a_third_machine_reuses_its_cache(lab
         third |= {"TFDS_DATA_DIR": "gs://lab/tfds", "XDG_CACHE_HOME": str(tmp_path / "third")}
         for words in (
             ["prepare", *runs.quick_flags("tiny", runs.on_folder(elsewhere))],
-            ["score", lab / "p0.edf", "--model=gs://lab/run", tiny, f"--out={tmp_path}/scored"],
+            [
+                "score",
+                lab / "p0.edf",
+                "--model=gs://lab/run/fold_00",
+                tiny,
+                f"--out={tmp_path}/scored",
+            ],
         ):
             done = subprocess.run(
                 [sys.executable, "-m", "sleepjax.main", *words],

@@ -43,11 +43,11 @@ def test_the_small_ecg_model_trains_scores_one_ecg_and_explains_by_its_intervals
     fields = {"cv.folds": 2, "train.passes": 1, "train.steps_per_pass": 3, "model.sequence": 4}
     config = sleepjax.load_config("ecg_sleepnet:small", runs.on_folder(lab) | fields)
     tested = sleepjax.cross_validate(config, tmp_path, [0])["folds"][0]["test"][0]
-    stager, file = sleepjax.Stager(tmp_path), lab / f"{tested}.edf"
+    stager, file = sleepjax.Stager(tmp_path / "fold_00"), lab / f"{tested}.edf"
     ecg = next(c for c in sleepjax.read_recording(file).channels if c.label == "ECG")
     night = stager.score(-3 * ecg.load(), rate_hz=ecg.rate_hz, unit="mV")
     with np.load(tmp_path / "fold_00/predictions.npz") as table:
         stored = table["stage_probabilities"][table["subjects"][table["recording"]] == tested]
     np.testing.assert_allclose(night.probabilities["stage"], stored, atol=0.01)
-    found = sleepjax.explain_epoch(file, tmp_path, 40, tmp_path / "why")
+    found = sleepjax.explain_epoch(file, tmp_path / "fold_00", 40, tmp_path / "why")
     assert found["channels"] == ["ECG", "beat intervals"] and found["residual"] < 0.05

@@ -91,7 +91,7 @@ def test_a_loss_from_a_file_is_recorded_needed_by_other_jobs_and_watched(
     del losses.LOSSES["my_focal"], sys.modules["own_focal"]
     code, _, said = cli("train", f"--workdir={tmp_path}/run")
     assert code == 2 and "my_focal" in said and "--import" in said
-    assert len(sleepjax.Stager(tmp_path / "run").score(lab / "p0.edf").stages) == 84
+    assert len(sleepjax.Stager(tmp_path / "run/fold_00").score(lab / "p0.edf").stages) == 84
 
 
 @pytest.mark.parametrize(
@@ -139,7 +139,7 @@ def test_a_head_of_four_outputs_is_refused_and_an_unknown_head_serves_a_loss(lab
     config.model.stages = 5
     assert list(runs.train(config, tmp_path / "five")["metrics"]) == ["stage"]
     assert load_one(tmp_path / "five").variables["params"]["heads"]["power"]["bias"] != 0
-    assert len(sleepjax.Stager(tmp_path / "five").score(lab / "p0.edf").stages) == 84
+    assert len(sleepjax.Stager(tmp_path / "five/fold_00").score(lab / "p0.edf").stages) == 84
     del sleepjax.models.MODELS["two"]
 
 
