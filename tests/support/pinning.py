@@ -33,7 +33,7 @@ _MEMBERS = {
     Hypnogram: "stages onsets_s counts events classes",
     Event: "onset_s duration_s name",
     ScoredNight: "onsets_s stages confidence probabilities classes flags statistics channels notes "
-    "to_pandas to_annotations to_yasa plot ranges models",
+    "to_pandas to_annotations to_yasa plot models",
     EpochDataset: "split summary",
     Stream: "push",
     LiveEpoch: "onset_s stage name probabilities flag",
