@@ -50,7 +50,9 @@ def test_a_pages_links_lead_somewhere_and_its_commands_parse(page):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", ["README.md", *(f"docs/{name}.md" for name in GUIDES)])
-def test_a_guides_commands_run_as_written_and_make_what_it_names(page, cli, tmp_path, monkeypatch):
+def test_a_guides_commands_run_as_written_and_make_what_it_names(
+    page, cli, downloaded, tmp_path, monkeypatch
+):
     """Only the shipped configs are shortened."""
     shorten_shipped_configs(monkeypatch, tmp_path)
     monkeypatch.setattr("sleepjax.experiment.adapting._PASSES", 1)

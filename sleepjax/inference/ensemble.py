@@ -14,7 +14,7 @@ from sleepjax.core.labels import STAGE_SETS, merging
 from sleepjax.core.recording import Recording
 from sleepjax.evaluation.calibration import apply_temperature
 from sleepjax.inference.card import UNKNOWN_SUBJECTS, SavedModel
-from sleepjax.inference.saved_model import load_models
+from sleepjax.inference.saved_model import check_complete, load_models
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor, Reader, newest_program
 from sleepjax.signal.channels import Pick, Tie, find_channel, find_channels
@@ -28,7 +28,9 @@ class Ensemble:
     """Averages the models' calibrated probabilities."""
 
     def __init__(self, path: PathLike, models: Sequence[SavedModel] = ()) -> None:
-        """`models` stand in for those at the path."""
+        """Loads the models at the path, unless `models` are given in their place."""
+        if not models:
+            check_complete(path)
         self.path, self.models = path, list(models) or load_models(path)
         self.is_pretrained = bool(self.models[0].title)
         self.name = self.models[0].title or self.models[0].card.model.name

@@ -158,10 +158,42 @@ def _model_folders(path: PathLike) -> list[epath.Path]:
             f"{path} holds no saved model. Name a workdir, a fold's model/ folder, or one of "
             f"{listing(models.PRETRAINED)}."
         )
-    results = folder / "results.json"
-    if results.exists() and (missing := read_json(results).get("missing_folds")):
-        warn(f"{path}: the folds {missing} are not finished, so the ensemble lacks them.")
     return [file.parent for file in files]
+
+
+def _unfinished_folds(workdir: epath.Path) -> list[int]:
+    """Returns the folds of a run that have no finished model."""
+    if not (workdir / "config.json").exists():  # Someone has collected these models.
+        return []
+    if (workdir / "results.json").exists():
+        count = read_json(workdir / "results.json")["protocol"]["folds"]
+    else:
+        count = read_stored(workdir / "config.json")["cv"]["folds"]
+    needed = ("fold.json", "model/model.json")
+    return [
+        fold
+        for fold in range(count)
+        if not all((workdir / f"fold_{fold:02d}" / name).exists() for name in needed)
+    ]
+
+
+def check_complete(path: PathLike) -> None:
+    """Raises an error for a workdir with unfinished folds, which is not the run's ensemble."""
+    with using_bucket(path):
+        folder = as_path(path)
+        saved = sorted(folder.glob("fold_*/model/model.json")) if folder.is_dir() else []
+        if not (saved and (missing := _unfinished_folds(folder))):
+            return
+        is_earlier = not (folder / "provenance.json").exists()
+    which = f"folds {listing(missing)} are" if len(missing) > 1 else f"fold {missing[0]} is"
+    if is_earlier and len(saved) == 1:
+        # Earlier releases stored a run of one chosen fold to be used as that fold's model.
+        warn(f"{path}: {which} not finished, so {saved[0].parent} scores alone.")
+        return
+    raise SleepjaxError(
+        f"{path} is not a complete ensemble: {which} not finished.\nFinish the run with "
+        f"`sleepjax train --workdir={path}`, or name one fold's model, such as {saved[0].parent}."
+    )
 
 
 def model_paths(path: PathLike) -> list[str]:

@@ -91,8 +91,7 @@ def test_seqsleepnet_stages_two_real_nights_at_any_gain_and_in_naps(real, downlo
         assert cohen_kappa_score(*pairs[:, pairs[0] >= 0]) >= least
 
 
-def test_a_default_that_lacks_one_file_goes_on_with_the_others(downloaded, lab, cli, tmp_path):
+def test_a_default_that_lacks_one_file_stops_and_offers_the_others(downloaded, lab, cli, tmp_path):
     (tmp_path / "downloaded/without_sleep_edf.tar").unlink()
     code, _, said = cli("score", lab / "p0.edf", "--no-reports", "--out", tmp_path / "out")
-    assert code == 0 and "Going on with nightjar and seqsleepnet." in said
-    assert "REM_unusable" not in (tmp_path / "out/p0.stages.csv").read_text()
+    assert code == 2 and "--model=nightjar --model=seqsleepnet" in said

@@ -20,7 +20,7 @@ class WeightsUnavailable(SleepjaxError):
 
 
 def default_file(name: str) -> Path:
-    """Downloaded on first use."""
+    """Returns the file of a model's weights, which is downloaded on first use."""
     source = SOURCES[name]
     folder = Path(os.environ.get("SLEEPJAX_WEIGHTS") or local_cache() / "weights").expanduser()
     file, checksum = folder / source.FILE, next(iter(source.TITLES))
@@ -29,7 +29,8 @@ def default_file(name: str) -> Path:
     except (SleepjaxError, OSError) as error:
         raise WeightsUnavailable(
             f"The weights of {name} could not be downloaded. On a machine with a network, get "
-            f"{source.URL} and put it here as {file}"
+            f"{source.URL} and put it here as {file}, or into the folder that "
+            "SLEEPJAX_WEIGHTS names."
         ) from error
     return file
 
