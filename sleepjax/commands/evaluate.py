@@ -53,7 +53,8 @@ def evaluate_model(
     selection = select(data, ensembles[0].card.signal)
     fetch(selection.downloads, selection.data.name)
     asked = selection.data.channels if "data.channels" in fields else ""
-    dataset, outputs, lights = Tester(ensembles, selection, asked, live).all_nights()
+    tester = Tester(ensembles, selection, asked, live, reads_lights=True)
+    dataset, outputs, lights = tester.all_nights()
     classes = {head: offered[head] for head in offered if head in dataset.labels}
     if not classes:
         raise SleepjaxError(
@@ -98,7 +99,8 @@ def evaluate_model(
         },
     }
     if "stage" in found["pooled"]:
-        found["agreement"] = agreement_on(dataset, wanted, outputs["stage"], lights)
+        caveats = scoring.caveats_of(ensembles, "")
+        found["agreement"] = agreement_on(dataset, wanted, outputs["stage"], lights, caveats)
     write_arrays(as_path(out) / "predictions.npz", table)
     results.publish(as_path(out), found)
     return results.Results(found)

@@ -15,7 +15,7 @@ class ScoredNight(NightPrediction):
     """One entry for every 30 s of the recording's span.
 
     It has `onsets_s`, `stages`, `confidence`, `probabilities` and `classes` by head, `flags`,
-    `statistics` with their `ranges`, and the `channels`, `models` and `notes` behind them.
+    `statistics`, and the `channels`, `models` and `notes` behind them.
     """
 
     def __repr__(self) -> str:

@@ -96,7 +96,8 @@ class Stager:
     Args:
         model: A `model/` folder; a workdir, for the ensemble of its folds; a folder that
             `adapt_model` wrote; "nightjar", "robustsleepnet" or "seqsleepnet", or a published file
-            of their weights; or a list of these. By default those three together.
+            of their weights; or a list of these. By default those three together, and an
+            error if the weights of one cannot be downloaded.
         classes: 4, 3 or 2 sums the probabilities of the stages into so many classes.
 
     Example:
@@ -131,8 +132,8 @@ class Stager:
             channels: Roles, labels or derivations, one for each input. By default the model's own.
             rate_hz: An array's sampling rate.
             unit: "uV", "mV", "V" or "a.u.". An array needs it; for a file it overrides the header.
-            lights_off: A clock time such as "23:10", or seconds from the start. By default the
-                recording's own marker. The AASM's statistics count from it.
+            lights_off: A clock time such as "23:10", or seconds from the start as a number or as
+                "600 s". By default the recording's own marker. The statistics count from it.
             lights_on: Likewise.
         """
         opened = self._open(recording, rate_hz, unit)

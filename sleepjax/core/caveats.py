@@ -1,8 +1,9 @@
 """What must be said wherever a model's stages are shown."""
 
 NO_REM = (
-    "The REM figures cannot be used: alone, this model misses most REM on other labs' recordings, "
-    "and may take sleep onset for REM."
+    "The REM figures cannot be used, so those statistics are left empty. Alone, this model misses "
+    "most REM on other labs' recordings, which then counts as another stage, and it may take "
+    "sleep onset for REM."
 )
 # Warnings as words that fit a column or an EDF header, and as notes.
 CAVEATS = {

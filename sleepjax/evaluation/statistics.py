@@ -1,14 +1,17 @@
-"""Sleep statistics: the AASM's report, then others. What a night does not define is None."""
+"""The sleep statistics of a night. A statistic that the night does not define is None."""
 
 import itertools
+import math
 from collections.abc import Sequence
 
 import numpy as np
 
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
+from sleepjax.core.labels import EPOCH_S, UNSCORED, Breathing, Stage
 
 Statistics = dict[str, float | None]
+# Lights off and lights on, in seconds from the start of the recording. An unknown end is None.
+InBed = tuple[float | None, float | None] | None
 _MINUTES = EPOCH_S / 60
 _PERSISTENT_EPOCHS = 20
 _ASLEEP = ("N1", "N2", "Light", "N3", "Deep", "NREM", "REM")
@@ -35,69 +38,99 @@ AASM = {
     ),
 }
 OTHERS = {
-    "recording_min": ("Length of the file", "From the first epoch to the last, gaps included"),
-    "unscored_min": ("Unscored in the file", "Gaps, and flat or missing epochs"),
-    "total_sleep_min": ("Sleep in the file", "Whatever the lights"),
-    "efficiency": ("Sleep over scored time", "In the file, whatever the lights"),
-    "sleep_latency_min": ("File's start to sleep", "To the first sleep, whatever the lights"),
-    "n3_latency_min": ("First sleep to N3", "Whatever the lights"),
-    "rem_latency_min": ("First sleep to REM", "Whatever the lights"),
-    "sleep_period_min": ("Sleep period time (SPT)", "From the first sleep to the end of the last"),
-    "waso_min": ("Wake within SPT", "It leaves out the wake after the last sleep"),
-    **{f"{name.lower()}_share": (f"{name} in the file", "Share of its sleep") for name in _ASLEEP},
-    "artefact_min": ("Artefact", "Noise, hum or drift. These epochs count, but set no latency"),
-    "artefact_share": ("Artefact", "Share of the recording"),
+    "sleep_period_time_min": (
+        "Sleep period time (SPT)",
+        "From the first sleep to the end of the last, between lights out and on",
+    ),
+    "wake_in_sleep_period_min": ("Wake within SPT", "Excludes the wake after the last sleep"),
+    "n3_latency_from_sleep_onset_min": (
+        "N3 latency",
+        "From the first sleep to the first N3 or deep sleep",
+    ),
+    "file_duration_min": ("Length of the file", "All epochs, regardless of the lights"),
+    "artefact_min": (
+        "Artefact",
+        "Noise, hum or drift in the whole file. These epochs count, but set no latency",
+    ),
+    "artefact_share": ("Artefact", "Share of the file"),
     "event_epoch_share": (
         "Epochs with a respiratory event",
         "Share of scored epochs. It counts epochs, not events an hour",
     ),
 }
-# Where the lights are known, these keys repeat the AASM's under earlier names.
-_REPEATED = {
-    "time_in_bed_min": "aasm_trt_min",
-    "in_bed_sleep_min": "aasm_tst_min",
-    "in_bed_sleep_latency_min": "aasm_sleep_latency_min",
-    "in_bed_rem_latency_min": "aasm_rem_latency_min",
-    "in_bed_waso_min": "aasm_waso_min",
-}
-OTHERS["in_bed_efficiency"] = ("Sleep over scored time in bed", "It leaves out unscored time")
-KEYS = (*AASM, *OTHERS, *_REPEATED)
+KEYS = (*AASM, *OTHERS)
+# NREM is the rest of TST, so it is as wrong as REM is.
+_NEED_REM = ("aasm_rem_", "aasm_nrem_")
 
 
-def night_statistics(
-    hypnogram: Hypnogram, in_bed_s: tuple[float, float] | None = None
-) -> Statistics:
-    """Without lights, the whole hypnogram counts as the time in bed. Artefacts set no latency."""
-    stages, classes, inside = hypnogram.stages, hypnogram.classes, in_bed(hypnogram, in_bed_s)
-    trusted = np.where(hypnogram.artefacts, UNSCORED, stages)
-    found = _aasm(stages[inside], trusted[inside], classes) | _of_file(stages, trusted, classes)
-    if in_bed_s:
-        found |= {key: found[same] for key, same in _REPEATED.items() if same in found}
-        found["in_bed_efficiency"] = _of_file(stages[inside], trusted[inside], classes)[
-            "efficiency"
-        ]
+def night_statistics(hypnogram: Hypnogram, in_bed_s: InBed = None) -> Statistics:
+    """Returns the statistics in `KEYS` that apply to the hypnogram's classes.
+
+    Where a time of the lights is unknown, the start or end of the hypnogram is used. An epoch of
+    artefact counts as its stage, but sets no latency. With the caveat `REM_unusable`, the
+    statistics of REM and of NREM are None.
+    """
+    stages = _between_lights(hypnogram.stages, hypnogram, in_bed_s)
+    trusted = np.where(hypnogram.artefacts, UNSCORED, hypnogram.stages)
+    trusted = _between_lights(trusted, hypnogram, in_bed_s)
+    found = _aasm(stages, trusted, hypnogram.classes)
+    found |= _of_sleep_period(stages, trusted, hypnogram.classes)
+    found["file_duration_min"] = _MINUTES * len(hypnogram.stages)
+    if _misses_rem(hypnogram):
+        found |= {key: None for key in found if key.startswith(_NEED_REM)}
+    return found | signal_statistics(hypnogram)
+
+
+def signal_statistics(hypnogram: Hypnogram) -> Statistics:
+    """Returns the statistics of artefacts and of respiratory events, if those were scored."""
+    found: Statistics = {}
+    if hypnogram.artefacts_s is not None:
+        found["artefact_min"] = _MINUTES * int(hypnogram.artefacts.sum())
+        found["artefact_share"] = float(hypnogram.artefacts.mean())
+    breathing = hypnogram.breathing(len(hypnogram.stages))
+    if len(known := breathing[breathing != UNSCORED]):
+        found["event_epoch_share"] = float(np.mean(known != Breathing.NORMAL))
     return found
 
 
-def in_bed(hypnogram: Hypnogram, in_bed_s: tuple[float, float] | None) -> np.ndarray:
-    """An epoch is in bed if its middle is."""
-    off_s, on_s = in_bed_s or (-np.inf, np.inf)
-    middles_s = hypnogram.onsets_s + EPOCH_S / 2
-    return (off_s <= middles_s) & (middles_s < on_s)
+def in_bed(hypnogram: Hypnogram, in_bed_s: InBed) -> np.ndarray:
+    """Returns a mask of the epochs whose middle is between lights off and lights on."""
+    numbers = np.arange(len(hypnogram.stages))
+    return np.isin(numbers, _between_lights(numbers, hypnogram, in_bed_s))
 
 
-def transitions(hypnogram: Hypnogram, in_bed_s: tuple[float, float] | None) -> dict[str, int]:
-    """How often each class follows each, from one scored epoch in bed to the very next."""
-    stages, classes = hypnogram.stages[in_bed(hypnogram, in_bed_s)], hypnogram.classes
-    return {
-        f"{before}_to_{after}": int(np.sum((stages[:-1] == i) & (stages[1:] == j)))
-        for (i, before), (j, after) in itertools.product(enumerate(classes), repeat=2)
-    }
+def transitions(hypnogram: Hypnogram, in_bed_s: InBed) -> dict[str, int | None]:
+    """Counts how often each class follows each, from one epoch in bed to the very next.
+
+    With the caveat `REM_unusable`, the counts to and from REM are None.
+    """
+    stages = _between_lights(hypnogram.stages, hypnogram, in_bed_s)
+    counts: dict[str, int | None] = {}
+    for (i, before), (j, after) in itertools.product(enumerate(hypnogram.classes), repeat=2):
+        is_unusable = _misses_rem(hypnogram) and "REM" in (before, after)
+        count = int(np.sum((stages[:-1] == i) & (stages[1:] == j)))
+        counts[f"{before}_to_{after}"] = None if is_unusable else count
+    return counts
 
 
-def event_share(apnea: np.ndarray) -> Statistics:
-    known = apnea[apnea != UNSCORED]
-    return {"event_epoch_share": float(np.mean(known > 0)) if len(known) else None}
+def _misses_rem(hypnogram: Hypnogram) -> bool:
+    return "REM_unusable" in hypnogram.caveats
+
+
+def _between_lights(stages: np.ndarray, hypnogram: Hypnogram, in_bed_s: InBed) -> np.ndarray:
+    """Returns the stage of each epoch whose middle is in bed.
+
+    Time in bed that the hypnogram does not cover is unscored, so that TRT and the latencies still
+    count from the lights.
+    """
+
+    def first_after(moment_s: float) -> int:
+        return math.ceil((moment_s - hypnogram.offset_s) / EPOCH_S - 0.5)
+
+    off_s, on_s = in_bed_s or (None, None)
+    first = 0 if off_s is None else first_after(off_s)
+    end = len(stages) if on_s is None else first_after(on_s)
+    return np.append(stages, UNSCORED)[np.arange(first, end).clip(-1, len(stages))]
 
 
 def _minutes_until(mask: np.ndarray) -> float | None:
@@ -109,16 +142,13 @@ def _sleep_period(trusted: np.ndarray) -> slice:
     return slice(int(sleep[0]), int(sleep[-1]) + 1) if len(sleep) else slice(0, 0)
 
 
-def _minutes_in(stages: np.ndarray, classes: Sequence[str]) -> dict[str, float]:
-    return {name: _MINUTES * int(np.sum(stages == i)) for i, name in enumerate(classes)}
-
-
 def _latency(trusted: np.ndarray, classes: Sequence[str], name: str) -> float | None:
     return _minutes_until(trusted[_sleep_period(trusted)] == classes.index(name))
 
 
 def _aasm(stages: np.ndarray, trusted: np.ndarray, classes: Sequence[str]) -> Statistics:
-    minutes, period = _minutes_in(stages, classes), _sleep_period(trusted)
+    minutes = {name: _MINUTES * int(np.sum(stages == i)) for i, name in enumerate(classes)}
+    period = _sleep_period(trusted)
     total_min, asleep_min = _MINUTES * len(stages), sum(minutes.values()) - minutes["W"]
     is_wake, sleeps = stages == Stage.W, period.stop > 0
     found: Statistics = {
@@ -144,22 +174,14 @@ def _aasm(stages: np.ndarray, trusted: np.ndarray, classes: Sequence[str]) -> St
     return found | {"persistent_sleep_latency_min": _minutes_until(unbroken)}
 
 
-def _of_file(stages: np.ndarray, trusted: np.ndarray, classes: Sequence[str]) -> Statistics:
-    minutes, period = _minutes_in(stages, classes), _sleep_period(trusted)
-    scored_min, sleeps = sum(minutes.values()), period.stop > 0
-    asleep_min = scored_min - minutes["W"]
+def _of_sleep_period(stages: np.ndarray, trusted: np.ndarray, classes: Sequence[str]) -> Statistics:
+    period = stages[_sleep_period(trusted)]
+    wake_min = _MINUTES * int(np.sum(period == Stage.W))
     found: Statistics = {
-        "recording_min": _MINUTES * len(stages),
-        "unscored_min": _MINUTES * len(stages) - scored_min,
-        "total_sleep_min": asleep_min,
-        "efficiency": asleep_min / scored_min if scored_min else None,
-        "sleep_latency_min": _minutes_until(trusted > Stage.W),
+        "sleep_period_time_min": _MINUTES * len(period) if len(period) else None,
+        "wake_in_sleep_period_min": wake_min if len(period) else None,
     }
-    for key, name in (("n3", "N3"), ("n3", "Deep"), ("rem", "REM")):
+    for name in ("N3", "Deep"):
         if name in classes:
-            found[f"{key}_latency_min"] = _latency(trusted, classes, name)
-    found["sleep_period_min"] = _MINUTES * len(stages[period]) if sleeps else None
-    found["waso_min"] = _MINUTES * int(np.sum(stages[period] == Stage.W)) if sleeps else None
-    for name in (name for name in classes if name in _ASLEEP):
-        found[f"{name.lower()}_share"] = minutes[name] / asleep_min if asleep_min else None
+            found["n3_latency_from_sleep_onset_min"] = _latency(trusted, classes, name)
     return found

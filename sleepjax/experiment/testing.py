@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,15 +25,16 @@ from sleepjax.datasets.subject_table import Row, rows_of
 from sleepjax.datasets.unused_fields import explain_data_fields
 from sleepjax.evaluation.agreement import ComparedNight, agreement_of
 from sleepjax.evaluation.lights import time_in_bed
+from sleepjax.evaluation.statistics import InBed
 from sleepjax.inference import scoring
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.live import LiveLead, replay
 from sleepjax.signal.channels import Pick, find_channels
 from sleepjax.signal.preprocess import preprocess
+from sleepjax.signal.quality import Flag
 from sleepjax.signal.shift import warn_of_shift
 
 Outputs = dict[str, np.ndarray]
-Lights = tuple[float, float] | None
 
 
 def data_settings(ensembles: list[Ensemble], fields: Mapping[str, Any]) -> DataSettings:
@@ -73,8 +74,9 @@ class Tester:
     selection: Selection
     channels: str  # Empty for each model's own.
     live: bool = False  # Scores each epoch from what came before its end, as a stream does.
+    reads_lights: bool = False  # Only sleep statistics need them.
 
-    def all_nights(self) -> tuple[Dataset, Outputs, list[Lights]]:
+    def all_nights(self) -> tuple[Dataset, Outputs, list[InBed]]:
         """A dataset without signals, the probabilities for its epochs, and each night's lights."""
         nights, faults = self.selection.nights, {}
         # Headers first, so that a bad file is reported in minutes and not after hours.
@@ -99,6 +101,7 @@ class Tester:
         with collect_warnings():
             recording, hypnogram = epoching.read_labelled(night, self.selection.plan)
             hypnogram.in_classes(self.selection.data.classes)
+            self._lights(night, recording)
             for ensemble in self.ensembles:
                 self._leads(ensemble, recording)
 
@@ -136,7 +139,9 @@ class Tester:
         rows = rows_of(nights, self.selection.data.source)
         return {night.name: row for night, row in zip(nights, rows, strict=True)}
 
-    def _lights(self, night: Night, recording: Recording) -> Lights:
+    def _lights(self, night: Night, recording: Recording) -> InBed:
+        if not self.reads_lights:
+            return None
         return time_in_bed(recording, *self._rows[night.name].lights())
 
     def _leads(self, ensemble: Ensemble, recording: Recording) -> list[list[Pick]]:
@@ -159,9 +164,17 @@ class Tester:
 
 
 def agreement_on(
-    dataset: Dataset, wanted: np.ndarray, probabilities: np.ndarray, lights: list[Lights]
+    dataset: Dataset,
+    wanted: np.ndarray,
+    probabilities: np.ndarray,
+    lights: list[InBed],
+    caveats: Sequence[str] = (),
 ) -> dict[str, Any]:
-    """Of the stages. Both sides are unscored where an epoch is not `wanted`, or has no stage."""
+    """Compares the predicted stages, and their statistics, with those of the dataset.
+
+    Both sides are unscored where an epoch is not `wanted` or has no stage. As in `score`, the
+    artefacts and the models' `caveats` apply to the predictions.
+    """
     wanted = wanted & (dataset.labels["stage"] != UNSCORED)
     sides, nights = (dataset.labels["stage"], probabilities.argmax(axis=1)), {}
     for number in np.unique(dataset.recording_of[wanted]):
@@ -175,5 +188,7 @@ def agreement_on(
             )
             for stages in sides
         )
+        artefacts_s = dataset.onsets_s[span][(dataset.flags[span] & Flag.ARTEFACT) > 0].tolist()
+        test = dataclasses.replace(test, artefacts_s=tuple(artefacts_s), caveats=tuple(caveats))
         nights[recording.name] = ComparedNight(recording.subject, reference, test, lights[number])
     return agreement_of(nights)

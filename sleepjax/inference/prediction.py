@@ -8,17 +8,30 @@ from typing import Any
 
 import numpy as np
 
-from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, stage_names
+from sleepjax.core.caveats import CAVEATS
+from sleepjax.core.hypnogram import Event, Hypnogram
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, Breathing, Stage, stage_names
 from sleepjax.core.origin import origins_of_header
-from sleepjax.evaluation import uncertainty
-from sleepjax.evaluation.statistics import Statistics, event_share, in_bed, night_statistics
+from sleepjax.evaluation.statistics import (
+    InBed,
+    Statistics,
+    in_bed,
+    night_statistics,
+    signal_statistics,
+)
 from sleepjax.io.export import runs
 from sleepjax.signal.quality import Flag
 
 LOW_CONFIDENCE = 0.5
 _PLOT_EPOCHS = 1500  # A plot has no room for more.
 _LONE_FOR_MIN = 10
+# For each class of the apnea head, the name and the kind of its events.
+_EVENTS = {
+    "event": ("Apnea", Breathing.APNEA),
+    "hypopnea": ("Hypopnea", Breathing.HYPOPNEA),
+    "obstructive": ("Obstructive apnea", Breathing.OBSTRUCTIVE),
+    "central": ("Central apnea", Breathing.CENTRAL),
+}
 
 
 @functools.cache
@@ -40,7 +53,7 @@ class NightPrediction:
         quality: For each epoch, the bits that `flags` spells out.
         models: The models that scored it.
         start: The clock time at which the recording starts, if known.
-        in_bed_s: Lights off and on, if known.
+        in_bed_s: Lights off and on, in seconds. An unknown time is None.
         date: On which the recording starts, if known.
         disputed: The epochs to which the models alone would give different stages.
         corrections: The stage that a person gave to an epoch, by the epoch's number.
@@ -54,7 +67,7 @@ class NightPrediction:
     quality: np.ndarray = dataclasses.field(repr=False)
     models: list[str] = dataclasses.field(default_factory=list)
     start: datetime.time | None = None
-    in_bed_s: tuple[float, float] | None = None
+    in_bed_s: InBed = None
     date: datetime.date | None = None
     disputed: np.ndarray | None = dataclasses.field(default=None, repr=False)
     corrections: Mapping[int, int] = dataclasses.field(default_factory=dict, repr=False)
@@ -65,18 +78,18 @@ class NightPrediction:
 
     @property
     def hypnogram(self) -> Hypnogram:
-        """With any respiratory events, as runs of epochs."""
-        titles = {"event": "Apnea", "hypopnea": "Hypopnea", "obstructive": "Obstructive apnea"}
-        titles["central"] = "Central apnea"
-        events = runs(self.onsets_s, names) if (names := _apnea_names(self)) else []
+        """The stages, with the artefacts, the caveats and any runs of respiratory events."""
+        spans = runs(self.onsets_s, names) if (names := _apnea_names(self)) else []
         return Hypnogram(
             "The prediction",
             self.stages,
             float(self.onsets_s[0]),
-            tuple(e._replace(name=titles[e.name]) for e in events if e.name in titles),
+            tuple(Event(*span[:2], *_EVENTS[span.name]) for span in spans if span.name in _EVENTS),
             origins_of_header(self.start, self.date),
+            breathing_scored="apnea" in self.probabilities,
             classes=self.stage_classes,
             artefacts_s=tuple(self.onsets_s[self.artefacts].tolist()),
+            caveats=tuple(word for word, note in CAVEATS.items() if note in self.notes),
         )
 
     @property
@@ -101,30 +114,11 @@ class NightPrediction:
     @property
     def statistics(self) -> Statistics:
         """The AASM's report under `aasm_...`, then others; None where the night defines none."""
-        found: Statistics = {}
         if "stage" in self.probabilities:
-            found |= night_statistics(self.hypnogram, self.in_bed_s)
-        if (apnea := self.predicted("apnea")) is not None:
-            found |= event_share(apnea)
-        found["artefact_min"] = float(self.artefacts.sum() * EPOCH_S / 60)
-        return found | {"artefact_share": float(self.artefacts.mean())}
-
-    @functools.cached_property
-    def ranges(self) -> dict[str, tuple[float | None, float | None]]:
-        """For each statistic of the stages, the middle 90 % of hypnograms that are drawn by chance.
-
-        These are no confidence intervals, and often miss a human scorer's value. An upper end of
-        None means that the statistic may well be undefined.
-        """
-        if "stage" not in self.probabilities:
-            return {}
-        hypnogram = self.hypnogram
-
-        def measure(stages: np.ndarray) -> Statistics:
-            drawn = dataclasses.replace(hypnogram, stages=stages)
-            return night_statistics(drawn, self.in_bed_s)
-
-        return uncertainty.ranges(self.probabilities["stage"], self.statistics, measure)
+            return night_statistics(self.hypnogram, self.in_bed_s)
+        # A hypnogram's breathing is known where it has a stage, so any stage marks those epochs.
+        scored = np.where(np.isnan(self.confidence), UNSCORED, Stage.W)
+        return signal_statistics(dataclasses.replace(self.hypnogram, stages=scored))
 
     @property
     def artefacts(self) -> np.ndarray:
@@ -145,30 +139,26 @@ def thinned(by_epoch: np.ndarray) -> np.ndarray:
 
 
 def reliability_notes(night: NightPrediction) -> list[str]:
-    """What a reader of the statistics must know about this night."""
-    notes, statistics = [], night.statistics
+    """Returns what a reader of the statistics must know about this night."""
+    notes = []
     if night.artefacts.mean() >= 0.05:
         notes.append(
             f"{night.artefacts.mean():.0%} of the epochs hold noise, hum or drift in place of an "
             "EEG. They are flagged as artefact, and their stages mean little."
         )
-    if "aasm_rem_latency_min" not in statistics:
+    if (latency_min := night.statistics.get("aasm_rem_latency_min")) is None:
         return notes
     trusted = in_bed(night.hypnogram, night.in_bed_s) & ~night.artefacts
     rem = np.flatnonzero((night.stages == night.stage_classes.index("REM")) & trusted)
     waits_min = (rem[1:2] - rem[:1]) * EPOCH_S / 60
-    if len(rem) and not np.any(waits_min <= _LONE_FOR_MIN):
-        latency_min = statistics["aasm_rem_latency_min"] or 0
+    if not np.any(waits_min <= _LONE_FOR_MIN):
         without = f"{latency_min + waits_min[0]:g} min" if len(waits_min) else "undefined"
         notes.append(
             f"The REM latency of {latency_min:g} min rests on one lone epoch; without it, it is "
             f"{without}."
         )
-    elif len(rem) and np.all(night.confidence[rem[:2]] < LOW_CONFIDENCE):
-        notes.append(
-            f"The REM latency of {statistics['aasm_rem_latency_min']:g} min rests on epochs of low "
-            "confidence."
-        )
+    elif all(night.confidence[i] < LOW_CONFIDENCE and i not in night.corrections for i in rem[:2]):
+        notes.append(f"The REM latency of {latency_min:g} min rests on epochs of low confidence.")
     return notes
 
 

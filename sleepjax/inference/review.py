@@ -31,11 +31,15 @@ def _uncertainty(night: NightPrediction) -> np.ndarray:
 
 
 def review_list(night: NightPrediction, percent: float) -> list[dict[str, Any]]:
-    """The least certain `percent` of the scored epochs, joined into stretches, the worst first."""
+    """Returns the least certain `percent` of the scored epochs as stretches, the worst first.
+
+    Epochs that a person has corrected are not listed.
+    """
     if "stage" not in night.probabilities:
         return []
     uncertainty, scored = _uncertainty(night), np.flatnonzero(night.stages != UNSCORED)
-    worst = scored[np.argsort(-uncertainty[scored], kind="stable")]
+    unchecked = np.setdiff1d(scored, np.array(list(night.corrections), int))
+    worst = unchecked[np.argsort(-uncertainty[unchecked], kind="stable")]
     chosen = np.sort(worst[: math.ceil(percent / 100 * len(scored))])
     stretches = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1) if len(chosen) else []
     stretches.sort(key=lambda epochs: -uncertainty[epochs].mean())

@@ -12,6 +12,7 @@ from sleepjax.core.files import PathLike
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.datasets.simulator import is_simulated
+from sleepjax.evaluation.statistics import InBed
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction, reliability_notes, thinned
 from sleepjax.inference.published import WeightsUnavailable
@@ -52,6 +53,7 @@ def load_ensembles(names: Models, classes: int | None = None) -> list[Ensemble]:
 
 
 def _pretrained_default() -> list[Ensemble]:
+    """Returns all the pretrained models, or raises an error that lists the missing files."""
     ensembles, lacking = [], []
     for name in models.PRETRAINED:
         try:
@@ -59,10 +61,11 @@ def _pretrained_default() -> list[Ensemble]:
         except WeightsUnavailable as error:
             lacking.append(str(error))
     if lacking:
-        left = " and ".join(names_of(ensembles))
+        choices = " ".join(f"--model={ensemble.path}" for ensemble in ensembles)
+        choose = f"Or choose other models, such as {choices} (in Python, the argument `model`)."
         if misses_rem(ensembles):
-            left += " alone, whose REM figures cannot be used"
-        warn("\n".join([f"Going on with {left}.", *lacking]))
+            choose += " That model alone gives no REM statistics."
+        raise SleepjaxError("\n".join(["The default models are incomplete.", *lacking, choose]))
     return ensembles
 
 
@@ -89,7 +92,7 @@ def is_one_run(ensembles: Sequence[Ensemble]) -> bool:
 
 
 def misses_rem(ensembles: Sequence[Ensemble]) -> bool:
-    """Whether the model that ships scores alone, as it does where no other can be downloaded."""
+    """Returns whether Nightjar, or a model adapted from it, scores alone."""
     sources = (each.name if each.is_pretrained else each.card.adapted_from for each in ensembles)
     return all(source == models.PRETRAINED[0] for source in sources)
 
@@ -140,7 +143,7 @@ def score_night(
     channels: str = "",
     unit: str = "",
     offset_s: float = 0,
-    in_bed_s: tuple[float, float] | None = None,
+    in_bed_s: InBed = None,
 ) -> tuple[NightPrediction, np.ndarray]:
     """The prediction, and some epochs of the first channel for a plot."""
     outputs, labels, faults = [], [], []

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
 from sleepjax.core.origin import seconds_of_day, time_of_day
+from sleepjax.evaluation.statistics import InBed
 from sleepjax.inference.prediction import NightPrediction, thinned
 from sleepjax.report.figures import BLUE, COLOURS, GREEN, RED, figure, png
 
@@ -34,9 +35,11 @@ def draw_hypnogram(axes: Axes, hypnogram: Hypnogram, title: str) -> None:
     axes.set(ylim=(-0.5, 4.8), ylabel=title)
 
 
-def _draw_lights(axes: Axes, in_bed_s: tuple[float, float] | None) -> None:
+def _draw_lights(axes: Axes, in_bed_s: InBed) -> None:
     labels = (("Lights out", "left"), ("Lights on", "right"))
     for moment_s, (label, side) in zip(in_bed_s or (), labels, strict=False):
+        if moment_s is None:
+            continue
         axes.axvline(moment_s / 3600, color="0.4", linestyle=":", linewidth=1)
         place = axes.get_xaxis_transform()
         axes.text(moment_s / 3600, 1.01, label, transform=place, ha=side, size=8, color="0.3")
@@ -141,7 +144,9 @@ def _draw(
         zip(heights, drawn.subplots(len(heights), sharex=True, gridspec_kw=grid), strict=True)
     )
     if "Model" in rows:
-        draw_hypnogram(rows["Model"], night.hypnogram, "Model")
+        draw_hypnogram(
+            rows["Model"], night.hypnogram, "Corrected" if night.corrections else "Model"
+        )
     if truth is not None:
         draw_hypnogram(rows["Reference"], truth, "Reference")
         _differences(rows["Reference"], edges_h[:-1], night.stages, truth.stages)
@@ -160,7 +165,7 @@ def night_picture(night: NightPrediction, signal: np.ndarray, truth: Hypnogram |
         return png(drawn)
 
 
-def hypnogram_picture(hypnogram: Hypnogram, in_bed_s: tuple[float, float] | None) -> bytes:
+def hypnogram_picture(hypnogram: Hypnogram, in_bed_s: InBed) -> bytes:
     with figure(10, 2.2, layout=None) as drawn:
         axes = drawn.subplots(gridspec_kw={"left": 0.07, "right": 0.98, "top": 0.9, "bottom": 0.2})
         draw_hypnogram(axes, hypnogram, "")

@@ -24,12 +24,12 @@ def p_value(value: float | None, undefined: str = "n/a") -> str:
 
 
 def statistic(value: float | None, key: str) -> str:
-    """With the unit that its key names."""
+    """Formats a sleep statistic with the unit that its key names."""
     if value is None:
         return "undefined"
     if key.endswith("_min"):
         return f"{value:.1f}\N{NO-BREAK SPACE}min"
-    if key.endswith(("_percent", "_share", "efficiency")):
+    if key.endswith(("_percent", "_share")):
         return f"{value * (1 if key.endswith('_percent') else 100):.1f}\N{NO-BREAK SPACE}%"
     return f"{round(value, 1):g}"
 

@@ -51,7 +51,7 @@ def test_one_bad_file_stops_no_other_and_equal_stems_are_kept_apart(score, tmp_p
     assert [len(rows(file)) for file in sorted(tmp_path.glob("out/*.stages.csv"))] == [10, 1]
 
     study = rows(tmp_path / "out/study.csv")
-    assert [(row["stem"], row["recording_min"]) for row in study] == [
+    assert [(row["stem"], row["file_duration_min"]) for row in study] == [
         ("a_night", "5"),
         ("b_night", "0.5"),
         ("heart", ""),
@@ -81,11 +81,11 @@ def test_lights_come_from_the_file_or_from_flags(score, tmp_path):
     def minutes(*flags):
         assert score(tmp_path / "night.edf", "--overwrite", *flags)[0] == 0
         found = json.loads((tmp_path / "out/night.statistics.json").read_text())
-        return found["time_in_bed_min"], found["recording_min"]
+        return found["aasm_trt_min"], found["file_duration_min"]
 
     assert minutes() == (10, 20)
     assert minutes("--lights-on=0:08") == (13, 20)
-    assert minutes("--lights-off=23:00", "--lights-on=120") == (2, 20)
+    assert minutes("--lights-off=23:50", "--lights-on=120") == (2, 20)
     for flag in ("--lights-off=0:09", "--lights-on=late"):
         code, _, said = score(tmp_path / "night.edf", "--overwrite", flag)
         assert code == 2 and "--lights-on" in said

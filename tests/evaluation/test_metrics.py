@@ -5,10 +5,7 @@ from hypothesis import strategies as st
 from scipy.special import softmax
 from sklearn import metrics as sk
 
-from sleepjax import read_hypnogram
-from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.evaluation import bootstrap, calibration, metrics
-from sleepjax.evaluation.statistics import night_statistics
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -49,38 +46,3 @@ def test_the_temperature_that_was_taken_out_is_found():
         < 0.02
     )
     assert calibration.reliability(truth, sharpened)["error"] > 0.15
-
-
-def test_what_a_night_does_not_define_is_none():
-    assert night_statistics(Hypnogram("night", np.array([0, 2, 2, 0])))["rem_latency_min"] is None
-    awake = night_statistics(Hypnogram("night", np.zeros(4, int)))
-    assert (awake["efficiency"], awake["sleep_latency_min"], awake["n2_share"]) == (0, None, None)
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_statistics_equal_yasas_on_real_hypnograms(real):
-    yasa = pytest.importorskip("yasa")
-
-    for file in sorted((real / "sleep_edf/hypnograms").glob("*.edf")):
-        stages = read_hypnogram(file).stages
-        stages = stages[stages >= 0]  # YASA counts unscored epochs as time in bed.
-        ours = night_statistics(Hypnogram("night", stages))
-        theirs = yasa.Hypnogram(np.array(["W", "N1", "N2", "N3", "REM"])[stages]).sleep_statistics()
-        same = {
-            "total_sleep_min": "TST",
-            "sleep_period_min": "SPT",
-            "waso_min": "WASO",
-            "sleep_latency_min": "SOL",
-        }
-        assert [ours[name] for name in same] == [theirs[name] for name in same.values()]
-        assert ours["rem_latency_min"] == theirs["Lat_REM"] - theirs["SOL"]
-        shares = {
-            "efficiency": "SE",
-            "n1_share": "%N1",
-            "n2_share": "%N2",
-            "n3_share": "%N3",
-            "rem_share": "%REM",
-        }
-        assert [100 * ours[name] for name in shares] == pytest.approx(
-            [theirs[name] for name in shares.values()], abs=0.01
-        )

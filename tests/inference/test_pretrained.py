@@ -20,6 +20,7 @@ from sleepjax.io.torch_state import read_tensors
 from sleepjax.models import PRETRAINED
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
+from tests.inference.test_uncertainty import in_place_of_eeg
 from tests.support import files, runs, server
 
 NIGHTS = ("ucddb018", "ucddb022")
@@ -114,9 +115,46 @@ def test_the_default_is_the_mean_of_the_three_and_is_downloaded_once(
     )
 
 
-def test_without_a_network_nightjar_goes_on_alone_and_every_output_says_so(lab, cli, tmp_path):
-    code, _, said = cli("score", lab, "--out", tmp_path)
-    assert code == 0 and said.count("nightjar alone") == 1 and "without_sleep_edf.tar" in said
+def test_without_the_published_weights_the_default_stops(lab, cli, tmp_path):
+    code, _, said = cli("score", lab, "--out", tmp_path / "out")
+    assert code == 2 and not list(tmp_path.glob("out/*.csv"))
+    for words in ("without_sleep_edf.tar", "seqsleepnet_eeg.ckpt", "--model=nightjar"):
+        assert words in said
+    with pytest.raises(SleepjaxError, match="SLEEPJAX_WEIGHTS"):
+        Stager()
+
+
+def test_a_workdir_with_an_unfinished_fold_is_no_ensemble(trained, tmp_path):
+    workdir = shutil.copytree(trained, tmp_path / "run")
+    shutil.rmtree(workdir / "fold_01")
+    for _ in ("with results", "without"):
+        with pytest.raises(
+            SleepjaxError, match=r"(?s)fold 1 is not.*train --workdir.*fold_00/model"
+        ):
+            Stager(workdir)
+        (workdir / "results.json").unlink(missing_ok=True)
+    assert len(Ensemble(workdir / "fold_00").models) == 1
+
+
+def test_score_and_evaluate_agree_after_five_minutes_of_artefact(lab, tmp_path):
+    eeg = sleepjax.read_recording(lab / "p0.edf").channels[0].load()
+    asleep = eeg.reshape(-1, 3000)[sleepjax.read_hypnogram(lab / "p0.tsv").stages >= 2]
+    drift = asleep.std() * in_place_of_eeg("drift", 10 * 3000, 100)
+    samples = np.concatenate([drift, asleep.ravel()])
+    file = files.write_edf(tmp_path / "lab/night.edf", [("EEG", samples, 100, "uV")])
+    files.write_table(file.with_suffix(".tsv"), np.full(10 + len(asleep), 2))
+    scored = Stager("nightjar").score(file)
+    assert (scored.stages[:10] > 0).any() and scored.statistics["aasm_sleep_latency_min"] == 5
+    cohort = {"data.name": "folder", "data.source": file.parent}
+    results = sleepjax.evaluate_model("nightjar", cohort, tmp_path / "out")
+    assert results["agreement"]["nights"]["night"]["test"] == scored.statistics
+
+
+def test_with_nightjar_alone_every_output_says_so(lab, cli, tmp_path):
+    assert cli("score", lab, "--model=nightjar", "--out", tmp_path)[0] == 0
+    for row in csv.DictReader((tmp_path / "study.csv").read_text().splitlines()):
+        assert row["aasm_tst_min"] and row["N2_to_N2"]
+        assert {row[key] for key in row if "rem" in key.lower()} == {""}
     assert json.loads((tmp_path / "p0.statistics.json").read_text())["models"] == ["nightjar"]
     for table in ("p0.stages.csv", "study.csv"):
         rows = csv.DictReader((tmp_path / table).read_text().splitlines())

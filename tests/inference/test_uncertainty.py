@@ -1,14 +1,16 @@
-"""A scored night says where its signal is no EEG, and how sure its statistics are."""
+"""A scored night says where its signal is no EEG, and what its REM latency rests on."""
+
+import dataclasses
 
 import numpy as np
 import pytest
 
 from sleepjax import Stager, read_recording
-from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.caveats import NO_REM
 from sleepjax.core.labels import STAGES
-from sleepjax.evaluation.statistics import night_statistics
-from sleepjax.evaluation.uncertainty import draw_hypnograms
 from sleepjax.inference.prediction import NightPrediction, reliability_notes
+from sleepjax.inference.review import review_list
+from sleepjax.signal.quality import Flag
 
 HOUR = slice(120, 240)
 
@@ -53,7 +55,7 @@ def test_an_hour_of_noise_is_flagged_and_spoils_neither_the_rest_nor_rem_latency
     flagged = np.array(["artefact" in flag for flag in night.flags])
     assert flagged[HOUR].mean() >= 0.9 and np.delete(flagged, HOUR).mean() <= 0.05
     assert night.statistics["artefact_min"] == flagged.sum() / 2
-    assert night.statistics["rem_latency_min"] > 100 and "artefact" in " ".join(night.notes)
+    assert night.statistics["aasm_rem_latency_min"] > 100 and "artefact" in " ".join(night.notes)
     assert np.mean(np.delete(night.stages != clean.stages, HOUR)) < 0.05
 
 
@@ -67,13 +69,9 @@ def night_of(stages, confidence=0.9):
 
 def test_one_stray_epoch_does_not_set_rem_latency_without_a_word():
     stages = np.repeat([0, 2, 4, 2], [10, 200, 30, 20])
-    sure = night_of(stages)
-    assert not reliability_notes(sure) and sure.ranges["rem_latency_min"] == pytest.approx(
-        (100, 100), abs=1.5
-    )
+    assert not reliability_notes(night_of(stages))
     stages[30] = 4
     stray = night_of(stages)
-    assert stray.ranges["rem_latency_min"] == pytest.approx((10, 100), abs=1.5)
     assert (
         "10 min rests on one lone epoch; without it, it is 100 min" in reliability_notes(stray)[0]
     )
@@ -82,21 +80,34 @@ def test_one_stray_epoch_does_not_set_rem_latency_without_a_word():
         not reliability_notes(night_of(stages))
         and "low confidence" in reliability_notes(night_of(stages, 0.4))[0]
     )
-    assert night_of(stages[:200]).ranges["rem_latency_min"][1] is None
 
 
-def test_the_draws_follow_the_chains_exact_posterior():
-    chances = np.random.default_rng(0).dirichlet(np.ones(5), 3)
-    moves = np.where(np.eye(5), 0.8, 0.05)
-    joint = np.einsum("a,ab,b,bc,c->abc", chances[0], moves, chances[1], moves, chances[2])
-    counts = np.zeros((5, 5, 5))
-    np.add.at(counts, tuple(draw_hypnograms(chances, 100_000).T), 1)
-    np.testing.assert_allclose(counts / counts.sum(), joint / joint.sum(), atol=0.005)
+def test_a_night_without_usable_rem_has_no_rem_latency_and_no_note_about_it():
+    stages = np.repeat([0, 4, 2, 4], [10, 1, 200, 30])
+    night = dataclasses.replace(night_of(stages), notes=[NO_REM])
+    assert night.hypnogram.caveats == ("REM_unusable",)
+    assert night.statistics["aasm_rem_latency_min"] is None and not reliability_notes(night)
 
 
-def test_the_time_in_bed_worked_out_by_hand():
-    stages = np.array([2, 0, 0, 0, 1, 2, 0, 4, 0, 0, 2, 2])
-    found = night_statistics(Hypnogram("night", stages), (60, 300))
-    names = ("sleep_min", "efficiency", "sleep_latency_min", "rem_latency_min", "waso_min")
-    values = [found["time_in_bed_min"], *(found[f"in_bed_{name}"] for name in names)]
-    assert values == [4, 1.5, 3 / 8, 1, 1.5, 1.5]
+def test_a_correction_counts_in_the_statistics_and_needs_no_review():
+    night = night_of(np.repeat([2, 0, 2], [2, 8, 10]))
+    night.quality[:2] = Flag.ARTEFACT
+    assert [row["epoch"] for row in review_list(night, 10)] == [0]
+    assert night.statistics["aasm_sleep_latency_min"] == 5
+    corrected = dataclasses.replace(night, corrections={0: 0, 1: 1})
+    assert [row["epoch"] for row in review_list(corrected, 10)] == [2]
+    found = corrected.statistics
+    assert (found["aasm_sleep_latency_min"], found["artefact_min"]) == (0.5, 0)
+
+
+@pytest.mark.parametrize("has_stages", [True, False])
+def test_the_share_of_epochs_with_events_leaves_out_unscorable_epochs(has_stages):
+    night = night_of(np.full(6, 2))
+    night.probabilities["apnea"] = np.eye(2)[[0, 1, 1, 0, 0, 0]]
+    night.classes["apnea"] = ["none", "event"]
+    for values in night.probabilities.values():
+        values[-1] = np.nan
+    if not has_stages:
+        del night.probabilities["stage"], night.classes["stage"]
+    assert night.statistics["event_epoch_share"] == 2 / 5
+    assert ("aasm_tst_min" in night.statistics) == has_stages

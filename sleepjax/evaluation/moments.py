@@ -1,0 +1,183 @@
+"""Reads a time of lights off or lights on as people type it: a clock time, or seconds."""
+
+import datetime
+import math
+import numbers
+import re
+from typing import Literal
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.origin import clock_text, is_real_date, seconds_of_day, time_of_day
+from sleepjax.core.recording import DAY_S, Recording
+from sleepjax.io.tables.times import ClockTime, parse_clock, parse_number, read_dates
+
+Moment = float | str | datetime.time  # Seconds from the recording's start, or a clock time.
+State = Literal["off", "on"]
+_HOUR_S = 3600
+_SLACK_S = 60  # People round a time to the minute, and a hypnogram ends with a whole epoch.
+_WITH_UNIT = re.compile(r"(.*\d) ?(?:s|secs?|seconds?|(?P<minutes>mins?|minutes?))", re.I)
+_DATED = re.compile(r"(\d{1,4}[./-]\d\d?[./-]\d{2,4})[ T,]+(.+)")
+# Clock times without seconds, such as 23:10, 23h10, 23h, 11.10 pm and 23.10 Uhr.
+_SHORT_CLOCK = re.compile(
+    r"(?P<h>\d\d?)(?:(?: ?h ?|[:.,])?(?P<m>[0-5]\d))? ?(?:(?P<half>[ap]\.? ?m\.?)|h|hrs?|uhr)?",
+    re.I | re.A,
+)
+_SPREADSHEET_DAYS = (30_000, 75_000)  # Its dates from 1982 to 2105.
+
+
+def seconds_from_start(moment: Moment, recording: Recording, state: State) -> float:
+    """Returns the time of lights off or on in seconds from the start of the recording.
+
+    A Python number is always seconds. Text is seconds if it has a unit or cannot be a clock time.
+
+    Raises:
+        SleepjaxError: The time is unreadable, ambiguous, or outside the recording.
+    """
+    text = " ".join(str(moment).split())
+    what = f'{recording.name}: "{text}" for --lights-{state} (or its column in subjects.csv)'
+    if isinstance(moment, datetime.time):
+        reading: float | ClockTime | None = ClockTime(seconds_of_day(moment))
+    elif isinstance(moment, numbers.Real):
+        reading = float(moment) if math.isfinite(moment) else None
+    else:
+        reading = _read(text, recording, state, what)
+    if reading is None:
+        raise SleepjaxError(
+            f"{what} is not a time.\nGive a clock time such as 23:10, or seconds from the start "
+            'of the recording, such as "600 s".'
+        )
+    seconds = _place(reading, recording, what) if isinstance(reading, ClockTime) else reading
+    if not is_within(seconds, recording):
+        raise _outside(recording, what)
+    return seconds
+
+
+def is_within(seconds: float, recording: Recording) -> bool:
+    return -_SLACK_S <= seconds <= recording.duration_s + _SLACK_S
+
+
+def _read(text: str, recording: Recording, state: State, what: str) -> float | ClockTime | None:
+    if match := _WITH_UNIT.fullmatch(text):
+        number = parse_number(match[1])
+        return None if number is None else number * (60 if match["minutes"] else 1)
+    if (number := parse_number(text)) is None:
+        return _clock(text)
+    if re.fullmatch(r"0\d[.,]?[0-5]\d", text):  # Nobody puts a zero before a number of seconds.
+        return _clock(text)
+    if re.fullmatch(r"0\d{5}", text):
+        return _clock(f"{text[:2]}:{text[2:4]}:{text[4:]}")
+    if re.fullmatch(r"0[.,]\d{3,}", text) and number:
+        return _day_fraction(number)
+    clocks = _as_clock_times(text, number, recording, state)
+    if len(clocks) == 1 and not _can_be_seconds(number, recording, state):
+        return clocks[0]
+    if clocks:
+        shown = [f"{time_of_day(clock.seconds):%H:%M}" for clock in clocks]
+        raise SleepjaxError(
+            f"{what} can mean the clock time {' or '.join(shown)}, or {number:g} seconds from the "
+            f'start of the recording.\nWrite "{shown[0]}" or "{number:g} s".'
+        )
+    return number
+
+
+def _clock(text: str) -> ClockTime | None:
+    date, time = dated.groups() if (dated := _DATED.fullmatch(text)) else ("", text)
+    if short := _SHORT_CLOCK.fullmatch(time):
+        time = f"{short['h']}:{short['m'] or '00'}:00 {short['half'] or ''}".strip()
+    clock = parse_clock(time)
+    if clock is None or clock.seconds > DAY_S + _HOUR_S or clock.is_elapsed:
+        return None
+    return clock._replace(date=date)
+
+
+def _day_fraction(days: float) -> ClockTime:
+    """Returns the clock time that a spreadsheet stores as this number."""
+    return ClockTime(round(days % 1 * DAY_S))
+
+
+def _as_clock_times(
+    text: str, number: float, recording: Recording, state: State
+) -> list[ClockTime]:
+    """Returns the clock times that a number without a unit may plausibly stand for."""
+    if number <= 0:
+        return []
+    whole, hundredths = divmod(round(100 * number), 100)
+    if number < 25:  # Such as 23 or 23.10, which a spreadsheet shortens to 23.1.
+        clocks = [ClockTime(_HOUR_S * whole + 60 * hundredths)] if hundredths < 60 else []
+        if number < 1:
+            clocks.append(_day_fraction(number))
+        elif hundredths >= 60 or not re.fullmatch(r"\d+([.,]\d\d)?", text):
+            clocks.append(ClockTime(round(_HOUR_S * number)))  # Decimal hours.
+        if hundredths == 0 and whole < 25:  # The minutes of 0005, without the zeros.
+            clocks.append(ClockTime(60 * whole))
+        return list(dict.fromkeys(clocks))
+    if not number.is_integer():
+        is_date = _SPREADSHEET_DAYS[0] < number < _SPREADSHEET_DAYS[1]
+        return [_day_fraction(number)] if is_date else []
+    hours, minutes = divmod(whole, 100)
+    if hours > 24 or minutes >= 60:
+        return []
+    clock = ClockTime(_HOUR_S * hours + 60 * minutes)
+    return [clock] if _is_plausible(clock, recording, state) else []
+
+
+def _is_plausible(clock: ClockTime, recording: Recording, state: State) -> bool:
+    """Returns whether digits such as 2310, or 645 for 0645, may be meant as this clock time."""
+    hour = clock.seconds // _HOUR_S
+    if hour >= 20:
+        return True
+    if state == "on" and hour < 14 and recording.duration_s > 2 * _HOUR_S:
+        return True  # As seconds, it would end the night within its first minutes.
+    if recording.start is None:
+        return False
+    after_s = _after_start(clock, recording)
+    if state == "on":
+        return is_within(after_s, recording)
+    # Hardly anyone goes to bed between 03:00 and 10:00, so 300 and 600 are seconds.
+    return not 3 <= hour < 10 and -_SLACK_S <= after_s < recording.duration_s / 2
+
+
+def _can_be_seconds(number: float, recording: Recording, state: State) -> bool:
+    return is_within(number, recording) and (state == "off" or number >= 25)
+
+
+def _after_start(clock: ClockTime, recording: Recording) -> float:
+    assert recording.start is not None
+    after_s = (clock.seconds - seconds_of_day(recording.start)) % DAY_S
+    # A time outside the recording lies before its start or after its end, whichever is nearer.
+    return after_s - DAY_S if DAY_S - after_s < after_s - recording.duration_s else after_s
+
+
+def _place(clock: ClockTime, recording: Recording, what: str) -> float:
+    """Returns a clock time in seconds from the start. A date counts if the recording has one."""
+    if recording.start is None:
+        raise SleepjaxError(
+            f"{what} is a clock time, but the file has no start time.\nGive seconds from the "
+            'start of the recording, such as "600 s".'
+        )
+    if clock.utc_offset_s is not None:
+        raise SleepjaxError(
+            f"{what} has a time zone, but the recording has none.\nGive the time on the "
+            "recording's own clock, such as 23:10."
+        )
+    dates = [reading[clock.date] for reading in read_dates({clock.date})] if clock.date else []
+    if recording.date is None or not (
+        is_real_date(recording.date) and any(map(is_real_date, dates))
+    ):
+        return _after_start(clock, recording)
+    same_day_s = clock.seconds - seconds_of_day(recording.start)
+    # Of the orders of day and month, the one nearest to the recording is meant.
+    return min((same_day_s + DAY_S * (date - recording.date).days for date in dates), key=abs)
+
+
+def _outside(recording: Recording, what: str) -> SleepjaxError:
+    span = f"lasts {recording.duration_s:g} s"
+    if recording.start is not None:
+        ends = (clock_text(recording.start, at_s) for at_s in (0, recording.duration_s))
+        span += f", from {' to '.join(ends)}"
+    if is_real_date(recording.date):
+        span += f", and starts on {recording.date}"
+    return SleepjaxError(
+        f"{what} is outside the recording, which {span}.\nCorrect the time. If the recording does "
+        "not cover it, leave it out."
+    )
