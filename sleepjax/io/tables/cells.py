@@ -58,23 +58,26 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_rows(path: Path) -> list[Row]:
-    """The rows that hold anything."""
+def read_rows(path: Path, scale: int = 1) -> list[Row]:
+    """Returns the rows that contain anything. `scale` multiplies the limits on the file's size."""
     if path.suffix.lower() == ".xlsx":
-        return _keep_filled(path, enumerate(_workbook_rows(path), 1))
-    return split_rows(path, read_text(path))
+        return _keep_filled(path, enumerate(_workbook_rows(path, scale), 1), scale)
+    return split_rows(path, read_text(path), scale=scale)
 
 
-def split_rows(path: Path, text: str, separators: str = "\t;,| ") -> list[Row]:
+def split_rows(path: Path, text: str, separators: str = "\t;,| ", scale: int = 1) -> list[Row]:
     """By the separator that suits best."""
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip()
-    if text.count("\n") > 2 * MAX_ROWS or sum(map(text.count, "\t;,|")) > MAX_CELLS:
-        raise _too_long(path)
+    if (
+        text.count("\n") > (scale + 1) * MAX_ROWS
+        or sum(map(text.count, "\t;,|")) > scale * MAX_CELLS
+    ):
+        raise _too_long(path, scale)
     lines = [(n, line) for n, line in _numbered_lines(text) if line.strip()]
     with reading_as(path, "a table"):
         sample = [line[:2000] for _, line in lines[:: max(1, len(lines) // 300)]]
         separator = max(separators, key=lambda separator: _fit(sample, separator))
-        return _keep_filled(path, ((n, _split(line, separator)) for n, line in lines))
+        return _keep_filled(path, ((n, _split(line, separator)) for n, line in lines), scale)
 
 
 def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
@@ -89,18 +92,20 @@ def _numbered_lines(text: str) -> Iterator[tuple[int, str]]:
         number += 1 + line.count("\r")
 
 
-def _too_long(path: Path) -> SleepjaxError:
+def _too_long(path: Path, scale: int) -> SleepjaxError:
+    limit = f"{path} is past the limit of {scale * MAX_ROWS:,} rows or {scale * MAX_CELLS:,} cells"
+    if scale > 1:
+        return SleepjaxError(f"{limit}. Give folders with a file for each night instead.")
     return SleepjaxError(
-        f"{path} is past the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells for a hypnogram "
-        "of up to 14 days. Check that it is a hypnogram file, or split it."
+        f"{limit} for a hypnogram of up to 14 days. Check that it is a hypnogram file, or split it."
     )
 
 
-def _keep_filled(path: Path, rows: Iterable[tuple[int, list[str]]]) -> list[Row]:
+def _keep_filled(path: Path, rows: Iterable[tuple[int, list[str]]], scale: int) -> list[Row]:
     trimmed = (Row(n, [cell.strip().strip("'\"").strip() for cell in cells]) for n, cells in rows)
-    kept = list(itertools.islice((row for row in trimmed if any(row.cells)), MAX_ROWS + 1))
-    if len(kept) > MAX_ROWS:
-        raise _too_long(path)
+    kept = list(itertools.islice((row for row in trimmed if any(row.cells)), scale * MAX_ROWS + 1))
+    if len(kept) > scale * MAX_ROWS:
+        raise _too_long(path, scale)
     return kept
 
 
@@ -137,20 +142,22 @@ def _fit(lines: list[str], separator: str) -> tuple[int, int]:
     return labels, sum(len(row) > 1 for row in rows)
 
 
-def _workbook_rows(path: Path) -> list[list[str]]:
+def _workbook_rows(path: Path, scale: int) -> list[list[str]]:
     """The rows of the sheet that names the most stages."""
     import openpyxl
 
     with reading_as(path, "an Excel workbook"):
         with zipfile.ZipFile(path) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise SleepjaxError(f"{path} unpacks to more than the limit of 64 MB. Split it.")
+            if sum(entry.file_size for entry in archive.infolist()) > scale * MAX_BYTES:
+                raise SleepjaxError(
+                    f"{path} unpacks to more than the limit of {scale * 64} MB. Split it."
+                )
         book = openpyxl.load_workbook(path, read_only=True, data_only=True)
         try:
             sheets = []
             for sheet in book.worksheets:
                 sheet.reset_dimensions()
-                rows = itertools.islice(sheet.iter_rows(values_only=True), 2 * MAX_ROWS)
+                rows = itertools.islice(sheet.iter_rows(values_only=True), (scale + 1) * MAX_ROWS)
                 sheets.append([[_cell_text(value) for value in row[:256]] for row in rows])
         finally:
             book.close()
