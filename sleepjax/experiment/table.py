@@ -84,6 +84,7 @@ def _row(entry: Entry, head: str) -> Row:
         "status": entry.status,
         "head": head,
         "seeds": len(entry.runs),
+        "subjects": sum(head in heads for heads in first["subjects"].values()) if first else None,
         "epochs": first["pooled"][head]["epochs"] if first else None,
         # The first release gives the count by fold alone.
         "parameters": (first.get("folds") or [first])[0].get("parameters"),
