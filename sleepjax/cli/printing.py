@@ -32,8 +32,10 @@ def _head_table(found: dict[str, Any], head: str) -> str:
         spreads = [*(across[name] for name in _HEADLINE), *across["f1"]]
         rows.append(["mean ± sd", "", *map(over, spreads)])
     pooled = found["pooled"][head]
+    subjects = sum(head in heads for heads in found["subjects"].values())
     lines = [
         _table([titles, *rows, row("pooled", pooled)]),
+        f"Test subjects: {subjects}",
         f"Always guessing the commonest class: accuracy {number(pooled['majority_accuracy'])}",
     ]
     if "base_rate" in pooled:
@@ -107,12 +109,12 @@ def explanation(found: dict[str, Any]) -> str:
 
 
 def _scores_table(rows: list[dict[str, Any]], key: str, notes: list[str]) -> str:
-    lines = [[key, "status", "head", *_HEADLINE.values(), "Δκ", "p (Holm)", "parameters"]]
+    lines = [[key, "status", "head", "n", *_HEADLINE.values(), "Δκ", "p (Holm)", "parameters"]]
     for row in rows:
         scores = [spread(row[name], row[f"{name}_sd"], "") for name in _HEADLINE]
         change = estimate(row["kappa_difference"], row["kappa_difference_interval"], "")
         rest = [change, p_value(row["kappa_p_holm"], ""), count(row["parameters"])]
-        lines.append([row[key], row["status"], row["head"], *scores, *rest])
+        lines.append([row[key], row["status"], row["head"], count(row["subjects"]), *scores, *rest])
     return "\n".join([_table(lines), *notes])
 
 
@@ -125,16 +127,17 @@ def sweep(found: dict[str, Any]) -> str:
 
 
 def agreement(found: dict[str, Any]) -> str:
-    lines = [["", "nights", "κ, pooled", "κ, mean", "accuracy", "weighted F1"]]
+    lines = [["", "nights", "subjects", "κ, pooled", "κ, mean", "accuracy", "weighted F1"]]
     for name, own in found["scorings"].items():
-        mean = own["mean"]
+        pooled, mean = own["pooled"], own["mean"]
+        kappa = estimate(pooled["kappa"], pooled.get("intervals", {}).get("kappa"))
         means = (spread(mean[k], mean[f"{k}_sd"]) for k in ("kappa", "accuracy", "weighted_f1"))
-        lines.append([name, str(len(own["nights"])), number(own["pooled"]["kappa"]), *means])
+        lines.append([name, str(len(own["nights"])), str(own["subjects"]), kappa, *means])
     return _table(lines)
 
 
 def adaptation(found: dict[str, Any]) -> str:
-    lines = [["On people left out", "κ", "calibration error"]]
+    lines = [[f"On {found['subjects']} people left out", "κ", "calibration error"]]
     for when in ("before", "after"):
         lines.append([when, *(number(found[when][key]) for key in ("kappa", "calibration_error"))])
     return "\n".join([_table(lines), *found["notes"]])

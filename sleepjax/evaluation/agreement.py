@@ -48,6 +48,40 @@ class ComparedNight:
         return reference, night_statistics(self.test, self.in_bed_s)
 
 
+@dataclasses.dataclass(frozen=True)
+class PanelNight:
+    """A night compared with one or several equally valid references. It averages the results."""
+
+    comparisons: Sequence[ComparedNight]
+
+    @property
+    def subject(self) -> str:
+        return self.comparisons[0].subject
+
+    @property
+    def test(self) -> Hypnogram:
+        return self.comparisons[0].test
+
+    @property
+    def confusion(self) -> np.ndarray:
+        return np.mean([each.confusion for each in self.comparisons], axis=0)
+
+    @property
+    def scores(self) -> dict[str, np.ndarray]:
+        scores = [each.scores for each in self.comparisons]
+        return {
+            name: bootstrap.mean_of_defined(np.array([own[name] for own in scores]))
+            for name in SCORES
+        }
+
+    @property
+    def statistics(self) -> tuple[Statistics, Statistics]:
+        references, tests = zip(*(each.statistics for each in self.comparisons), strict=True)
+        values = np.array([[own.get(key) for key in references[0]] for own in references], float)
+        means = plain(bootstrap.mean_of_defined(values))
+        return dict(zip(references[0], means, strict=True)), tests[0]
+
+
 def against_the_rest(confusion: np.ndarray) -> np.ndarray:
     """From [..., true, predicted] to [..., classes and then sleep, `BY_CLASS`]."""
     merge = merging(confusion.shape[-1], 2).astype(float)
@@ -72,43 +106,67 @@ def _named(scores: np.ndarray, by_class: np.ndarray, classes: Sequence[str]) -> 
     return dict(zip(SCORES, plain(scores), strict=True)) | _by_name(by_class, classes)
 
 
-def agreement_of(nights: Mapping[str, ComparedNight]) -> dict[str, Any]:
-    """`pooled` is over all epochs and `mean` over the nights. Intervals resample subjects."""
+def agreement_of(nights: Mapping[str, ComparedNight | PanelNight]) -> dict[str, Any]:
+    """Returns the agreement `pooled` over all epochs, as a `mean` over nights, and by night.
+
+    The `intervals` resample subjects, and are absent with fewer than `FEWEST_SUBJECTS`.
+    """
     each, classes = list(nights.values()), next(iter(nights.values())).test.classes
     confusions = np.array([night.confusion for night in each])
     scores = np.array([[own[name] for name in SCORES] for own in (n.scores for n in each)])
     by_class, statistics = against_the_rest(confusions), [night.statistics for night in each]
     subjects, total = [night.subject for night in each], confusions.sum(0)
 
-    def pooled_scores(counts: np.ndarray) -> np.ndarray:
-        return np.stack([rates(counts)[name] for name in SCORES], axis=-1)
-
-    drawn = bootstrap.resampled_sums(confusions, subjects)
-    pooled = _named(pooled_scores(total), against_the_rest(total), classes)
-    pooled |= {"epochs": int(total.sum()), "confusion": total.tolist()}
+    pooled = _named(_scores_of(total), against_the_rest(total), classes)
+    counts = total.astype(int) if np.all(total % 1 == 0) else total
+    pooled |= {"epochs": round(total.sum()), "confusion": counts.tolist()}
     mean = _named(bootstrap.mean_of_defined(scores), bootstrap.mean_of_defined(by_class), classes)
     mean |= {f"{name}_sd": _sd(own) for name, own in zip(SCORES, scores.T, strict=True)}
-    if len(set(subjects)) > 1:
-        means = (bootstrap.resampled_means(values, subjects) for values in (scores, by_class))
-        pooled["intervals"] = _intervals(pooled_scores(drawn), against_the_rest(drawn), classes)
-        mean["intervals"] = _intervals(next(means), next(means), classes)
+    if len(set(subjects)) >= bootstrap.FEWEST_SUBJECTS:
+        drawn = bootstrap.resampled_sums(confusions, subjects)
+        pooled["intervals"] = _named(
+            bootstrap.interval_95(_scores_of(drawn), len(set(subjects))),
+            _interval(against_the_rest(drawn), by_class, subjects),
+            classes,
+        )
+        mean["intervals"] = _named(
+            _interval(bootstrap.resampled_means(scores, subjects), scores, subjects),
+            _interval(bootstrap.resampled_means(by_class, subjects), by_class, subjects),
+            classes,
+        )
     by_night = {
         name: _named(scores[i], by_class[i], classes)
-        | {"subject": subjects[i], "epochs": int(confusions[i].sum())}
+        | {"subject": subjects[i], "epochs": round(confusions[i].sum())}
         | dict(zip(("reference", "test"), statistics[i], strict=True))
         for i, name in enumerate(nights)
     }
-    limits = {
-        key: bland_altman(*np.array([[s.get(key) for s in pair] for pair in statistics], float).T)
-        for key in dict.fromkeys(key for reference, _ in statistics for key in reference)
+    limits = {}
+    for key in dict.fromkeys(key for reference, _ in statistics for key in reference):
+        pairs = np.array([[side.get(key) for side in pair] for pair in statistics], float)
+        limits[key] = bland_altman(pairs[:, 0], pairs[:, 1], subjects)
+    return {
+        "subjects": len(set(subjects)),
+        "pooled": pooled,
+        "mean": mean,
+        "statistics": limits,
+        "nights": by_night,
     }
-    return {"pooled": pooled, "mean": mean, "statistics": limits, "nights": by_night}
 
 
-def _intervals(scores: np.ndarray, by_class: np.ndarray, classes: Sequence[str]) -> dict[str, Any]:
-    return _named(bootstrap.middle_95(scores), bootstrap.middle_95(by_class), classes)
+def _scores_of(confusions: np.ndarray) -> np.ndarray:
+    scores = rates(confusions)
+    return np.stack([scores[name] for name in SCORES], axis=-1)
+
+
+def _interval(draws: np.ndarray, by_night: np.ndarray, subjects: Sequence[str]) -> np.ndarray:
+    """Gives no interval to a score that too few subjects define, such as that of a rare class."""
+    names, subject_of = np.unique(subjects, return_inverse=True)
+    defines = np.zeros((len(names), *by_night.shape[1:]), bool)
+    np.logical_or.at(defines, subject_of, np.isfinite(by_night))
+    is_enough = defines.sum(axis=0) >= bootstrap.FEWEST_SUBJECTS
+    return bootstrap.interval_95(np.where(is_enough, draws, np.nan), len(names))
 
 
 def _sd(values: np.ndarray) -> float | None:
-    """Of the population, as Guillot et al. give it."""
+    """Returns the standard deviation of the population, which Guillot et al. report."""
     return float(defined.std()) if len(defined := values[np.isfinite(values)]) else None

@@ -1,57 +1,144 @@
-"""Bias and limits of agreement between two measures of the same nights (Menghini et al., 2021)."""
+"""Bias and limits of agreement between two measures of the same nights.
 
-from typing import Any
+The analysis follows Menghini et al. (2021). Several nights of one person enter the limits through
+an analysis of variance (Bland and Altman, 2007), and the confidence intervals of the limits come
+from the method of variance estimates recovery (Zou, 2013).
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from sleepjax.evaluation.bootstrap import FEWEST_SUBJECTS
+
 _LEVEL = 0.05
 _LIMIT_SDS = 1.96
-_FEWEST_FOR_A_LINE = 4
+_NEGLIGIBLE = 1e-9
+_KEYS = (
+    *("reference_mean", "test_mean", "bias", "lower", "upper"),
+    *("bias_interval", "lower_interval", "upper_interval"),
+    *("proportional_p", "heteroscedastic_p", "bias_line", "half_width_line"),
+)
 
 
-def bland_altman(reference: np.ndarray, test: np.ndarray) -> dict[str, Any]:
-    """Of test minus reference, over the nights that define both.
+class _Variance(NamedTuple):
+    """The variance of one night's difference, as a sum of two independent terms.
 
-    `bias`, `lower` and `upper` are constants. Where the difference, or its spread, changes with the
-    reference, `bias_line` and `half_width_line` say how, each as [intercept, slope].
+    Attributes:
+        terms: The weighted mean squares between and within subjects.
+        degrees: The degrees of freedom of each term.
+        of_mean: The variance of the mean over all nights.
+    """
+
+    terms: np.ndarray
+    degrees: np.ndarray
+    of_mean: float
+
+    @property
+    def sd(self) -> float:
+        return math.sqrt(self.terms.sum())
+
+
+def bland_altman(
+    reference: np.ndarray, test: np.ndarray, subjects: Sequence[str] | None = None
+) -> dict[str, Any]:
+    """Analyses test minus reference, over the nights that define both.
+
+    Args:
+        reference: One value for each night, or NaN.
+        test: The same statistic by the other scoring.
+        subjects: The subject of each night. By default, each night is of another person.
+
+    Returns:
+        The numbers of `nights` and `subjects`, the `bias`, the limits `lower` and `upper`, and a
+        95 % confidence interval of each. If the difference or its spread changes with the
+        reference, `bias_line` and `half_width_line` describe that as [intercept, slope]. With
+        fewer than `FEWEST_SUBJECTS` subjects, everything but the counts and the means is None.
     """
     known = np.isfinite(reference + test)
     x, differences = reference[known], (test - reference)[known]
-    found: dict[str, Any] = {"nights": len(x)}
-    found |= dict.fromkeys(("reference_mean", "test_mean", "bias", "lower", "upper"))
-    found |= dict.fromkeys(("proportional_p", "heteroscedastic_p", "bias_line", "half_width_line"))
-    if not len(x):
-        return found
-    bias = float(differences.mean())
-    found |= {
-        "reference_mean": float(x.mean()),
-        "test_mean": float(test[known].mean()),
-        "bias": bias,
-    }
-    if len(x) > 1:
-        half_width = _LIMIT_SDS * float(differences.std(ddof=1))
-        found |= {"lower": bias - half_width, "upper": bias + half_width}
-    if len(x) >= _FEWEST_FOR_A_LINE and np.ptp(x) > 1e-9 and np.ptp(differences) > 1e-9:
-        found |= _lines(x, differences)
+    people = np.arange(len(known)) if subjects is None else np.array(subjects)
+    names, subject_of = np.unique(people[known], return_inverse=True)
+    found: dict[str, Any] = {"nights": len(x), "subjects": len(names)} | dict.fromkeys(_KEYS)
+    if len(x):
+        found["reference_mean"], found["test_mean"] = float(x.mean()), float(test[known].mean())
+        found["bias"] = float(differences.mean())
+    if len(names) >= FEWEST_SUBJECTS:
+        found |= _limits(found["bias"], _variance(differences, subject_of))
+        found |= _lines(x, differences, subject_of)
     return found
 
 
-def _lines(x: np.ndarray, differences: np.ndarray) -> dict[str, Any]:
+def _means(values: np.ndarray, subject_of: np.ndarray) -> np.ndarray:
+    return np.bincount(subject_of, values) / np.bincount(subject_of)
+
+
+def _variance(differences: np.ndarray, subject_of: np.ndarray) -> _Variance:
+    """With one night for each subject, this reduces to the sample variance."""
+    counts, means = np.bincount(subject_of), _means(differences, subject_of)
+    nights, subjects = len(differences), len(counts)
+    # Without repeated nights the term within subjects is zero, and its degrees do not matter.
+    degrees = np.array([subjects - 1, max(nights - subjects, 1)])
+    between = np.sum(counts * (means - differences.mean()) ** 2) / degrees[0]
+    within = np.sum((differences - means[subject_of]) ** 2) / degrees[1]
+    crowding = np.sum(counts**2) / nights
+    nights_each = (nights - crowding) / degrees[0]  # The common count, if all subjects have one.
+    terms = np.array([between / nights_each, within * (1 - 1 / nights_each)])
+    of_subjects = max(between - within, 0) / nights_each
+    of_mean = (between + (crowding - nights_each) * of_subjects) / nights
+    return _Variance(terms, degrees, float(of_mean))
+
+
+def _limits(bias: float, variance: _Variance) -> dict[str, Any]:
+    from scipy import stats
+
+    terms, degrees, sd = variance.terms, variance.degrees, variance.sd
+    smallest, largest = (
+        terms * degrees / stats.chi2.ppf(quantile, degrees)
+        for quantile in (1 - _LEVEL / 2, _LEVEL / 2)
+    )
+    low_sd = math.sqrt(sd**2 - math.hypot(*(terms - smallest)))
+    high_sd = math.sqrt(sd**2 + math.hypot(*(largest - terms)))
+    error = math.sqrt(variance.of_mean)
+    of_bias = stats.norm.ppf(1 - _LEVEL / 2) * error
+    inwards = math.hypot(of_bias, _LIMIT_SDS * (sd - low_sd))
+    outwards = math.hypot(of_bias, _LIMIT_SDS * (high_sd - sd))
+    margin = float(stats.t.ppf(1 - _LEVEL / 2, degrees[0])) * error
+    lower, upper = bias - _LIMIT_SDS * sd, bias + _LIMIT_SDS * sd
+    return {
+        "lower": lower,
+        "upper": upper,
+        "bias_interval": [bias - margin, bias + margin],
+        "lower_interval": [lower - outwards, lower + inwards],
+        "upper_interval": [upper - inwards, upper + outwards],
+    }
+
+
+def _lines(x: np.ndarray, differences: np.ndarray, subject_of: np.ndarray) -> dict[str, Any]:
+    proportional_p = _p_of_slope(x, differences, subject_of)
+    if proportional_p is None:
+        return {}
+    trend = np.polyfit(x, differences, 1)
+    residuals = differences - np.polyval(trend, x)
+    heteroscedastic_p = _p_of_slope(x, np.abs(residuals), subject_of)
+    found: dict[str, Any] = {
+        "proportional_p": proportional_p,
+        "heteroscedastic_p": heteroscedastic_p,
+    }
+    if proportional_p < _LEVEL:
+        found["bias_line"] = trend[::-1].tolist()
+        found["half_width_line"] = [_LIMIT_SDS * _variance(residuals, subject_of).sd, 0.0]
+    if heteroscedastic_p is not None and heteroscedastic_p < _LEVEL:
+        factor = _LIMIT_SDS * np.sqrt(np.pi / 2)  # A normal's SD over its mean magnitude.
+        found["half_width_line"] = (factor * np.polyfit(x, np.abs(residuals), 1)[::-1]).tolist()
+    return found
+
+
+def _p_of_slope(x: np.ndarray, y: np.ndarray, subject_of: np.ndarray) -> float | None:
+    """Tests the subjects' means, since the nights of one person are not independent."""
     from scipy.stats import linregress
 
-    trend = linregress(x, differences)
-    residuals = differences - (trend.intercept + trend.slope * x)
-    found: dict[str, Any] = {"proportional_p": float(trend.pvalue)}
-    if trend.pvalue < _LEVEL:
-        found["bias_line"] = [float(trend.intercept), float(trend.slope)]
-        found["half_width_line"] = [_LIMIT_SDS * float(residuals.std(ddof=1)), 0.0]
-    if np.ptp(np.abs(residuals)) > 1e-9:
-        spread = linregress(x, np.abs(residuals))
-        found["heteroscedastic_p"] = float(spread.pvalue)
-        if spread.pvalue < _LEVEL:
-            factor = _LIMIT_SDS * np.sqrt(np.pi / 2)  # A normal's SD over its mean magnitude.
-            found["half_width_line"] = [
-                float(factor * spread.intercept),
-                float(factor * spread.slope),
-            ]
-    return found
+    x, y = _means(x, subject_of), _means(y, subject_of)
+    return float(linregress(x, y).pvalue) if min(np.ptp(x), np.ptp(y)) > _NEGLIGIBLE else None

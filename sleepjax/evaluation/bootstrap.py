@@ -9,6 +9,8 @@ import numpy as np
 from sleepjax.evaluation.metrics import HEADLINE, rates
 
 DRAWS = 2000
+# Fewer subjects get no interval. On real scorings, one from three misses κ a third of the time.
+FEWEST_SUBJECTS = 5
 
 
 @functools.lru_cache(maxsize=4)
@@ -40,10 +42,17 @@ def resampled_means(values: np.ndarray, subjects: Sequence[Any]) -> np.ndarray:
         return sums[:, 0] / sums[:, 1]
 
 
-def middle_95(draws: np.ndarray) -> np.ndarray:
-    """From [draws, ...] to [..., (low, high)]; NaN where no draw is defined."""
+def interval_95(draws: np.ndarray, subjects: int) -> np.ndarray:
+    """From [draws, ...] to [..., (low, high)]; NaN where no draw is defined.
+
+    The middle 95 % of the draws are too narrow for a small sample. The percentiles are therefore
+    moved outwards, as far as Student's t would move them for a mean (Hesterberg, 2015).
+    """
+    from scipy.special import ndtr, stdtrit
+
+    tail = ndtr(np.sqrt(subjects / (subjects - 1)) * stdtrit(subjects - 1, 0.025))
     never = np.isnan(draws).all(axis=0)
-    ends = np.nanpercentile(np.where(never, 0, draws), [2.5, 97.5], axis=0)
+    ends = np.nanquantile(np.where(never, 0, draws), [tail, 1 - tail], axis=0)
     return np.moveaxis(np.where(never, np.nan, ends), 0, -1)
 
 
@@ -54,15 +63,20 @@ def _resampled(confusions: np.ndarray) -> dict[str, np.ndarray]:
 def intervals(
     confusions: np.ndarray, baseline: np.ndarray | None = None
 ) -> dict[str, list[float] | None]:
-    """From [subjects, true, predicted]. With a baseline, they are of the difference from it.
+    """Returns the intervals of the headline scores, or None for too few subjects.
 
-    From [subjects, seeds, true, predicted], they are of the mean over the seeds.
+    Args:
+        confusions: [subjects, true, predicted], or [subjects, seeds, true, predicted] for the
+            intervals of the mean over the seeds.
+        baseline: The same for another model. The intervals are then of the difference from it.
     """
+    if len(confusions) < FEWEST_SUBJECTS:
+        return dict.fromkeys(HEADLINE)
     ours = _resampled(confusions)
     theirs = dict.fromkeys(HEADLINE, 0) if baseline is None else _resampled(baseline)
     found: dict[str, list[float] | None] = {}
     for name in HEADLINE:
         values = (ours[name] - theirs[name]).reshape(DRAWS, -1).mean(axis=1)
-        defined = len(confusions) > 1 and np.isfinite(values).any()
-        found[name] = middle_95(values).tolist() if defined else None
+        defined = np.isfinite(values).any()
+        found[name] = interval_95(values, len(confusions)).tolist() if defined else None
     return found

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from sleepjax.evaluation.bootstrap import FEWEST_SUBJECTS
 from sleepjax.evaluation.statistics import AASM
 from sleepjax.report.charts import confusion_chart
 from sleepjax.report.figures import BLUE, RED, figure, png
@@ -16,17 +17,33 @@ _COLUMNS = 4
 
 
 def agreement_section(agreement: dict[str, Any], classes: Sequence[str]) -> dict[str, Any]:
-    """What `agreement_section.html` shows."""
-    limits = agreement["statistics"]
+    """Returns what `agreement_section.html` shows."""
+    limits = {key: _with_counts(agreement, key) for key in agreement["statistics"]}
     keys = [key for key in AASM if key in limits and key not in _NOT_COMPARED]
     units = {"min": " (min)", "percent": " (%)"}
     labels = {key: AASM[key][0] + units.get(key.rpartition("_")[2], "") for key in keys}
     drawn = {key: label for key, label in labels.items() if limits[key]["nights"] > 1}
+    subjects = {night["subject"] for night in agreement["nights"].values()}
+    agreement = agreement | {"statistics": limits, "subjects": len(subjects)}
     return agreement | {
         "labels": labels,
         "confusion": confusion_chart(agreement["pooled"]["confusion"], list(classes)),
         "plots": _bland_altman_plots(agreement, drawn) if drawn else None,
     }
+
+
+def _with_counts(agreement: dict[str, Any], key: str) -> dict[str, Any]:
+    """Completes results of earlier releases, which lack intervals and have limits for any n."""
+    subjects = {
+        night["subject"]
+        for night in agreement["nights"].values()
+        if None not in (night["reference"].get(key), night["test"].get(key))
+    }
+    limits = dict.fromkeys(("bias_interval", "lower_interval", "upper_interval"))
+    limits |= agreement["statistics"][key] | {"subjects": len(subjects)}
+    if len(subjects) < FEWEST_SUBJECTS:
+        limits |= dict.fromkeys(("lower", "upper", "bias_line", "half_width_line"))
+    return limits
 
 
 def _bland_altman_plots(agreement: dict[str, Any], labels: dict[str, str]) -> bytes:
@@ -40,22 +57,32 @@ def _bland_altman_plots(agreement: dict[str, Any], labels: dict[str, str]) -> by
             reference, test = np.array(pairs, float).T
             _draw(axes, reference, test, agreement["statistics"][key])
             axes.set_title(label, size=9)
-        drawn.supxlabel("Reference. Red: the bias. Dashed: the limits of agreement.", size=9)
+        legend = "Reference. Red: the bias."
+        if any(agreement["statistics"][key]["upper"] is not None for key in labels):
+            legend += " Dashed: the limits of agreement. Shaded: 95 % confidence intervals."
+        drawn.supxlabel(legend, size=9)
         drawn.supylabel("Test minus reference", size=9)
         return png(drawn)
 
 
 def _draw(axes: Axes, reference: np.ndarray, test: np.ndarray, limits: dict[str, Any]) -> None:
-    ends = np.array([np.nanmin(reference), np.nanmax(reference)])
-    bias, half_width = (
-        line[0] + line[1] * ends
-        for line in (
-            limits["bias_line"] or (limits["bias"], 0),
-            limits["half_width_line"] or (limits["upper"] - limits["bias"], 0),
-        )
-    )
+    paired = reference[np.isfinite(reference + test)]
+    ends = np.array([paired.min(), paired.max()])
+    intercept, slope = limits["bias_line"] or (limits["bias"], 0)
+    bias = intercept + slope * ends
     axes.axhline(0, color="0.8", linewidth=0.8)
-    axes.plot(reference, test - reference, "o", color=BLUE, markersize=3)
+    axes.plot(reference, test - reference, "o", color=BLUE, markersize=3, zorder=3)
     axes.plot(ends, bias, color=RED, linewidth=1.2)
+    if limits["upper"] is None:
+        return
+    intercept, slope = limits["half_width_line"] or (limits["upper"] - limits["bias"], 0)
+    half_width = (intercept + slope * ends).clip(0)
     for sign in (-1, 1):
-        axes.plot(ends, bias + sign * half_width.clip(0), "--", color="0.35", linewidth=0.9)
+        axes.plot(ends, bias + sign * half_width, "--", color="0.35", linewidth=0.9)
+    # The intervals are those of constants, so a sloping line has none.
+    shaded = {} if limits["bias_line"] else {"bias_interval": RED}
+    if not limits["half_width_line"]:
+        shaded |= {"lower_interval": "0.35", "upper_interval": "0.35"}
+    for name, colour in shaded.items():
+        if limits[name]:
+            axes.fill_between(ends, *limits[name], color=colour, alpha=0.12, linewidth=0)

@@ -8,7 +8,8 @@ from matplotlib.ticker import MaxNLocator
 from sleepjax.report.figures import BLUE, COLOURS, ORANGE, figure, png
 
 
-def confusion_chart(confusion: list[list[int]], classes: list[str]) -> bytes:
+def confusion_chart(confusion: list[list[float]], classes: list[str]) -> bytes:
+    """Draws the counts, rounded if they are means over several references."""
     counts = np.array(confusion)
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     with figure(3.7, 3.3) as drawn:
@@ -16,7 +17,7 @@ def confusion_chart(confusion: list[list[int]], classes: list[str]) -> bytes:
         axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
         for (row, column), count in np.ndenumerate(counts):
             colour = "white" if shares[row, column] > 0.55 else "black"
-            axes.text(column, row, f"{count:,}", ha="center", va="center", color=colour, size=8)
+            axes.text(column, row, f"{count:,.0f}", ha="center", va="center", color=colour, size=8)
         axes.set_xticks(range(len(classes)), classes, size=8)
         axes.set_yticks(range(len(classes)), classes, size=8)
         axes.set(xlabel="Predicted", ylabel="Reference", title="Epochs, shaded by row")

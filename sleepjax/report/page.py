@@ -7,6 +7,7 @@ from typing import Any
 import jinja2
 
 from sleepjax import __version__
+from sleepjax.evaluation.bootstrap import FEWEST_SUBJECTS
 from sleepjax.report.numbers import (
     count,
     duration,
@@ -32,6 +33,7 @@ def _templates() -> jinja2.Environment:
         f"data:image/png;base64,{base64.b64encode(image).decode()}"
     )
     templates.globals.update(estimate=estimate, spread=spread, version=__version__)
+    templates.globals["fewest_subjects"] = FEWEST_SUBJECTS
     return templates
 
 

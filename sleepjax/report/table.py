@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from sleepjax.evaluation.bootstrap import FEWEST_SUBJECTS
 from sleepjax.evaluation.metrics import HEADLINE
 from sleepjax.io.export import csv_text
 from sleepjax.report import charts
@@ -104,9 +105,11 @@ def _latex(table: dict[str, Any], key: str) -> str:
     header += [r"$\kappa$", r"95\,\% of $\kappa$", *(f"F1 {name}" for name in classes)]
     header += [r"$\Delta\kappa$", "$p$"]
     top, *body = (" & ".join(row) + r" \\" for row in (header, *map(cells, rows)))
+    tested = " or ".join(map(str, sorted({row["subjects"] for row in rows} - {None}))) or "0"
     about = (
-        "Mean and SD over seeds. Intervals resample subjects. p: Wilcoxon test over subjects "
-        f"against {table['baseline']}, with Holm's correction."
+        f"Mean and SD over seeds. Intervals resample subjects (n = {tested}), and need at least "
+        f"{FEWEST_SUBJECTS}. p: Wilcoxon test over subjects against {table['baseline']}, with "
+        "Holm's correction."
     )
     below = (
         rf"\multicolumn{{{len(header)}}}{{l}}{{\footnotesize {_escape(note)}}} \\"

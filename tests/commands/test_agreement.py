@@ -1,3 +1,4 @@
+import dataclasses
 import json
 
 import numpy as np
@@ -5,9 +6,9 @@ import pytest
 from sklearn.metrics import cohen_kappa_score
 
 import sleepjax
+from sleepjax.core.errors import collect_warnings
+from sleepjax.datasets.finding.hypnograms import find_hypnograms
 from sleepjax.evaluation.bland_altman import bland_altman
-from sleepjax.io.annotations.marks import Options
-from sleepjax.io.tables.long import read_long_table
 
 NIGHT = ["W", "W", "N1", "N2", "N2", "N3", "R", "R", "N2", "W"]
 PUBLISHED = {"TST": "tst_min", "SE": "efficiency_percent", "SOL": "sleep_latency_min"}
@@ -29,7 +30,7 @@ def test_the_trackers_published_values_from_folders_and_from_one_table(real, tmp
         for label, scores in theirs["classes"].items():
             own = night["classes"][{"WAKE": "W", "REM": "REM"}.get(label, label.capitalize())]
             assert {key: 100 * own[key] for key in scores} == pytest.approx(scores, abs=0.00501)
-    limits = [device["statistics"]["total_sleep_min"][key] for key in ("bias", "lower", "upper")]
+    limits = [device["statistics"]["aasm_tst_min"][key] for key in ("bias", "lower", "upper")]
     assert limits == pytest.approx([6.75, -37.16, 50.66], abs=0.005)
     options = {"table": data / "all.csv", "stage_codes": "0=W,1=Light,2=Deep,3=REM"}
     assert sleepjax.measure_agreement([], [], tmp_path / "b", **options)["scorings"] == {
@@ -117,10 +118,71 @@ def test_evaluate_gives_what_agreement_finds_of_the_scored_folder(lab, trained, 
     assert "Bland-Altman" in (tmp_path / "b/report.html").read_text()
 
 
-def test_a_long_tables_epochs_keep_their_numbers(tmp_path):
-    rows = ["Subject;Epoch;Ann;Bob", "a;9;W;W", "a;1.0e1;N2;W", "a;12;REM;REM"]
-    (file := tmp_path / "all.csv").write_text("\n".join(rows))
-    assert read_long_table(file).hypnogram("a", "Ann", Options()).stages.tolist() == [0, 2, -1, 4]
-    file.write_text("\n".join([*rows, "a;NA;W;W"]))
-    with pytest.raises(sleepjax.SleepjaxError, match='line 5: "NA"'):
-        read_long_table(file).hypnogram("a", "Ann", Options())
+def folders(root, files):
+    """Writes nights that differ in their number of N2 epochs, so that a wrong pair shows."""
+    for name, extra in files.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        write(root / name, NIGHT + ["N2"] * extra + ["W"] * (10 - extra))
+
+
+def compared(root, references, tests):
+    out = root / f"out{len(list(root.glob('out*')))}"
+    given = ([root / name for name in names.split()] for names in (references, tests))
+    with collect_warnings():
+        return sleepjax.measure_agreement(*given, out)
+
+
+def by_night(found, key):
+    (scoring,) = found["scorings"].values()
+    return {name: night[key] for name, night in scoring["nights"].items()}
+
+
+@pytest.fixture
+def no_plots(monkeypatch):
+    monkeypatch.setattr("sleepjax.report.agreement._bland_altman_plots", lambda *_: None)
+    monkeypatch.setattr("sleepjax.report.agreement.confusion_chart", lambda *_: b"")
+
+
+def test_two_sites_pair_with_flat_outputs_and_stay_different_people(tmp_path, no_plots):
+    nights = {"siteA/p01_n1": 1, "siteA/p01_n2": 2, "siteB/p01_n1": 3, "siteB/p02": 4}
+    folders(tmp_path / "lab", {f"{name}.txt": extra for name, extra in nights.items()})
+    flat = {"siteA_p01_n1": 1, "p01_n2": 2, "siteB_p01_n1": 3, "p02": 4}
+    folders(tmp_path / "old", {f"{name}.txt": extra for name, extra in flat.items()})
+    found = compared(tmp_path, "lab", "old")
+    assert by_night(found, "kappa") == dict.fromkeys(nights, 1)
+    first, second, third, fourth = by_night(found, "subject").values()
+    assert first == second and len({first, third, fourth}) == 3
+    rows = ["siteA_p01_n1,ann", "p01_n2,bob", "siteB_p01_n1,cy", "p02,ann"]
+    write(tmp_path / "old/subjects.csv", ["recording,subject", *rows])
+    found = compared(tmp_path, "lab", "old")
+    assert list(by_night(found, "subject").values()) == ["ann", "bob", "cy", "ann"]
+    page = (tmp_path / "out1/agreement.html").read_text()
+    assert "4 nights of 3 subjects" in page and "Lower limit" not in page
+
+
+def test_the_model_is_never_compared_with_itself(tmp_path, no_plots, monkeypatch):
+    def find(path):
+        found = find_hypnograms(path)
+        return [dataclasses.replace(each, is_scored=each.file.suffix == ".csv") for each in found]
+
+    monkeypatch.setattr("sleepjax.datasets.finding.scorers.find_hypnograms", find)
+    folders(tmp_path / "lab", {"hyp/a.txt": 0, "edf/a.csv": 5, "edf/b.csv": 5, "hyp/c.txt": 0})
+    folders(tmp_path / "scored", {"a.csv": 5, "b.csv": 5})
+    for test in ("lab", "scored"):
+        found = compared(tmp_path, "lab", test)
+        assert by_night(found, "accuracy") == {"hyp/a": 0.75}
+        assert list(found["left_out"][test]) == ["edf/b", "hyp/c"]
+        assert "only sleepjax's own scoring" in found["left_out"][test]["edf/b"]
+    with pytest.raises(sleepjax.SleepjaxError, match="compared with itself"):
+        compared(tmp_path, "scored", "scored")
+
+
+def test_two_references_count_equally_in_either_order(tmp_path, no_plots):
+    folders(tmp_path, {"ann/n.txt": 0, "bob/n.txt": 10, "model/n.txt": 0})
+    found = compared(tmp_path, "ann bob", "model")
+    assert found == compared(tmp_path, "bob ann", "model")
+    model = found["scorings"]["model"]
+    with_bob = cohen_kappa_score(NIGHT + ["N2"] * 10, NIGHT + ["W"] * 10)
+    assert model["mean"]["kappa"] == pytest.approx((1 + with_bob) / 2)
+    assert (model["pooled"]["accuracy"], model["pooled"]["epochs"]) == (0.75, 20)
+    assert model["statistics"]["aasm_tst_min"]["bias"] == -2.5

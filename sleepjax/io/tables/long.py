@@ -2,51 +2,77 @@
 
 import collections
 import dataclasses
+import functools
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from sleepjax.core.errors import SleepjaxError, listing
 from sleepjax.core.hypnogram import Event, Hypnogram
-from sleepjax.core.labels import EPOCH_S
 from sleepjax.io.annotations.marks import Marks, Options
 from sleepjax.io.annotations.tiling import to_hypnogram
-from sleepjax.io.annotations.vocabulary import fold, is_stage_label
-from sleepjax.io.tables.cells import Row, read_rows
-from sleepjax.io.tables.times import parse_number
+from sleepjax.io.annotations.vocabulary import fold, is_stage_label, names_stage
+from sleepjax.io.tables.cells import MAX_BYTES, Row, read_rows
+from sleepjax.io.tables.long_times import Epochs, TimeColumns, nights_in
 
+_SCALE = 10  # A study may be this many times as large as one hypnogram file: 2,000,000 rows.
+_NUMBERED = r"(id|name|code|number|num|no|nr|index|idx)?"
 _ROLES = {
-    "night": r"(night|recording|record|session|file)(id|name)?",
-    "subject": r"(subject|participant|patient|sub|subj)(id)?|id",
-    "epoch": r"epochs?(number|no|index)?",
-    "other": r"onset|duration|time.*|date.*|age|sex|group",
+    "site": rf"(site|cent(er|re)|cohort){_NUMBERED}",
+    "subject": rf"(subject|participant|patient|person|proband|sujet|sub|subj){_NUMBERED}|pid",
+    "id": r"id",
+    "night": r"(study|sleep)?(night|nuit|nacht|recording|record|session|ses|visit|file|day|week|run"
+    rf"|condition|treatment|timepoint){_NUMBERED}",
+    "epoch": rf"(epoch|epoque|epoche|epoca)s?{_NUMBERED}",
+    "date": r"(night|recording|study|sleep|start|visit|session)?date(ofnight)?|datum|fecha",
+    "time": r"(epoch|clock|elapsed|local|utc|unix)?(onset|start|time|starttime|timestamp|datetime)"
+    r"(utc|local|s|sec|seconds|ms|min|minutes|h|hours)?|timeofday|clock|elapsed|seconds|minutes"
+    r"|zeit|uhrzeit|heure|hora",
+    "duration": r"duration(s|sec|seconds)?",
+    "other": r"time.*|date.*|age|sex|gender|group|index|row|unnamed\d*|",
 }
 _MOST_LABELS = 12
+_HEADER_ROWS = 50
 
 
 def _role(name: str) -> str:
-    word = re.sub(r"[\W_]", "", fold(name))
+    word = re.sub(r"[\[(].*[\])]|[\W_]", "", fold(name))
     return next((role for role, names in _ROLES.items() if re.fullmatch(names, word)), "")
+
+
+class Night(NamedTuple):
+    """The rows of one night. `subject` and `recording` are empty if no column gives them."""
+
+    subject: str
+    recording: str
+    epochs: Epochs
 
 
 @dataclasses.dataclass(frozen=True)
 class LongTable:
     path: Path
     names: list[str]
-    nights: dict[str, list[Row]]
-    subjects: dict[str, str]  # By night.
+    nights: dict[str, Night]
+    options: Options
 
-    @property
+    @functools.cached_property
     def scorers(self) -> list[str]:
-        """The columns that look like stages."""
+        """The names of the columns that look like stages."""
+        return [name for i, name in enumerate(self.names) if not _role(name) and self._is_stages(i)]
 
-        def has_stages(column: int) -> bool:
-            cells = {row.cell(column) for rows in self.nights.values() for row in rows} - {""}
-            return 0 < len(cells) <= _MOST_LABELS and 2 * sum(map(is_stage_label, cells)) > len(
-                cells
-            )
-
-        return [name for i, name in enumerate(self.names) if not _role(name) and has_stages(i)]
+    def _is_stages(self, column: int) -> bool:
+        by_night = [
+            {row.cell(column) for row in night.epochs.rows} - {""} for night in self.nights.values()
+        ]
+        cells = set().union(*by_night)
+        if all(len(own) < 2 for own in by_night) and not any(map(names_stage, cells)):
+            return False  # A number that never changes within a night describes the night.
+        labels = {fold(cell) for cell in cells}
+        if len(labels) > _MOST_LABELS:
+            return 2 * sum(map(names_stage, labels)) > len(labels)
+        return 2 * sum(map(is_stage_label, labels)) > len(labels)
 
     def column_named(self, name: str) -> str:
         for own in self.names:
@@ -54,52 +80,126 @@ class LongTable:
                 return own
         raise SleepjaxError(f'{self.path} has no column "{name}". It has: {listing(self.names)}.')
 
-    def hypnogram(self, night: str, scorer: str, options: Options) -> Hypnogram:
-        rows, column = self.nights[night], self.names.index(scorer)
-        name, length_s = f"{self.path}, {night}, {scorer}", options.epoch_seconds or EPOCH_S
+    def hypnogram(self, night: str, scorer: str) -> Hypnogram:
+        """Returns one column's stages of a night. An epoch without a row is unscored."""
+        if self.names.count(scorer) > 1:
+            raise SleepjaxError(f'{self.path} has several columns "{scorer}". Rename one.')
+        epochs, column = self.nights[night].epochs, self.names.index(scorer)
+        rows: dict[int, Row] = {}
+        for place, row in zip(epochs.places, epochs.rows, strict=True):
+            first = rows.setdefault(place, row)
+            if first.cell(column) != row.cell(column):
+                raise SleepjaxError(
+                    f"{self.path}, lines {first.line} and {row.line}: one epoch of {night} has two "
+                    'stages. Remove one row or, if these are two nights, add a column "night".'
+                )
         marks = [
-            Event(place * length_s, length_s, row.cell(column) or "?")
-            for place, row in zip(self._places(night), rows, strict=True)
+            Event(place * epochs.length_s, epochs.length_s, row.cell(column) or "?")
+            for place, row in rows.items()
         ]
-        return to_hypnogram(Marks(name, marks, all_stages=True), options.stage_codes)
-
-    def _places(self, night: str) -> Sequence[int]:
-        """Of a night's rows, counted from its first epoch. One that is left out is unscored."""
-        rows, roles = self.nights[night], list(map(_role, self.names))
-        if "epoch" not in roles:
-            return range(len(rows))
-        numbers = [self._epoch_number(row, roles.index("epoch")) for row in rows]
-        if len(set(numbers)) < len(rows):
-            raise SleepjaxError(
-                f"{self.path}: the epochs of {night} are not each numbered once. Mend them or, if "
-                'it has several nights, add a column "night".'
-            )
-        first = min(numbers)
-        return [number - first for number in numbers]
-
-    def _epoch_number(self, row: Row, column: int) -> int:
-        number = parse_number(row.cell(column))
-        if number is None or number % 1:
-            raise SleepjaxError(
-                f'{self.path}, line {row.line}: "{row.cell(column)}" is no number of an epoch. '
-                "Mend it."
-            )
-        return int(number)
+        source = Marks(f"{self.path}, {night}, {scorer}", marks, epochs.origins, all_stages=True)
+        return to_hypnogram(source, self.options.stage_codes)
 
 
-def read_long_table(path: Path) -> LongTable:
-    rows = read_rows(path)
-    for at, header in enumerate(rows[:50]):
+def read_long_table(path: Path, options: Options) -> LongTable:
+    """Reads a table, and sorts its rows into nights.
+
+    Rows are of one night if they agree in site, subject and every column such as night, session
+    or visit, and if their dates and times do not separate them.
+    """
+    if path.stat().st_size > _SCALE * MAX_BYTES:
+        raise SleepjaxError(
+            f"{path} is larger than the limit of {_SCALE * MAX_BYTES // 10**6} MB for a long "
+            "table. Give folders with a file for each night instead."
+        )
+    header, body = _split_header(path, read_rows(path, _SCALE))
+    columns = collections.defaultdict(list)
+    for number, name in enumerate(header):
+        columns[_role(name)].append(number)
+    sites, labels = columns["site"], columns["night"]
+    person = (columns["subject"] or columns["id"])[:1]
+    times = TimeColumns(*(columns[role] for role in ("epoch", "date", "time", "duration")))
+    groups: dict[tuple[str, ...], list[Row]] = {}
+    keys = [*sites, *person, *labels]
+    for row in _filled_down(path, header, body, keys, (person or labels)[0], times):
+        groups.setdefault(tuple(_key(row.cells[column]) for column in keys), []).append(row)
+    nights: dict[str, Night] = {}
+    parts = nights_in(path, header, list(groups.values()), times, bool(labels), options)
+    for rows, own in zip(groups.values(), parts, strict=True):
+        site, subject, label = (
+            [rows[0].cells[column] for column in part if rows[0].cells[column]]
+            for part in (sites, person, labels)
+        )
+        for epochs in own:
+            name = "_".join([*subject, *label, *([epochs.title] if len(own) > 1 else [])])
+            name = "/".join([*site, name])
+            while name in nights:
+                name += "_"
+            whose = "/".join([*site, *subject]) if subject else ""
+            nights[name] = Night(whose, "/".join([*site, *label]) if label else "", epochs)
+    return LongTable(path, header, nights, options)
+
+
+@functools.lru_cache(maxsize=4096)
+def _key(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", cell.casefold()).split())
+
+
+def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """Returns the names of the columns, and the rows below them without repeated headers."""
+    for at, header in enumerate(rows[:_HEADER_ROWS]):
         roles = list(map(_role, header.cells))
-        keys = [roles.index(role) for role in ("subject", "night") if role in roles]
-        if keys and roles.count("") >= 2:
-            nights, subjects = collections.defaultdict(list), {}
-            for row in rows[at + 1 :]:
-                if row.cells != header.cells and row.cell(keys[0]) and any(row.cells[1:]):
-                    night = "_".join(row.cell(key) for key in keys)
-                    nights[night].append(row)
-                    subjects[night] = row.cell(keys[0])
-            return LongTable(path, header.cells, dict(nights), subjects)
+        if {"subject", "id", "night"} & set(roles) and roles.count("") >= 2:
+            body = [row for row in rows[at + 1 :] if row.cells != header.cells]
+            if body:
+                return header.cells, body
     raise SleepjaxError(
-        f"{path} is no long table. Give it a header such as subject,epoch,reference,device."
+        f"{path} is not a long table. It needs a header such as subject,epoch,reference,device, "
+        "and below that a row for each epoch."
     )
+
+
+def _filled_down(
+    path: Path,
+    header: list[str],
+    rows: Sequence[Row],
+    keys: list[int],
+    required: int,
+    times: TimeColumns,
+) -> Iterator[Row]:
+    """Yields the rows of epochs, and fills their empty keys and dates as merged cells would.
+
+    A value is carried down until a value to its left changes.
+    """
+    keys = sorted([*keys, *times.date])
+    data = [column for column in range(len(header)) if column not in keys]
+    above, times_named, unnamed = dict.fromkeys(keys, ""), 0, 0
+    for row in rows:
+        cells = row.cells
+        cells.extend([""] * (len(header) - len(cells)))
+        name = cells[required]
+        if name and unnamed and times_named > 1 and _key(name) != _key(above[required]):
+            raise SleepjaxError(
+                f'{path}, line {unnamed}: "{header[required]}" is empty, and may be '
+                f"{above[required]} or {name}. Fill it in."
+            )
+        if name:
+            is_repeated = name == above[required] and not unnamed
+            times_named, unnamed = times_named + 1 if is_repeated else 1, 0
+        else:
+            unnamed = unnamed or row.line
+        is_new = False
+        for column in keys:
+            if not (cells[column] or is_new):
+                cells[column] = above[column]
+            is_new |= cells[column] != above[column] and column not in times.date
+            above[column] = cells[column]
+        # Without epochs or times, only a row itself can keep the place of an unscored epoch.
+        is_epoch = any(cells[i] for i in data) or not (is_new or times.epoch or times.time)
+        if is_epoch and not cells[required]:
+            raise SleepjaxError(
+                f'{path}, line {row.line}: "{header[required]}" is empty. Fill it in on every '
+                "row, or on the first row of each night."
+            )
+        if is_epoch:
+            yield row

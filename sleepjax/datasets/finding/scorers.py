@@ -1,0 +1,178 @@
+"""Reads the nights of each scorer that `agreement` compares, from folders or from a long table."""
+
+import collections
+import dataclasses
+import functools
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sleepjax.core import progress
+from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.core.files import readable
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.datasets.finding.hypnograms import NotAHypnogram, find_hypnograms
+from sleepjax.datasets.finding.matching import Side, match_nights, name_key
+from sleepjax.datasets.subject_table import NO_ROW, Row, table_in
+from sleepjax.io.annotations.marks import Options
+from sleepjax.io.night import NoHypnogram
+from sleepjax.io.tables.long import read_long_table
+
+_REFERENCE_COLUMNS = ("reference", "ref", "psg", "expert")
+
+
+class Scoring(NamedTuple):
+    """One scorer's hypnogram of one night.
+
+    Attributes:
+        row: The night's row of `subjects.csv`.
+        subject: The subject according to a BIDS label, a folder or a long table, or "".
+        file: The file of the hypnogram, unless it comes from a long table.
+    """
+
+    hypnogram: Hypnogram
+    row: Row = NO_ROW
+    subject: str = ""
+    file: Path | None = None
+
+
+@dataclasses.dataclass
+class Scorer:
+    """A person, a model or a device.
+
+    Attributes:
+        folder: The folder that was given for the scorer, if any.
+        is_ours: Whether `sleepjax score` made the hypnograms.
+        nights: The scorings that can be used, by the path of their night.
+        faults: For the path of each other night, the reason why it cannot be used.
+        of_others: Nights that the folder has only from another kind of scorer, with the reason.
+    """
+
+    name: str
+    folder: Path | None = None
+    is_ours: bool = False
+    nights: dict[str, Scoring] = dataclasses.field(default_factory=dict)
+    faults: dict[str, str] = dataclasses.field(default_factory=dict)
+    of_others: dict[str, str] = dataclasses.field(default_factory=dict)
+    _spellings: dict[str, str] = dataclasses.field(default_factory=dict)
+
+    def add(
+        self,
+        night: str,
+        read: Callable[[], Hypnogram],
+        row: Row,
+        subject: str,
+        file: Path | None = None,
+    ) -> None:
+        """Reads a hypnogram, and records a failure as a fault of its night."""
+        night = self._spellings.setdefault(name_key(night), night)
+        try:
+            hypnogram = read()
+        except (NotAHypnogram, NoHypnogram):
+            return
+        except (SleepjaxError, PermissionError) as error:
+            self.faults[night] = " ".join(str(error).split())
+            return
+        other = self.nights.setdefault(night, Scoring(hypnogram, row, subject, file)).hypnogram
+        if not np.array_equal(other.stages, hypnogram.stages):
+            self.faults[night] = f"{other.name} and {hypnogram.name} differ. Move one away."
+
+    @property
+    def side(self) -> Side:
+        """A night with a fault is matched too, so that no other night can take its place."""
+        return Side({*self.nights, *self.faults}, self.folder.name if self.folder else "")
+
+    @property
+    def classes(self) -> int:
+        """The number of classes that most of the hypnograms have."""
+        counts = collections.Counter(len(night.hypnogram.classes) for night in self.nights.values())
+        return counts.most_common(1)[0][0]
+
+    @property
+    def caveats(self) -> list[str]:
+        return sorted({word for night in self.nights.values() for word in night.hypnogram.caveats})
+
+
+def scorers_of_folders(
+    references: Sequence[str], tests: Sequence[str], options: Options
+) -> tuple[list[Scorer], list[Scorer]]:
+    """Returns the references and the tests. Each is a folder, or all are files of one night."""
+    folders = [*references, *tests]
+    paths = [Path(os.path.abspath(os.path.expanduser(folder))) for folder in folders]
+    for folder, path in zip(folders, paths, strict=True):
+        if not path.exists():
+            raise SleepjaxError(f"{folder} does not exist. Check the path.")
+    names = [readable(path.name) for path in paths]
+    if len(set(names)) < len(set(paths)):
+        names = [readable(os.path.normpath(folder)) for folder in folders]
+    count = len(references)
+    _check_distinct("--reference", paths[:count])
+    _check_distinct("--test", paths[count:])
+    only_night = min(readable(path.stem) for path in paths[:count])
+    only_night = only_night if all(map(Path.is_file, paths)) else ""
+    scorers = [
+        _read_folder(name, path, number < count, only_night, options)
+        for number, (name, path) in enumerate(zip(names, paths, strict=True))
+    ]
+    for test in scorers[count:]:
+        if count > 1 and test.name in names[:count]:  # Both get an entry in the results.
+            test.name += " (test)"
+    return scorers[:count], scorers[count:]
+
+
+def _check_distinct(option: str, given: Sequence[object]) -> None:
+    if repeated := [each for each, times in collections.Counter(given).items() if times > 1]:
+        raise SleepjaxError(f"{repeated[0]} is given twice as {option}. Give each scorer once.")
+
+
+def _read_folder(
+    name: str, path: Path, is_reference: bool, only_night: str, options: Options
+) -> Scorer:
+    """Of a folder with both kinds, a reference takes the experts' hypnograms and a test ours."""
+    experts, ours = Scorer(name, path), Scorer(name, path, is_ours=True)
+    for each in progress.bar(find_hypnograms(path), f"Reading {name}", "files"):
+        has_subject = each.subject.rpartition("/")[2] != each.name or each.name.startswith("sub-")
+        (ours if each.is_scored else experts).add(
+            only_night or each.night,
+            functools.partial(each.read, options),
+            each.row,
+            each.subject if has_subject else "",
+            each.file.resolve(),
+        )
+    wanted, other = (experts, ours) if is_reference else (ours, experts)
+    if not wanted.side.nights:
+        return other
+    if is_reference:
+        reason = f"{name} has only sleepjax's own scoring of it, which is no reference."
+    else:
+        reason = f"{name} has a hypnogram of it, but none that sleepjax scored. Score it first."
+    paired = match_nights(other.side, wanted.side).pairs
+    wanted.of_others = {night: reason for night in other.side.nights if night not in paired}
+    return wanted
+
+
+def scorers_of_table(
+    file: Path, references: Sequence[str], tests: Sequence[str], options: Options
+) -> tuple[list[Scorer], list[Scorer]]:
+    """Returns the references and the tests, which are columns of a long table."""
+    table, subjects = read_long_table(file, options), table_in(file.parent)
+    usual = [name for name in table.scorers if name.casefold() in _REFERENCE_COLUMNS]
+    references = list(map(table.column_named, references)) or usual
+    if not references:
+        raise SleepjaxError(f"{file}: name one of {listing(table.scorers)} with --reference.")
+    others = [name for name in table.scorers if name not in references]
+    tests = list(map(table.column_named, tests)) or others
+    _check_distinct("--reference or --test", [*references, *tests])
+    scorers = [Scorer(name) for name in (*references, *tests)]
+    for name, night in progress.bar(list(table.nights.items()), f"Reading {file.name}", "nights"):
+        rows = (subjects.row_of_file(Path(each)) for each in (name, night.recording) if each)
+        row = next(filter(None, rows), None)
+        if night.subject and not row:
+            row = subjects.row_of_subject(night.subject)
+        for scorer in scorers:
+            read = functools.partial(table.hypnogram, name, scorer.name)
+            scorer.add(name, read, row or NO_ROW, night.subject)
+    return scorers[: len(references)], scorers[len(references) :]

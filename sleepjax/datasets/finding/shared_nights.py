@@ -1,0 +1,142 @@
+"""Gathers the scorings of each night from several scorers, and finds whose night it is."""
+
+import collections
+import itertools
+import posixpath
+from collections.abc import Sequence
+
+from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.datasets.finding.matching import Side, match_nights, name_key
+from sleepjax.datasets.finding.names import names_no_person
+from sleepjax.datasets.finding.scorers import Scorer, Scoring
+from sleepjax.datasets.finding.visits import likely_people
+
+
+class SharedNights:
+    """The nights of references and tests, under one name for each night.
+
+    That name is the night's path in the reference with the most folders, since this reference
+    tells nights apart best. A night that it lacks keeps its own path.
+
+    Attributes:
+        notes: What the user should know about the subjects.
+    """
+
+    def __init__(self, references: Sequence[Scorer], tests: Sequence[Scorer]) -> None:
+        self._references, self._tests = references, tests
+        self._lead = max(references, key=lambda each: "".join(each.side.nights).count("/"))
+        self._nights = {id(each): self._renamed(each) for each in (*references, *tests)}
+        self.notes: list[str] = []
+        self._subjects, self._disputes = self._find_subjects()
+
+    def names(self, scorers: Sequence[Scorer]) -> list[str]:
+        """Returns the nights that any of these scorers has."""
+        names = {name for scorer in scorers for name in self._nights[id(scorer)]}
+        return sorted(names, key=lambda name: (name_key(name), name))
+
+    def scorings(self, name: str, scorers: Sequence[Scorer]) -> list[Scoring]:
+        """Returns each scorer's scoring of a night, or raises an error that says why not."""
+        found = [self._nights[id(scorer)].get(name) for scorer in scorers]
+        if fault := next((each for each in found if isinstance(each, str)), None):
+            raise SleepjaxError(fault)
+        scorings = self._readable(name, scorers)
+        if len(scorings) < len(scorers):
+            is_lacking = name not in self._nights[id(self._lead)]
+            lacking = self._lead if is_lacking else scorers[found.index(None)]
+            raise SleepjaxError(f"{lacking.name} does not have it.")
+        for (a, one), (b, other) in itertools.combinations(zip(scorers, scorings, strict=True), 2):
+            if one.file and one.file == other.file and (a.is_ours or a.folder != b.folder):
+                raise SleepjaxError(
+                    f"{a.name} and {b.name} have the very same file of it, which would be compared "
+                    "with itself. Give an expert's hypnograms as --reference."
+                )
+        return scorings
+
+    def subject(self, name: str) -> str:
+        if name in self._disputes:
+            raise SleepjaxError(self._disputes[name])
+        return self._subjects[name]
+
+    def _renamed(self, scorer: Scorer) -> dict[str, Scoring | str]:
+        """Returns the scorer's nights by their shared names, each as a scoring or as a fault."""
+        lead = self._lead
+        own: dict[str, Scoring | str] = {**scorer.nights, **scorer.faults}
+        if scorer is lead:
+            return {**lead.of_others, **own}
+        matches = match_nights(scorer.side, lead.side)
+        found: dict[str, Scoring | str] = {}
+        fix = f"Give it the same path in {scorer.name} and {lead.name}."
+        for doubts in matches.doubts:
+            found |= {name: f"{reason} {fix}" for name, reason in doubts.items()}
+        # The remaining nights are matched only to tell why they are left out.
+        unpaired = [name for name in own if name not in matches.pairs and name not in found]
+        explained = match_nights(Side(unpaired), Side(lead.of_others)).pairs
+        found |= {explained.get(name, name): own[name] for name in unpaired}
+        absent = set(lead.side.nights) - set(matches.pairs.values())
+        explained = match_nights(Side(scorer.of_others), Side(absent)).pairs
+        found |= {shared: scorer.of_others[name] for name, shared in explained.items()}
+        return found | {shared: own[name] for name, shared in matches.pairs.items()}
+
+    def _find_subjects(self) -> tuple[dict[str, str], dict[str, str]]:
+        """Returns the subject of each night, and a message for each night with several."""
+        subjects, disputes, spellings = {}, {}, dict[str, str]()
+        for name in sorted(self._lead.nights):
+            stated = self._stated_subjects(name)
+            if len({name_key(subject) for subject in stated}) > 1:
+                disputes[name] = (
+                    f"Its subject is given as {' and as '.join(stated)}. Correct subjects.csv."
+                )
+            elif stated:
+                subjects[name] = spellings.setdefault(name_key(stated[0]), stated[0])
+        unstated = [name for name in sorted(self._lead.nights) if name not in subjects | disputes]
+        guessed = _likely_subjects(unstated)
+        if guessed:
+            self.notes.append(
+                f"{listing(guessed, 6)} look like repeated nights, and are analysed as those of "
+                f"{listing(dict.fromkeys(guessed.values()), 6)}. To state whose each night is, "
+                "add a subjects.csv with the columns recording and subject."
+            )
+        for name in unstated:
+            subject = guessed.get(name, name)
+            subjects[name] = spellings.get(name_key(subject), subject)
+        return subjects, disputes
+
+    def _stated_subjects(self, name: str) -> list[str]:
+        """A row of `subjects.csv` comes before a BIDS label, and a reference before a test."""
+        sides = [self._readable(name, scorers) for scorers in (self._references, self._tests)]
+        for side in sides:
+            if rows := sorted({night.row.subject for night in side} - {""}):
+                return rows
+        labels = (sorted({night.subject for night in side} - {""}) for side in sides)
+        return next(filter(None, labels), [])[:1]
+
+    def _readable(self, name: str, scorers: Sequence[Scorer]) -> list[Scoring]:
+        found = (self._nights[id(scorer)].get(name) for scorer in scorers)
+        return [each for each in found if isinstance(each, Scoring)]
+
+
+def _likely_subjects(nights: Sequence[str]) -> dict[str, str]:
+    """Returns the likely person of each night that looks like one of several visits.
+
+    Nights in different folders are different people, unless the folders only name a visit or a
+    kind of data, as "night2" and "edf" do.
+    """
+    by_place: dict[str, dict[str, str]] = collections.defaultdict(dict)
+    for night in nights:
+        *folders, name = night.split("/")
+        by_place["/".join(itertools.filterfalse(names_no_person, folders))][night] = name
+    uses = collections.Counter(name for names in by_place.values() for name in set(names.values()))
+    found = {}
+    for place, names in by_place.items():
+        people = likely_people(names.values())
+        # As in ann/night1 and bob/night1.
+        is_person = (
+            all(map(names_no_person, names.values()))
+            and max(map(uses.__getitem__, names.values())) > 1
+        )
+        for night, name in names.items():
+            found[night] = (
+                place if place and is_person else posixpath.join(place, people.get(name, name))
+            )
+    counts = collections.Counter(found.values())
+    return {night: person for night, person in found.items() if counts[person] > 1}

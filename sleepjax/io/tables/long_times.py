@@ -1,0 +1,288 @@
+"""Splits the rows of a long table into nights by their dates and times, and places each epoch."""
+
+import contextlib
+import datetime
+import functools
+import itertools
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.origin import ELAPSED, Clock, Origin, time_of_day
+from sleepjax.core.recording import DAY_S
+from sleepjax.io.annotations.marks import Options
+from sleepjax.io.tables.cells import Row
+from sleepjax.io.tables.times import ClockTime, parse_clock, parse_numbers, read_dates
+
+_HOUR_S = 3600
+_BREAK_S = 6 * _HOUR_S  # A gap of this length separates two nights.
+_EVENING_S = 6 * _HOUR_S  # At most this much of a night lies before midnight.
+_UNITS_S = {"ms": 1e-3, "min": 60, "minutes": 60, "h": _HOUR_S, "hours": _HOUR_S}
+_UNITS_S |= {"s": 1, "sec": 1, "seconds": 1}
+_DATE_FORMATS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y%m%d")
+_SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30)
+_Value = TypeVar("_Value")
+
+
+class TimeColumns(NamedTuple):
+    """The numbers of the columns of each kind."""
+
+    epoch: list[int]
+    date: list[int]
+    time: list[int]
+    duration: list[int]
+
+
+class Epochs(NamedTuple):
+    """The rows of one night.
+
+    Attributes:
+        places: For each row, the number of its epoch, counted from the night's first.
+        length_s: How long one row lasts.
+        title: The date, or else the line, that tells this night from others of its subject.
+    """
+
+    rows: list[Row]
+    places: Sequence[int]
+    length_s: float
+    origins: tuple[Origin, ...]
+    title: str
+
+
+class _Stamps(NamedTuple):
+    """What the rows say about their times. A kind of value that the table lacks is None."""
+
+    rows: list[Row]
+    numbers: np.ndarray | None
+    seconds: np.ndarray | None
+    clocks: list[ClockTime] | None
+    dates: list[str]
+    days: np.ndarray  # The ordinal of each date, or 0.
+
+
+_Part = tuple[np.ndarray, np.ndarray | None]  # The indices of a night's rows, and their seconds.
+
+
+def nights_in(
+    path: Path,
+    header: list[str],
+    groups: list[list[Row]],
+    columns: TimeColumns,
+    has_labels: bool,
+    options: Options,
+) -> list[list[Epochs]]:
+    """Returns the nights in each group of rows, whatever the order of the rows.
+
+    Args:
+        path: The table, for messages.
+        header: The names of its columns.
+        groups: Rows that agree in their subject and in any labels.
+        columns: The columns that give times.
+        has_labels: Whether a column such as night or visit has already separated the groups.
+        options: They may give the length of an epoch.
+    """
+    found = []
+    for rows in groups:
+        stamps = _read_stamps(path, header, rows, columns, options)
+        if stamps.clocks:
+            parts = _split_by_clock(stamps)
+        else:
+            parts = _split_by_date(path, stamps, has_labels, options.epoch_seconds or EPOCH_S)
+        found.append([_place(path, stamps, *part, options) for part in parts])
+    return found
+
+
+def _read_stamps(
+    path: Path, header: list[str], rows: list[Row], columns: TimeColumns, options: Options
+) -> _Stamps:
+    def read(
+        column: int, parse: Callable[[list[str]], Sequence[_Value | None]], kind: str
+    ) -> list[_Value]:
+        values = parse([row.cells[column] for row in rows])
+        if None in values:
+            row = rows[values.index(None)]
+            raise SleepjaxError(
+                f'{path}, line {row.line}: "{row.cells[column]}" in the column "{header[column]}" '
+                f"is not {kind}. Correct it."
+            )
+        return [value for value in values if value is not None]
+
+    for column in columns.duration:
+        if len({row.cells[column] for row in rows[:-1]}) > 1:
+            raise SleepjaxError(
+                f'{path}: "{header[column]}" varies in the night from line {rows[0].line}. A long '
+                "table needs one row for each epoch."
+            )
+    numbers = seconds = clocks = None
+    if columns.epoch:
+        numbers = np.array(read(columns.epoch[0], _whole_numbers, "the number of an epoch"))
+    # A date column may have the times as well. Clock times tell more than elapsed ones.
+    candidates = [c for c in (*columns.time, *columns.date) if _clock(rows[0].cells[c])]
+    varied = [c for c in candidates if len({_clock(row.cells[c]) for row in rows[:3]}) > 1]
+    varied = [c for c in varied if c in columns.time or not _is_midnight(rows, c)]
+    elapsed = [c for c in columns.time if c not in candidates and any(r.cells[c] for r in rows)]
+    if varied:
+        clocks = read(varied[0], lambda cells: list(map(_clock, cells)), "a time such as 23:10:30")
+        _check_half_days(path, rows, clocks)
+        seconds = np.array([clock.seconds - (clock.utc_offset_s or 0) for clock in clocks])
+    elif elapsed:
+        values = np.array(read(elapsed[0], parse_numbers, "a number or a time such as 23:10:30"))
+        seconds = values * _unit_s(header[elapsed[0]], values, options.epoch_seconds or EPOCH_S)
+    if clocks and all(clock.date for clock in clocks):
+        dates = [clock.date for clock in clocks]
+    elif dated := columns.date or [c for c in candidates if c not in varied]:
+        cells = (row.cells[dated[0]] for row in rows)
+        dates = [clock.date if (clock := _clock(cell)) else cell for cell in cells]
+    else:
+        dates = [""] * len(rows)
+    return _Stamps(rows, numbers, seconds, clocks, dates, _days(path, rows, dates))
+
+
+def _whole_numbers(cells: list[str]) -> list[int | None]:
+    if all(cell.isdecimal() and len(cell) < 16 for cell in cells):
+        return list(map(int, cells))
+    return [None if n is None or n % 1 else int(n) for n in parse_numbers(cells)]
+
+
+@functools.lru_cache(maxsize=4096)
+def _clock(cell: str) -> ClockTime | None:
+    """Also reads a time whose seconds a spreadsheet has dropped."""
+    return parse_clock(cell) or parse_clock(re.sub(r"\d:\d\d", r"\g<0>:00", cell, count=1))
+
+
+def _is_midnight(rows: list[Row], column: int) -> bool:
+    """A spreadsheet puts a midnight after each date."""
+    return not any((clock := _clock(row.cells[column])) and clock.seconds for row in rows)
+
+
+def _check_half_days(path: Path, rows: list[Row], clocks: list[ClockTime]) -> None:
+    hours = np.array([clock.seconds // _HOUR_S for clock in clocks])
+    wraps = np.flatnonzero((hours[:-1] == 12) & (hours[1:] == 1))
+    if len(wraps) and 1 <= hours.min() <= hours.max() <= 12 and not clocks[0].has_half:
+        raise SleepjaxError(
+            f"{path}, line {rows[wraps[0] + 1].line}: the times go by a 12-hour clock without AM "
+            "or PM. Export them with a 24-hour clock."
+        )
+
+
+def _usual_step(values: np.ndarray) -> float | None:
+    """Returns the most common step between distinct values, or the shortest of several."""
+    steps, counts = np.unique(np.diff(np.unique(values)).round(6), return_counts=True)
+    return float(steps[counts.argmax()]) if len(steps) else None
+
+
+def _unit_s(name: str, values: np.ndarray, epoch_s: float) -> float:
+    """Returns the unit in a column's name, or else the one that makes a step last an epoch."""
+    if stated := [word for word in re.findall(r"[a-z]+", name.casefold()) if word in _UNITS_S]:
+        return _UNITS_S[stated[-1]]
+    step = _usual_step(values) or 0
+    units_s = (1, 60, 1e-3, _HOUR_S, DAY_S, epoch_s)
+    return next((unit_s for unit_s in units_s if abs(step * unit_s - epoch_s) < 1), 1)
+
+
+def _days(path: Path, rows: list[Row], dates: list[str]) -> np.ndarray:
+    texts = set(dates) - {""}
+    numeric = {text for text in texts if re.fullmatch(r"\d{1,4}[./-]\d\d?[./-]\d{1,4}", text)}
+    calendar = next(iter(read_dates(numeric)), {}) if numeric else {}
+    days = {"": 0}
+    for text in sorted(texts):
+        if not (date := calendar.get(text) or _spelled_date(text)):
+            raise SleepjaxError(
+                f'{path}, line {rows[dates.index(text)].line}: "{text}" cannot be read as a date. '
+                "Write all dates alike, such as 2024-03-31."
+            )
+        days[text] = date.toordinal()
+    return np.array([days[text] for text in dates])
+
+
+def _spelled_date(text: str) -> datetime.date | None:
+    if re.fullmatch(r"\d{5}", text):
+        return _SPREADSHEET_DAY_0 + datetime.timedelta(days=int(text))
+    for form in _DATE_FORMATS:
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(re.sub(r"\W+", " ", text), form).date()
+    return None
+
+
+def _split_at_breaks(indices: np.ndarray, seconds: np.ndarray) -> list[_Part]:
+    order = np.argsort(seconds, kind="stable")
+    breaks = np.flatnonzero(np.diff(seconds[order]) >= _BREAK_S) + 1
+    return [(indices[part], seconds[part]) for part in np.split(order, breaks)]
+
+
+def _split_by_clock(stamps: _Stamps) -> list[_Part]:
+    """Reads the dates as calendar dates or as the names of nights, whichever gives fewer nights.
+
+    A calendar date changes at midnight, and the name of a night does not. The wrong reading cuts
+    a night in two at midnight.
+    """
+    assert stamps.seconds is not None
+    days, seconds = stamps.days, stamps.seconds
+    by_calendar = _split_at_breaks(np.arange(len(days)), (days - days.min()) * DAY_S + seconds)
+    by_name = []
+    for day in np.unique(days):
+        indices = np.flatnonzero(days == day)
+        # The night starts after the longest gap around the clock.
+        times_s = np.unique(seconds[indices])
+        gaps_s = np.diff(times_s, prepend=times_s[-1] - DAY_S)
+        starts_s = times_s[gaps_s == gaps_s.max()]
+        start_s = seconds[indices[0]] if seconds[indices[0]] in starts_s else starts_s[0]
+        unrolled_s = seconds[indices] + DAY_S * (seconds[indices] < start_s)
+        by_name += _split_at_breaks(indices, unrolled_s)
+    return min(by_calendar, by_name, key=len) if days.any() else by_name
+
+
+def _split_by_date(path: Path, stamps: _Stamps, has_labels: bool, epoch_s: float) -> list[_Part]:
+    """Makes a night of each date, unless the epochs run on through midnight into the next."""
+    counter = stamps.seconds if stamps.numbers is None else stamps.numbers * epoch_s
+    by_day = {day: np.flatnonzero(stamps.days == day) for day in np.unique(stamps.days).tolist()}
+    nights = [next(iter(by_day.values()))]
+    for (day, before), (next_day, after) in itertools.pairwise(by_day.items()):
+        runs_on = next_day == day + 1 and len(nights[-1]) * epoch_s <= _EVENING_S
+        if counter is None:
+            runs_on &= has_labels
+        else:
+            runs_on &= 0 < counter[after].min() - counter[before].max() <= 2 * epoch_s
+        if runs_on and not has_labels:
+            raise SleepjaxError(
+                f"{path}, line {stamps.rows[after[0]].line}: the date changes but the epochs count "
+                'on, so this may be midnight or another night. Add a column "night" or "time".'
+            )
+        if runs_on:
+            nights[-1] = np.concatenate([nights[-1], after])
+        else:
+            nights.append(after)
+    if stamps.seconds is None:
+        return [(indices, None) for indices in nights]
+    return [part for each in nights for part in _split_at_breaks(each, stamps.seconds[each])]
+
+
+def _place(
+    path: Path, stamps: _Stamps, indices: np.ndarray, seconds: np.ndarray | None, options: Options
+) -> Epochs:
+    """Places the rows by their times, or else by their epoch numbers, or else in their order."""
+    rows, length_s = [stamps.rows[i] for i in indices], options.epoch_seconds or EPOCH_S
+    numbers = None if stamps.numbers is None else stamps.numbers[indices]
+    step_s = None if seconds is None else _usual_step(seconds)
+    if seconds is not None and numbers is not None and len(set(seconds)) < len(set(numbers)):
+        step_s = None  # The times are rounded, and the numbers are not.
+    if seconds is not None and step_s:
+        if not np.any(np.abs(np.diff(seconds) - length_s) <= 1):
+            length_s = options.label_s(path, round(step_s, 1)) or length_s
+        places = np.round((seconds - seconds[0]) / length_s).astype(int)
+    elif numbers is not None:
+        places = numbers - numbers.min()
+    else:
+        places = np.arange(len(rows))
+    origins = ELAPSED
+    if stamps.clocks:
+        start = stamps.clocks[indices[0]]
+        if start.date or stamps.days.any() or not (start.is_elapsed or start.seconds <= EPOCH_S):
+            origins = (Clock(time_of_day(start.seconds)),)
+    title = re.sub(r"[/\\]", "-", stamps.dates[indices[0]]) or f"line{rows[0].line}"
+    return Epochs(rows, places.tolist(), length_s, origins, title)
