@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 
 import numpy as np
 import pytest
@@ -175,6 +176,13 @@ def test_the_model_is_never_compared_with_itself(tmp_path, no_plots, monkeypatch
         assert "only sleepjax's own scoring" in found["left_out"][test]["edf/b"]
     with pytest.raises(sleepjax.SleepjaxError, match="compared with itself"):
         compared(tmp_path, "scored", "scored")
+
+
+def test_a_lab_with_only_our_scoring_is_no_reference_for_the_same_scoring(lab, tmp_path):
+    folders(tmp_path, {"lab/p0.stages.csv": 0, "scored/p0.stages.csv": 0})
+    shutil.copy(lab / "p0.edf", tmp_path / "lab/p1.edf")
+    with pytest.raises(sleepjax.SleepjaxError, match="only sleepjax's own scoring"):
+        compared(tmp_path, "lab", "scored")
 
 
 def test_two_references_count_equally_in_either_order(tmp_path, no_plots):

@@ -39,7 +39,7 @@ def read(tmp_path):
 def test_rows_become_the_nights_that_a_person_would_see(read, header, rows, nights):
     keys = [row or "," * header.count(",") for row in rows.split("|")]
     body = [f"{key},{stage},W" for key, stage in zip(keys, ("W", "N2", "REM"), strict=True)]
-    assert read(f"{header},Ann,Bob", *body) == nights
+    assert read(f"{header},Ann,Bob", *body, "Total,3,3") == nights
 
 
 @pytest.mark.parametrize(
@@ -49,6 +49,7 @@ def test_rows_become_the_nights_that_a_person_would_see(read, header, rows, nigh
         ("subject,epoch", "a,1|a,2|a,1", "lines 2 and 4: one epoch of a has two stages"),
         ("subject,epoch", ",1|a,2|,3", 'line 2: "subject" is empty'),
         ("subject", "a|a||b", "line 4: .* may be a or b"),
+        ("subject", "a||a|", "line 4: a is named again"),
         ("id,date,epoch", "a,2024-05-01,1|a,2024-05-02,2", "midnight or another night"),
         ("id,time", "a,12:59:00|a,12:59:30|a,1:00:00", "12-hour clock"),
         ("id,onset,duration", "a,0,90|a,90,30|a,120,60", "one row for each epoch"),
@@ -66,6 +67,7 @@ FORMS = {
     "date,epoch": "{evening:%d/%m/%Y},{epoch}",
     "date,time": "{evening:%Y-%m-%d},{moment:%H:%M:%S}",
     "Date,Time": "{moment:%d.%m.%Y},{moment:%I:%M:%S %p}",
+    "start": "{moment:%d %b %Y %H:%M:%S}",
     "timestamp": "{moment:%Y-%m-%dT%H:%M:%S}",
     "session,onset": "{night},{onset_s}",
     "time": "{unix_s}",

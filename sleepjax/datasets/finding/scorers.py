@@ -46,6 +46,7 @@ class Scorer:
     Attributes:
         folder: The folder that was given for the scorer, if any.
         is_ours: Whether `sleepjax score` made the hypnograms.
+        has_recordings: Whether the folder contains recordings, and so is no mere output folder.
         nights: The scorings that can be used, by the path of their night.
         faults: For the path of each other night, the reason why it cannot be used.
         of_others: Nights that the folder has only from another kind of scorer, with the reason.
@@ -54,6 +55,7 @@ class Scorer:
     name: str
     folder: Path | None = None
     is_ours: bool = False
+    has_recordings: bool = False
     nights: dict[str, Scoring] = dataclasses.field(default_factory=dict)
     faults: dict[str, str] = dataclasses.field(default_factory=dict)
     of_others: dict[str, str] = dataclasses.field(default_factory=dict)
@@ -132,8 +134,10 @@ def _read_folder(
     name: str, path: Path, is_reference: bool, only_night: str, options: Options
 ) -> Scorer:
     """Of a folder with both kinds, a reference takes the experts' hypnograms and a test ours."""
-    experts, ours = Scorer(name, path), Scorer(name, path, is_ours=True)
-    for each in progress.bar(find_hypnograms(path), f"Reading {name}", "files"):
+    found = find_hypnograms(path)
+    has_recordings = any(each.recording for each in found)
+    experts, ours = (Scorer(name, path, is_ours, has_recordings) for is_ours in (False, True))
+    for each in progress.bar(found, f"Reading {name}", "files"):
         has_subject = each.subject.rpartition("/")[2] != each.name or each.name.startswith("sub-")
         (ours if each.is_scored else experts).add(
             only_night or each.night,

@@ -5,6 +5,8 @@ import itertools
 import posixpath
 from collections.abc import Sequence
 
+import numpy as np
+
 from sleepjax.core.errors import SleepjaxError, listing
 from sleepjax.datasets.finding.matching import Side, match_nights, name_key
 from sleepjax.datasets.finding.names import names_no_person
@@ -26,6 +28,9 @@ class SharedNights:
         self._references, self._tests = references, tests
         self._lead = max(references, key=lambda each: "".join(each.side.nights).count("/"))
         self._nights = {id(each): self._renamed(each) for each in (*references, *tests)}
+        for reference, test in itertools.product(references, tests):
+            if reference.is_ours and reference.has_recordings and test.is_ours:
+                self._check_differ(reference, test)
         self.notes: list[str] = []
         self._subjects, self._disputes = self._find_subjects()
 
@@ -47,7 +52,7 @@ class SharedNights:
         for (a, one), (b, other) in itertools.combinations(zip(scorers, scorings, strict=True), 2):
             if one.file and one.file == other.file and (a.is_ours or a.folder != b.folder):
                 raise SleepjaxError(
-                    f"{a.name} and {b.name} have the very same file of it, which would be compared "
+                    f"Two sides have the same file, in {b.name}, which would be compared "
                     "with itself. Give an expert's hypnograms as --reference."
                 )
         return scorings
@@ -56,6 +61,16 @@ class SharedNights:
         if name in self._disputes:
             raise SleepjaxError(self._disputes[name])
         return self._subjects[name]
+
+    def _check_differ(self, reference: Scorer, test: Scorer) -> None:
+        """Raises an error if a lab's folder has nothing but a copy of the test's predictions."""
+        pairs = (self._readable(name, (reference, test)) for name in self.names([reference]))
+        stages = [[each.hypnogram.stages for each in pair] for pair in pairs if len(pair) == 2]
+        if stages and all(itertools.starmap(np.array_equal, stages)):
+            raise SleepjaxError(
+                f"{reference.name} has only sleepjax's own scoring, which would be compared with "
+                "itself. Put an expert's hypnograms beside the recordings."
+            )
 
     def _renamed(self, scorer: Scorer) -> dict[str, Scoring | str]:
         """Returns the scorer's nights by their shared names, each as a scoring or as a fault."""

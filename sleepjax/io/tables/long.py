@@ -33,6 +33,7 @@ _ROLES = {
     "duration": r"duration(s|sec|seconds)?",
     "other": r"time.*|date.*|age|sex|gender|group|index|row|unnamed\d*|",
 }
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 _MOST_LABELS = 12
 _HEADER_ROWS = 50
 
@@ -146,11 +147,13 @@ def _key(cell: str) -> str:
 
 
 def _split_header(path: Path, rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """Returns the names of the columns, and the rows below them without repeated headers."""
+    """Returns the names of the columns, and the rows below them without headers and totals."""
     for at, header in enumerate(rows[:_HEADER_ROWS]):
         roles = list(map(_role, header.cells))
         if {"subject", "id", "night"} & set(roles) and roles.count("") >= 2:
             body = [row for row in rows[at + 1 :] if row.cells != header.cells]
+            while body and _key(body[-1].cell(0)) in _SUMMARIES:
+                body.pop()
             if body:
                 return header.cells, body
     raise SleepjaxError(
@@ -182,6 +185,12 @@ def _filled_down(
             raise SleepjaxError(
                 f'{path}, line {unnamed}: "{header[required]}" is empty, and may be '
                 f"{above[required]} or {name}. Fill it in."
+            )
+        is_restated = unnamed and times_named == 1 and all(cells[i] == above[i] for i in keys)
+        if name and is_restated and not (times.epoch or times.time):
+            raise SleepjaxError(
+                f"{path}, line {row.line}: {name} is named again, so another night may start here. "
+                'Add a column "night" or "epoch".'
             )
         if name:
             is_repeated = name == above[required] and not unnamed

@@ -151,7 +151,10 @@ def _whole_numbers(cells: list[str]) -> list[int | None]:
 
 @functools.lru_cache(maxsize=4096)
 def _clock(cell: str) -> ClockTime | None:
-    """Also reads a time whose seconds a spreadsheet has dropped."""
+    """Also reads a time whose seconds a spreadsheet has dropped, and a month's name."""
+    if spelled := re.fullmatch(r"(.*[a-z]{3}.*\d),? (\d\d?:.*)", cell[:60], re.I):
+        clock = _clock(spelled[2])
+        return clock._replace(date=spelled[1]) if clock else None
     return parse_clock(cell) or parse_clock(re.sub(r"\d:\d\d", r"\g<0>:00", cell, count=1))
 
 
