@@ -63,6 +63,8 @@ def inspect(arguments: Namespace) -> None:
     options = _options(arguments, *TABLE_OPTIONS, "hypnogram", "out", "overwrite")
     found = sleepjax.inspect_file(arguments.file, **options)
     print(json.dumps(found) if arguments.json else printing.inspection(found))
+    if found["errors"]:
+        raise SleepjaxError("\n".join(found["errors"]))
 
 
 def score(arguments: Namespace) -> None:

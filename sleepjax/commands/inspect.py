@@ -1,14 +1,15 @@
 """What sleepjax reads from one file, or from a recording together with its hypnogram."""
 
 import collections
+import contextlib
 import dataclasses
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 from sleepjax.config.settings import Preprocessing
-from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, warn
+from sleepjax.core.errors import SleepjaxError, collect_doubts, collect_warnings, listing, warn
 from sleepjax.core.files import PathLike
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, stage_names
@@ -21,7 +22,7 @@ from sleepjax.io.recordings import existing_file, is_recording, read_recording, 
 from sleepjax.signal.channels import find_channel
 from sleepjax.signal.labels import ROLES, roles_of
 from sleepjax.signal.preprocess import preprocess
-from sleepjax.signal.shift import warn_of_shift
+from sleepjax.signal.shift import check_alignment
 
 _AMONG_FIVE = {"W": "W", "Deep": "N3", "REM": "REM"}
 
@@ -47,6 +48,11 @@ def inspect_file(
         out: A folder for a picture of the hypnogram over the spectrogram.
         overwrite: Replaces an earlier picture.
 
+    Returns:
+        The channels, stages and events. `errors` lists the faults of the hypnogram at which other
+        commands stop; the stages are then probably wrong. `warnings` includes what was found in
+        the signal, such as a shift of the hypnogram.
+
     Example:
         >>> found = sleepjax.inspect_file(recording, hypnogram=recording.with_suffix(".tsv"))
         >>> found["roles"]["eeg"], len(found["stages"])
@@ -57,7 +63,7 @@ def inspect_file(
     found: dict[str, Any] = {"file": str(file), "channels": [], "roles": {}, "gaps": []}
     found |= {"counts": dict.fromkeys((*STAGES, "unscored"), 0), "stages": [], "events": {}}
     picture = f"{output_stem(stem_of(file))}.alignment.png"
-    with collect_warnings() as warnings:
+    with collect_warnings() as warnings, collect_doubts() as errors:
         if not is_recording(file):
             if given or out:
                 raise SleepjaxError(
@@ -68,15 +74,27 @@ def inspect_file(
             if out:
                 check_free(out, [picture], overwrite)
             night = read_night(file, [existing_file(each) for each in given], options)
-            found |= _of_night(night) | _of_recording(night.recording)
-            drawn = _look_at_signal(night, found["roles"], draw=bool(out))
+            with _doubts_as_warnings():
+                found |= _of_night(night) | _of_recording(night.recording)
+                drawn = _look_at_signal(night, found["roles"], draw=bool(out))
             if out and drawn:
                 write_all(out, {picture: drawn})
                 found["picture"] = os.path.join(out, picture)
         else:
             own = own_hypnogram(file, options)
-            found |= (_of_hypnogram(own) if own else {}) | _of_recording(read_recording(file))
-    return found | {"warnings": warnings}
+            found |= _of_hypnogram(own) if own else {}
+            with _doubts_as_warnings():
+                found |= _of_recording(read_recording(file))
+    return found | {"warnings": warnings, "errors": errors}
+
+
+@contextlib.contextmanager
+def _doubts_as_warnings() -> Iterator[None]:
+    """Turns doubts about a signal into warnings, since the file itself was read correctly."""
+    with collect_doubts() as doubts:
+        yield
+    for text in doubts:
+        warn(text.replace("\n", " "))
 
 
 def _of_hypnogram(hypnogram: Hypnogram) -> dict[str, Any]:
@@ -119,13 +137,13 @@ def _in_words(night: LabelledRecording) -> list[str]:
 
 
 def _look_at_signal(night: LabelledRecording, roles: dict[str, str], draw: bool) -> bytes | None:
-    """Warns of a shift, as `prepare` does, and draws the picture."""
+    """Looks for a shift, as `prepare` does, and returns the picture if `draw` is true."""
     recording, hypnogram = night.recording, night.hypnogram
     if not draw and ("eeg" not in roles or recording.duration_s < hypnogram.offset_s + EPOCH_S):
         return None
     pick = find_channel(recording, next(iter(roles), f"{recording.channels[0].label}#1"))
-    epochs = preprocess(recording, [pick], Preprocessing(), hypnogram.offset_s)
-    warn_of_shift(epochs, [pick], hypnogram)
+    epochs = preprocess(recording, [pick], Preprocessing(scaling="robust"), hypnogram.offset_s)
+    check_alignment(epochs, [pick], hypnogram)
     if not draw:
         return None
     from sleepjax.report.alignment import alignment_picture

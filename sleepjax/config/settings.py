@@ -67,6 +67,11 @@ class DataSettings:
     ids: str = setting("", "A text file that lists the recordings to use.")
     scorer: int = setting(1, "Whose hypnogram to use, where a cohort has two.")
     skip_unreadable: bool = setting(False, "Leaves out the recordings that cannot be used.")
+    strict: bool = setting(
+        True,
+        "Stops at a recording that is probably misread, such as one with a shifted hypnogram. "
+        "If false, and for the published cohorts, that is only a warning.",
+    )
     keep_unscored: bool = setting(
         False, "Takes in a folder's recordings without a hypnogram, for a loss without labels."
     )

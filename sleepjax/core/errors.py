@@ -24,13 +24,38 @@ class SleepjaxWarning(UserWarning):
 
 
 _COLLECTED: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("texts", default=None)
+_DOUBTS: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("doubts", default=None)
 
 
 def warn(message: str) -> None:
+    """Reports an assumption or a correction. The result must be right all the same."""
     if (texts := _COLLECTED.get()) is None:
         warnings.warn(message, SleepjaxWarning, stacklevel=2)
     elif message not in texts:
         texts.append(message)
+
+
+def doubt(message: str) -> None:
+    """Raises an error for input that can be read, but would probably give a wrong result.
+
+    Inside `collect_doubts`, it records the message and returns. The caller must then continue with
+    its best reading.
+    """
+    if (texts := _DOUBTS.get()) is None:
+        raise SleepjaxError(message)
+    if message not in texts:
+        texts.append(message)
+
+
+@contextlib.contextmanager
+def collect_doubts() -> Iterator[list[str]]:
+    """Lets the block continue after each call of `doubt`, and yields the list of their messages."""
+    texts: list[str] = []
+    token = _DOUBTS.set(texts)
+    try:
+        yield texts
+    finally:
+        _DOUBTS.reset(token)
 
 
 def say(message: str) -> None:

@@ -37,6 +37,7 @@ class Hypnogram:
         origins: What 0 s may be. `io.placement` decides among them.
         breathing_scored: Breathing was scored throughout, even if no event was found.
         assumed_length: The file does not say how long a label lasts, or in what unit it counts.
+        empty_lines: How many empty lines were skipped inside a list of stages without times.
         open_ended: The last stage lasts to the end of the recording.
         classes: W to REM, unless the file has fewer, such as W, Light, Deep and REM.
         artefacts_s: The onsets of the epochs that a model staged although they are artefact.
@@ -54,6 +55,7 @@ class Hypnogram:
     classes: tuple[str, ...] = STAGES
     artefacts_s: tuple[float, ...] = ()
     caveats: tuple[str, ...] = ()
+    empty_lines: int = 0
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name} {count}" for name, count in self.counts.items())

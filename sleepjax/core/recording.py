@@ -64,6 +64,7 @@ class Recording:
     markers: Callable[[], Sequence[tuple[Any, ...]]] = tuple
     cropped_s: float = 0.0  # So much was cut off its beginning.
     hides_gaps: bool = False  # Its format's own tools count time as if there were no gaps.
+    unknown_cuts_s: tuple[float, ...] = ()  # Where time is left out, and nothing says how much.
 
     def __post_init__(self) -> None:
         check_span(self.name, self.duration_s)

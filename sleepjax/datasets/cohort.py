@@ -61,6 +61,10 @@ class Cohort:
     extent: Extent | None = None
     reads: tuple[str, ...] = ("source",)  # Those of the optional `data` fields that it follows.
 
+    @property
+    def is_published(self) -> bool:
+        return bool(self.credit)
+
 
 def source_files(source: str) -> list[Path]:
     """Every file below a folder, except hidden ones."""

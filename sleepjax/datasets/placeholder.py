@@ -9,7 +9,7 @@ import dataclasses
 import numpy as np
 
 from sleepjax.config.settings import DataSettings, Preprocessing
-from sleepjax.core.errors import SleepjaxError, collect_warnings
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import EPOCH_S, STAGE_SETS, Breathing
 from sleepjax.datasets import prepare
 from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo
@@ -73,12 +73,13 @@ def _epochs_a_night(selection: Selection) -> int:
     counts = []
     for night in nights[:: -(-len(nights) // _NIGHTS_OPENED)]:
         # The build will report every bad night.
-        with contextlib.suppress(SleepjaxError, OSError), collect_warnings():
+        with contextlib.suppress(SleepjaxError, OSError), plan.reading():
             recording, hypnogram, _ = open_night(night, plan)
             stages = hypnogram.first(int(recording.duration_s // EPOCH_S))
             counts.append(len(stages[kept_span(stages, plan.trim_wake_min)]))
     if not counts:
-        open_night(nights[0], plan)
+        with plan.reading():
+            open_night(nights[0], plan)
     return max(round(np.mean(counts)), 1)
 
 

@@ -10,7 +10,7 @@ Changes = dict[str, tuple[Any, Any]]  # By field, the stored value and the one a
 
 LABELS = re.compile(r"name|paper\..*")
 # The run's record guards the labels and signals that these lead to.
-PLACES = re.compile(r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds)")
+PLACES = re.compile(r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds|strict)")
 ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.accumulate|deterministic")
 # These change no result, so a run always takes the values that it is given now.
 CHECKPOINTING = re.compile(r"(train|pretrain\..*)\.checkpoint_(minutes|steps)")

@@ -187,11 +187,23 @@ class EdfFile:
         elif promised <= 0 < present:
             warn(f"{self.path} does not give its length: using its {present} complete records.")
         elif promised < present:
-            warn(
-                f"{self.path} has {present - promised} records more than it says; they are unused."
-            )
-            return promised
+            # A recorder that is not stopped properly leaves an earlier count in the header.
+            more = f"{self.path} has {present - promised} records more than it says"
+            if not self._is_record(present - 1):
+                warn(f"{more}. They end in padding or other data, and are not used.")
+                return promised
+            warn(f"{more}: using all {present}.")
         return present
+
+    def _is_record(self, number: int) -> bool:
+        """Returns whether the bytes at this record's place vary and, in EDF+, give a time."""
+        with self.path.open("rb") as file:
+            file.seek(self._header_bytes + number * self._record_bytes)
+            record = file.read(self._record_bytes)
+        notes = next((signal for signal in self._signals if signal.is_annotations), None)
+        if notes:
+            return bool(_ANNOTATION.match(record[notes.first_byte :]))
+        return bool(record.strip(record[:1]))
 
     def _bytes(self, signal: _Signal) -> Iterator[np.ndarray]:
         """One signal's bytes as [records, bytes], a few records at a time."""

@@ -52,8 +52,15 @@ def join_parts(parts: Sequence[Recording], offsets_s: Sequence[float], name: str
     )
     if not channels:
         raise SleepjaxError(f"The parts of {name} have no channel in common. Move them apart.")
+    placed = zip(parts, offsets_s, strict=True)
+    cuts_s = [offset_s + at_s for part, offset_s in placed for at_s in part.unknown_cuts_s]
     return dataclasses.replace(
-        parts[0], name=name, channels=channels, segments=tuple(segments), markers=markers
+        parts[0],
+        name=name,
+        channels=channels,
+        segments=tuple(segments),
+        markers=markers,
+        unknown_cuts_s=tuple(cuts_s),
     )
 
 

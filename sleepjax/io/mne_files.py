@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from sleepjax.core.errors import reading_as, warn
+from sleepjax.core.errors import reading_as
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.origin import ELAPSED, origins_of_header
 from sleepjax.core.recording import Channel, Recording
@@ -121,9 +121,9 @@ def read_file(path: Path, suffix: str) -> Recording:
             with mne.use_log_level("error"):
                 markers = _markers(mne.read_annotations(path), 0)
             return pauses.opened(recording, pauses.of_eeglab(markers, raw.info["sfreq"]))
-    if any("boundary" in marker[2].lower() for marker in recording.markers()):
-        warn(f"{path} is joined from several stretches, and does not say how far apart they were.")
-    return recording
+    joins_s = {marker[0] for marker in recording.markers() if "boundary" in marker[2].lower()}
+    inside_s = sorted(at_s for at_s in joins_s if 0 < at_s < recording.duration_s)
+    return pauses.with_unknown_cuts(recording, inside_s)
 
 
 @_lone_annotations_mended()

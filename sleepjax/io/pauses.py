@@ -55,26 +55,37 @@ def of_eeglab(markers: Sequence[Event], rate_hz: float) -> list[Pause]:
     ]
 
 
+def with_unknown_cuts(recording: Recording, cuts_s: Sequence[float]) -> Recording:
+    """Returns the recording with the times at which a stretch of unknown length is missing."""
+    if cuts_s:
+        warn(
+            f"{recording.name} was paused or cut at {cuts_s[0]:g} s, and does not say for how "
+            "long. Its times count the recorded signal only."
+        )
+    return dataclasses.replace(recording, unknown_cuts_s=tuple(cuts_s))
+
+
 def opened(recording: Recording, pauses: Sequence[Pause]) -> Recording:
     """The recording with a gap at each pause, and its markers moved along."""
     segments, used_s, late_s, cropped_s = [], 0.0, 0.0, 0.0
+    unknown_cuts_s = []
     for at_s, length_s in sorted(pauses, key=lambda pause: pause.at_s):
         if at_s <= 0:
             cropped_s += length_s or 0
         elif at_s >= recording.duration_s:
             break
         elif length_s is None or length_s < -1:
-            warn(
-                f"{recording.name} was paused or cut after {at_s:g} s of signal, and does not say "
-                "for how long. A hypnogram of the uncut night would be shifted from there on."
-            )
+            unknown_cuts_s.append(at_s + late_s)
         elif length_s > _SHORTEST_S:
             if at_s > used_s:
                 segments.append((used_s + late_s, at_s + late_s))
             used_s, late_s = at_s, late_s + length_s
     segments.append((used_s + late_s, recording.duration_s + late_s))
     whole = dataclasses.replace(
-        recording, segments=tuple(segments), cropped_s=cropped_s, hides_gaps=True
+        with_unknown_cuts(recording, unknown_cuts_s),
+        segments=tuple(segments),
+        cropped_s=cropped_s,
+        hides_gaps=True,
     )
 
     def moved(marker: Event) -> Event:

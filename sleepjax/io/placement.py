@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.errors import SleepjaxError, doubt, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED
 from sleepjax.core.origin import (
@@ -73,6 +73,12 @@ class _Pair:
         enough_s = min(end_s - first_s, self.recording.duration_s) / 2
         return spanned_s >= enough_s
 
+    @property
+    def shortfall_s(self) -> float:
+        """How long before the recording the hypnogram ends, unscored epochs included."""
+        end_s = self.hypnogram.offset_s + EPOCH_S * len(self.hypnogram.stages)
+        return self.recording.duration_s - end_s
+
     def refusal(self, cause: str, fix: str = _IN_SECONDS) -> SleepjaxError:
         return SleepjaxError(
             f"{self.hypnogram.name} cannot be placed on {self.recording.name}: {cause}.\n"
@@ -91,7 +97,9 @@ def place(hypnogram: Hypnogram, recording: Recording) -> Placement:
         placed = _around_gaps(placed, recording)
     if any(isinstance(origin, Clock | Dated) for origin in hypnogram.origins):
         _check_summer_time(_Pair(placed, recording))
+    _check_empty_lines(_Pair(placed, recording))
     _check_fit(_Pair(placed, recording))
+    _check_cuts(_Pair(placed, recording))
     if abs(chosen.shift_s) >= EPOCH_S and len(hypnogram.stages):
         warn(
             f"{hypnogram.name} is placed {chosen.shift_s:+.0f} s into {recording.name}: "
@@ -238,6 +246,29 @@ def _check_summer_time(pair: _Pair) -> None:
         raise pair.refusal(
             f"it ends {overrun_s / 60:.0f} min after the signal, and one stage lasts over an hour, "
             "as after a change to summer time"
+        )
+
+
+def _check_empty_lines(pair: _Pair) -> None:
+    """If an empty line stands for an epoch, skipping it moves all later stages forward."""
+    if pair.hypnogram.empty_lines and pair.shortfall_s >= EPOCH_S:
+        doubt(
+            f"{pair.hypnogram.name} has empty lines, and without them it ends {pair.shortfall_s:g} "
+            f's before {pair.recording.name}.\nWrite "?" for each unscored epoch, and delete the '
+            "other empty lines."
+        )
+
+
+def _check_cuts(pair: _Pair) -> None:
+    """After a cut of unknown length, only a hypnogram of the remaining signal is aligned."""
+    hypnogram, recording = pair.hypnogram, pair.recording
+    cuts_s = [at_s for at_s in recording.unknown_cuts_s if at_s < hypnogram.extent_s[1] - 1]
+    if cuts_s and len(hypnogram.stages) and abs(pair.shortfall_s) >= EPOCH_S:
+        doubt(
+            f"{recording.name} was paused or cut at {cuts_s[0]:g} s for an unknown time, and "
+            f"{hypnogram.name} does not end with it, so its later stages may be shifted.\n"
+            f'Give the onsets in seconds of the remaining signal, with "?" up to its end at '
+            f"{recording.duration_s:g} s, or use the uncut recording."
         )
 
 

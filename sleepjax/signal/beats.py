@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, warn
+from sleepjax.core.errors import SleepjaxError, doubt
 from sleepjax.core.labels import EPOCH_S
 
 _DETECTOR_HZ = 100  # It needs at least this rate.
@@ -64,7 +64,10 @@ def log_intervals(beats_s: np.ndarray, count: int, samples: int, where: str) -> 
     times_s, logs = sound_intervals(beats_s)
     series = np.zeros((count, samples), np.float32)
     if not len(logs):
-        warn(f"{where}: hardly any heartbeats were found. Check that it is an ECG.")
+        doubt(
+            f"{where}: hardly any heartbeats were found.\n"
+            "Name an ECG or a pulse wave with --channels (in a config: data.channels)."
+        )
         return series
     logs, within_s = logs - np.median(logs), np.arange(samples) * EPOCH_S / samples
     for epoch in range(count):

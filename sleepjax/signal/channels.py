@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.signal.labels import RANKS, ROLES, is_signal, parse_label, roles_of, sites_of
@@ -150,12 +150,22 @@ def find_channel(
     recording: Recording, wanted: str, prefer: Sequence[str] = (), taken: Sequence[Pick] = ()
 ) -> Pick:
     """The channel for a role or a name. For a role, the derivations in `prefer` are tried first."""
-    if wanted.casefold() in ROLES:
+    is_role = wanted.casefold() in ROLES
+    if is_role:
         found = _by_role(recording, wanted.casefold(), prefer, taken)
     else:
         found = _by_name(recording.channels, wanted)
     if len(found) == 1:
-        if any(channel.bad for channel in found[0].channels):
+        is_bad = any(channel.bad for channel in found[0].channels)
+        if is_bad and is_role:
+            label = found[0].label
+            name = f"{label}#1" if label.casefold() in ROLES else label
+            doubt(
+                f'{recording.name}: {label} is marked as bad, and no other channel fits "{wanted}".'
+                f'\nTo read it all the same, name "{name}" with --channels (in a config: '
+                "data.channels)."
+            )
+        elif is_bad:
             warn(f"{recording.name}: {found[0].label} is marked as bad, and is read all the same.")
         return dataclasses.replace(found[0], role=roles_of(recording)[found[0].channel])
     holds = listing([channel.label for channel in recording.channels], most=100)

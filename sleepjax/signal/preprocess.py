@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sleepjax.config.settings import Preprocessing
-from sleepjax.core.errors import SleepjaxError, check_choice, warn
+from sleepjax.core.errors import SleepjaxError, check_choice, doubt, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording, microvolts_per
 from sleepjax.signal import beats, dropouts, filters, plausibility, quality
@@ -119,7 +119,14 @@ def _channel(
         flags[artefacts] |= np.uint8(Flag.ARTEFACT)
         if settings.skip_artefacts and (typical & ~artefacts).any():
             typical = typical & ~artefacts
-        in_microvolts = check_amplitude(where, some_of(epochs, typical), in_microvolts, settings)
+        is_plausible = check_amplitude(where, some_of(epochs, typical), in_microvolts, settings)
+        if in_microvolts and not is_plausible and settings.scaling == "none":
+            doubt(
+                f"{where} has an implausible amplitude for its unit, and this model does not scale "
+                "its input.\nGive the true unit with --unit (in a config: data.unit), or a.u. to "
+                "use the numbers as they are."
+            )
+        in_microvolts = is_plausible
     if settings.upright_ecg and pick.role == "ecg" and beats.points_down(some_of(epochs, good), 5):
         warn(f"{where} looks inverted, and is turned upright.")
         epochs *= -1

@@ -1,10 +1,13 @@
-"""Whether a hypnogram fits its EEG clearly better when it is shifted. Nothing is ever shifted."""
+"""Detects a hypnogram that fits its EEG clearly better at another time.
+
+The hypnogram is never shifted, since the estimate can be wrong by a few epochs.
+"""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from sleepjax.core.errors import warn
+from sleepjax.core.errors import doubt, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, merging
 from sleepjax.signal.channels import Pick
@@ -14,11 +17,18 @@ _DEPTH = np.array([0, 0.3, 1, 2, 0.3])  # How slow the EEG of each stage is.
 _SLOW_HZ, _FAST_HZ = (1, 4), (16, 25)
 _LEAST_EPOCHS, _MOST_LAG, _LEAST_LAG = 120, 480, 3
 _LEAST_FIT, _CLEARLY = 0.6, 0.1
+# Noisy pieces of correctly scored nights stay below this evidence. A shift of 10 min gives 10.
+_CONCLUSIVE = 8
+_NO_FIT = 0.25  # All correlations below this count alike: a negative one is no further evidence.
 _EPOCHS_AT_ONCE = 256
 
 
-def warn_of_shift(epochs: Epochs, picks: Sequence[Pick], hypnogram: Hypnogram) -> None:
-    """`epochs` lie on the hypnogram's grid."""
+def check_alignment(epochs: Epochs, picks: Sequence[Pick], hypnogram: Hypnogram) -> None:
+    """Raises an error if the hypnogram is shifted against the EEG, and warns if it may be.
+
+    It correlates the depth of each stage with the slowness of the EEG, at every lag. `epochs` must
+    lie on the grid of the hypnogram.
+    """
     eeg = next((i for i, pick in enumerate(picks) if pick.role == "eeg"), None)
     stages = hypnogram.stages
     if eeg is None or epochs.signals.shape[1] < 2 * _FAST_HZ[1] * EPOCH_S:
@@ -35,13 +45,28 @@ def warn_of_shift(epochs: Epochs, picks: Sequence[Pick], hypnogram: Hypnogram) -
     # A shift of a patchy hypnogram must not win just by leaving its hardest epochs out.
     on_the_same = _fit(slowness, np.where(np.isnan(depths[best]), np.nan, depths[0]), enough / 2)
     now = max(fits[0], on_the_same)
-    if abs(best) >= _LEAST_LAG and fits[best] >= max(_LEAST_FIT, now + _CLEARLY):
-        warn(
-            f"{hypnogram.name} fits the EEG clearly better {abs(best) * EPOCH_S / 60:g} min "
-            f"{'later' if best > 0 else 'earlier'}: slow waves and the depth of sleep then "
-            f"correlate by {fits[best]:.2f}, and now by {now:.2f}. It was not shifted. Look at "
-            "it with `sleepjax inspect RECORDING --hypnogram FILE --out DIR`."
+    if abs(best) < _LEAST_LAG or fits[best] < _LEAST_FIT:
+        return
+    finding = (
+        f"{hypnogram.name} fits the EEG clearly better {abs(best) * EPOCH_S / 60:g} min "
+        f"{'later' if best > 0 else 'earlier'}: slow waves and the depth of sleep then "
+        f"correlate by {fits[best]:.2f}, and now by {now:.2f}."
+    )
+    look = "Look at it with `sleepjax inspect RECORDING --hypnogram FILE --out DIR`"
+    compared = int(np.isfinite(slowness + depths[best]).sum())
+    if _evidence(fits[best], now, compared) >= _CONCLUSIVE:
+        doubt(
+            f"{finding}\n{look}, and correct its times. If they are right, train, evaluate or "
+            "adapt with --config.data.strict=false."
         )
+    elif fits[best] >= now + _CLEARLY:
+        warn(f"{finding} In {compared} epochs that can be chance, so it is used as it is. {look}.")
+
+
+def _evidence(better: float, worse: float, epochs: int) -> float:
+    """Returns the difference of two correlations in Fisher's z, weighted by the sample size."""
+    high, low = np.arctanh(np.clip([better, worse], _NO_FIT, 0.99))
+    return float((high - low) * np.sqrt(epochs))
 
 
 def _slowness(epochs: np.ndarray) -> np.ndarray:

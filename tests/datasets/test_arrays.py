@@ -36,6 +36,14 @@ def test_a_rate_that_contradicts_the_duration_is_refused(build, tmp_path):
         build("npz", tmp_path)
 
 
+def test_only_an_eeg_is_assumed_to_be_the_first_of_several_channels(build, tmp_path):
+    np.savez(tmp_path / "a.npz", x=np.stack([X, -X], axis=-1), y=np.zeros(6))
+    with pytest.raises(SleepjaxError, match="does not say which of them are eog"):
+        build("npz", tmp_path, channels="eog")
+    with pytest.warns(SleepjaxWarning, match="the first 1 are read as eeg"):
+        np.testing.assert_array_equal(build("npz", tmp_path).read(np.arange(6))[..., 0], X)
+
+
 def test_soft_labels_are_warned_of_and_rows_without_a_winner_are_unscored(build, tmp_path):
     y = np.eye(5)[[1, 2, 3, 4, 0, 0]]
     y[0], y[4], y[5] = [0.3, 0.7, 0, 0, 0], [0.5, 0.5, 0, 0, 0], 0

@@ -60,6 +60,16 @@ def test_a_file_that_is_cut_short_gives_its_complete_records(edf):
         assert read_recording(edf).duration_s == 58
 
 
+def test_records_beyond_the_count_in_the_header_are_read_but_padding_is_not(edf):
+    whole, samples = edf.read_bytes(), read_recording(edf).channels[0].load()
+    patched(edf, 236, b"10      ")
+    with pytest.warns(SleepjaxWarning, match="using all 60"):
+        np.testing.assert_array_equal(read_recording(edf).channels[0].load(), samples)
+    edf.write_bytes(whole + bytes(1000))
+    with pytest.warns(SleepjaxWarning, match="padding"):
+        assert read_recording(edf).duration_s == 60
+
+
 @pytest.mark.parametrize(
     ("at", "text", "warning"), [(236, b"-1      ", "length"), (168, b"00.00.00", "date")]
 )

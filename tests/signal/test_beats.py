@@ -3,7 +3,7 @@ import pytest
 import wfdb
 
 import sleepjax
-from sleepjax.core.errors import SleepjaxWarning
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.signal.beats import find_beats, log_intervals
 from tests.support import runs
 
@@ -34,9 +34,9 @@ def test_intervals_follow_the_rhythm_whatever_the_rate_and_skip_a_missed_beat():
         )
 
 
-def test_a_signal_without_beats_gives_zeros_and_a_warning():
-    with pytest.warns(SleepjaxWarning, match="hardly any heartbeats"):
-        assert not log_intervals(find_beats(np.ones(9000), 100), 3, 120, "night").any()
+def test_a_signal_without_beats_is_an_error():
+    with pytest.raises(SleepjaxError, match=r"(?s)hardly any heartbeats.*--channels"):
+        log_intervals(find_beats(np.ones(9000), 100), 3, 120, "night")
 
 
 def test_the_small_ecg_model_trains_scores_one_ecg_and_explains_by_its_intervals(lab, tmp_path):

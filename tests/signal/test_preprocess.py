@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from sleepjax.config.settings import Preprocessing
-from sleepjax.core.errors import SleepjaxWarning
+from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.datasets.simulator import simulate_night
 from sleepjax.signal.channels import Pick
@@ -48,9 +48,14 @@ def test_each_channel_is_converted_by_its_unit(unit, per_uv):
     ("unit", "warning"), [("a.u.", "no known unit"), (".V", "no known unit"), ("V", "implausible")]
 )
 def test_amplitude_rules_are_skipped_where_the_unit_is_in_doubt(unit, warning):
-    assert (run(NOISE, limit_uv=10).flags == Flag.LARGE).all()
+    assert (run(NOISE, limit_uv=10, scaling="zscore").flags == Flag.LARGE).all()
     with pytest.warns(SleepjaxWarning, match=warning):
-        assert not run(NOISE, unit=unit, limit_uv=10).flags.any()
+        assert not run(NOISE, unit=unit, limit_uv=10, scaling="zscore").flags.any()
+
+
+def test_an_implausible_unit_is_an_error_for_a_model_that_does_not_scale():
+    with pytest.raises(SleepjaxError, match=r"(?s)implausible.*--unit"):
+        run(NOISE, unit="V")
 
 
 def test_the_fir_filter_is_mnes():

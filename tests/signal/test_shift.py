@@ -1,10 +1,17 @@
 import itertools
 import json
 
+import numpy as np
 import pytest
 
 import sleepjax
-from sleepjax.core.errors import collect_warnings
+from sleepjax.config.settings import DataSettings, Preprocessing
+from sleepjax.core.errors import collect_warnings, doubt
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.datasets.selection import plan_of
+from sleepjax.signal import shift
+from sleepjax.signal.channels import find_channel
+from sleepjax.signal.preprocess import Epochs, preprocess
 from tests.support import files, runs
 
 
@@ -31,17 +38,45 @@ def test_no_true_scoring_of_sixteen_more_people_is_warned_of(real):
     assert len(nights) == 16 and not [text for text in said if "clearly better" in text]
 
 
-def test_prepare_warns_and_does_not_shift(real, tmp_path):
+def test_prepare_stops_at_a_shift_and_never_shifts(real, tmp_path):
     night = real / "ucddb/nights/ucddb018.edf"
     (tmp_path / night.name).symlink_to(night)
     table = shifted_copy(night, tmp_path, 20)
+    config = sleepjax.load_config("kaleep", runs.on_folder(tmp_path))
+    with pytest.raises(sleepjax.SleepjaxError, match=r"(?s)018.tsv.*10 min earlier.*strict=false"):
+        sleepjax.load_dataset(config)
+    config.data.strict = False
     with collect_warnings() as said:
-        data = sleepjax.load_dataset(sleepjax.load_config("kaleep", runs.on_folder(tmp_path)))
+        data = sleepjax.load_dataset(config)
     assert "10 min earlier" in " ".join(said)
     as_given = sleepjax.read_hypnogram(table).stages
     assert all(
         data[i]["stage"] == as_given[int(data[i]["onset_s"] // 30)] for i in range(0, 800, 7)
     )
+
+
+def test_a_shift_in_a_published_cohort_is_only_a_warning():
+    with plan_of(DataSettings(name="shhs"), Preprocessing()).reading() as said:
+        doubt("a.xml is shifted.\nCorrect it.")
+    assert said == ["a.xml is shifted. The recording is used as it is."]
+
+
+def test_noisy_pieces_of_a_true_hypnogram_never_stop_a_run(real, monkeypatch):
+    night = real / "ucddb/nights/ucddb018.edf"
+    recording = sleepjax.read_recording(night)
+    hypnogram = sleepjax.read_hypnogram(night.with_suffix(".tsv"))
+    picks = [find_channel(recording, "eeg")]
+    whole = preprocess(recording, picks, Preprocessing())
+    slowness, rng = shift._slowness(whole.signals[..., 0]), np.random.default_rng(0)
+    with collect_warnings() as said:
+        for piece in (slice(first, first + 130) for first in range(0, 690, 30)):
+            # The noise is as strong as the effect of sleep, and drifts over ten minutes.
+            drift = np.convolve(rng.normal(size=149), np.ones(20) / np.sqrt(20), "valid")
+            noisy = slowness[piece] + slowness.std() * drift
+            monkeypatch.setattr(shift, "_slowness", lambda _, noisy=noisy: noisy)
+            epochs = Epochs(whole.signals[piece], whole.flags[piece], whole.onsets_s[piece])
+            shift.check_alignment(epochs, picks, Hypnogram("piece", hypnogram.stages[piece]))
+    assert said, "Some pieces should fit better elsewhere by chance."
 
 
 def test_inspect_says_where_the_scoring_lies_and_draws_it_once(lab, cli, tmp_path):

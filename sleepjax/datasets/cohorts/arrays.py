@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from sleepjax.config.settings import DataSettings
-from sleepjax.core.errors import SleepjaxError, reading_as, warn
+from sleepjax.core.errors import SleepjaxError, doubt, reading_as, warn
 from sleepjax.core.files import read_arrays, readable
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Breathing
@@ -19,6 +19,7 @@ from sleepjax.datasets.dataset import NO_IDENTITY
 from sleepjax.datasets.finding.grouping import Group, Part
 from sleepjax.datasets.finding.subjects import subjects_of
 from sleepjax.datasets.subject_table import SubjectTable
+from sleepjax.signal.labels import role_of_name
 
 _RATES, _DURATIONS = ("fs", "sfreq"), ("epoch_duration",)
 _PIECE = 2000  # Epochs of an .npy file that a worker holds at a time.
@@ -33,7 +34,14 @@ def _recording(file: Path, x: np.ndarray, channels: str, row_s: float = EPOCH_S)
             f"{file} has the shape {x.shape}, but data.channels needs numbers shaped "
             f"(epochs, samples, {len(labels)}). Reshape it, or change data.channels."
         )
-    if x.shape[2] > len(labels):
+    # Where arrays have several channels, the EEG comes first by convention. Nothing else does.
+    if x.shape[2] > len(labels) and any(role_of_name(label) != "eeg" for label in labels):
+        doubt(
+            f"{file} has {x.shape[2]} channels, and does not say which of them are {channels}.\n"
+            "Name all of them in data.channels, or save only the ones that you need. If they are "
+            "the first, set --config.data.strict=false."
+        )
+    elif x.shape[2] > len(labels):
         warn(f"{file} has {x.shape[2]} channels; the first {len(labels)} are read as {channels}.")
     rate_hz = x.shape[1] / row_s
     loaded = (Channel(name, rate_hz, "a.u.", x[..., i].ravel) for i, name in enumerate(labels))

@@ -1,12 +1,13 @@
 """Turns nights into epochs on all cores, one file each, so that a build can be taken up again."""
 
+import contextlib
 import dataclasses
 import json
 import math
 import os
 import shutil
 import zlib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from etils import epath
 
 from sleepjax.config.settings import Preprocessing
 from sleepjax.core import progress, sources
-from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
+from sleepjax.core.errors import SleepjaxError, collect_doubts, collect_warnings, warn
 from sleepjax.core.files import write_arrays
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
@@ -28,7 +29,7 @@ from sleepjax.signal.digest import checksum_of, digests_of, summarise
 from sleepjax.signal.labels import ROLES
 from sleepjax.signal.preprocess import Epochs, preprocess, unlike_roles
 from sleepjax.signal.quality import Flag
-from sleepjax.signal.shift import warn_of_shift
+from sleepjax.signal.shift import check_alignment
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,11 +42,22 @@ class Plan:
     labels: Mapping[str, str]
     unit: str
     trim_wake_min: float | None
+    strict: bool
 
     @property
     def shape(self) -> tuple[int, int]:
         """Of one epoch."""
         return self.preprocessing.shape(len(self.channels))
+
+    @contextlib.contextmanager
+    def reading(self) -> Iterator[list[str]]:
+        """Collects the warnings about a night. Unless the plan is strict, doubts are among them."""
+        with collect_warnings() as warnings, contextlib.ExitStack() as stack:
+            doubts = [] if self.strict else stack.enter_context(collect_doubts())
+            yield warnings
+            for text in doubts:
+                cause = text.partition("\n")[0]
+                warn(f"{cause} The recording is used as it is.")
 
 
 def kept_span(stages: np.ndarray, trim_wake_min: float | None) -> slice:
@@ -124,13 +136,13 @@ def entry_of(
 
 
 def _cut(night: Night, plan: Plan, target: str) -> None:
-    with collect_warnings() as warnings:
+    with plan.reading() as warnings:
         recording, hypnogram, picks = open_night(night, plan)
         epochs = preprocess(recording, picks, plan.preprocessing, hypnogram.offset_s, plan.unit)
         span, index = index_of(epochs, hypnogram, plan.trim_wake_min)
         entry = entry_of(night, picks, hypnogram, index)
         if not is_simulated(night.name):
-            warn_of_shift(epochs, picks, hypnogram)
+            check_alignment(epochs, picks, hypnogram)
             asked = zip(plan.channels, picks, strict=True)
             roles = [name if name in ROLES else pick.role for name, pick in asked]
             for note in unlike_roles(epochs, picks, roles, plan.preprocessing.rate_hz):
@@ -144,7 +156,7 @@ def _cut(night: Night, plan: Plan, target: str) -> None:
 
 
 def _count_epochs(night: Night, plan: Plan) -> int:
-    with collect_warnings():
+    with plan.reading():
         recording, hypnogram, _ = open_night(night, plan)
     stages = hypnogram.first(int(recording.duration_s // EPOCH_S))
     return len(stages[kept_span(stages, plan.trim_wake_min)])

@@ -1,15 +1,21 @@
 """What integer labels mean: by the user's option, the format or a sidecar, or the values alone."""
 
+import itertools
+import statistics
 from collections.abc import Collection
 
-from sleepjax.core.errors import SleepjaxError, listing, warn
-from sleepjax.core.labels import UNSCORED, Stage
+from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
+from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
 from sleepjax.io.annotations.marks import Marks
 from sleepjax.io.annotations.vocabulary import CODINGS, code_of, parse_coding, stage_of
 
+_STAGE_CODES = range(6)  # Each of these is a stage in some lab's coding.
+_FEWEST_RUNS, _STEADY_S = 8, 3 * EPOCH_S
+_HOW_TO_SAY = "with --stage-codes (in a config: data.stage_codes)"
+
 
 def decode(source: Marks, labels: Collection[str], option: str) -> dict[str, int]:
-    """The stage of each label that is an integer. Empty where such labels are no stages."""
+    """Returns the stage of each label that is an integer, unless such labels are no stages."""
     codes = {label: code for label in labels if (code := code_of(label)) is not None}
     if not codes:
         return {}
@@ -17,21 +23,64 @@ def decode(source: Marks, labels: Collection[str], option: str) -> dict[str, int
     coding = parse_coding(option) if option else source.coding
     if named & {Stage.N1, Stage.N2, Stage.N3} and not (coding and source.all_stages):
         return {}  # The stages have names, so the numbers are trigger codes.
-    coding = coding or _settled_by_values(source.name, used, bool(named), Stage.REM in named)
-    if unknown := sorted(used - coding.keys()):
+    coding = coding or _settled_by_values(source, used, bool(named), Stage.REM in named)
+    unknown = sorted(used - coding.keys())
+    # A sidecar that explains all five stages may call an artefact by a name that we do not know.
+    is_complete = not option and set(coding.values()) >= set(Stage)
+    suspects = [code for code in unknown if code in _STAGE_CODES and not is_complete]
+    if len(unknown) > max(2, len(used) / 2):
+        suspects = unknown
+    if suspects:
+        example = f"{option or CODINGS['rem4']},{suspects[0]}=?"
+        doubt(
+            f"{source.name} uses codes that the coding lacks ({listing(suspects)}), so it "
+            f"probably has another coding.\nGive the right one {_HOW_TO_SAY}. If a code is no "
+            f'stage, add it as in "{example}".'
+        )
+    elif unknown:
         warn(f"{source.name}: the coding lacks {listing(unknown)}; those epochs are unscored.")
     return {label: coding.get(code, UNSCORED) for label, code in codes.items()}
 
 
-def _settled_by_values(name: str, used: set[int], has_names: bool, has_rem: bool) -> dict[int, int]:
+def _settled_by_values(
+    source: Marks, used: set[int], has_names: bool, has_rem: bool
+) -> dict[int, int]:
+    name = source.name
     if has_names and (has_rem or used <= {1, 2, 3}) and used <= set(range(5)):
         return parse_coding("rem5")
     if used - {6, 9} == {0, 1, 2, 3, 5}:
-        # No other known coding has a 0 and a 5 without a 4.
-        warn(f"{name} has the codes 0, 1, 2, 3 and 5, which are read as W, N1, N2, N3 and REM.")
+        # No other known coding has a 0 and a 5 without a 4, unless the recording has no REM.
+        if objection := _why_five_is_not_rem(source):
+            doubt(
+                f"{name} has the codes 0, 1, 2, 3 and 5, but 5 does not look like REM: {objection}."
+                f"\nSay what they mean {_HOW_TO_SAY}. If 5 is REM, the coding is rem5."
+            )
+        else:
+            warn(f"{name} has the codes 0, 1, 2, 3 and 5, which are read as W, N1, N2, N3 and REM.")
         return parse_coding("rem5")
     raise SleepjaxError(
         f"{name} gives stages as numbers ({listing(sorted(used))}), and REM is 1, 2, 4 or 5 "
-        "depending on the lab.\nSay what they mean with --stage-codes (in a config: "
-        f"data.stage_codes), such as --stage-codes {CODINGS['rem4']}"
+        "depending on the lab.\n"
+        f"Say what they mean {_HOW_TO_SAY}, such as --stage-codes {CODINGS['rem4']}"
     )
+
+
+def _why_five_is_not_rem(source: Marks) -> str:
+    """Returns how the code 5 behaves like wake or like a movement, or else an empty text."""
+    marks = sorted(source.marks, key=lambda mark: mark.onset_s)
+    coded = [(code_of(mark.name), mark) for mark in marks if code_of(mark.name) is not None]
+    runs = [next(group) for _, group in itertools.groupby(coded, key=lambda pair: pair[0])]
+    ends_s = [*(mark.onset_s for _, mark in runs[1:]), marks[-1].onset_s + marks[-1].duration_s]
+    lengths_s: dict[int | None, list[float]] = {}
+    for (code, mark), end_s in zip(runs, ends_s, strict=True):
+        lengths_s.setdefault(code, []).append(end_s - mark.onset_s)
+    # The order of the stages says nothing in an excerpt, or in a list that changes all the time.
+    if len(runs) < _FEWEST_RUNS or statistics.mean(lengths_s[2]) < _STEADY_S:
+        return ""
+    # Where 5 is wake, 0 is an unscored epoch or S4, and 3 is N1.
+    start = [code for code, _ in runs if code in (1, 2, 3, 5)][:2]
+    if start[0] == 5 and (runs[0][0] == 5 or start[1] == 3):
+        return "the recording starts with it"
+    if len(lengths_s[5]) > 1 and max(lengths_s[5]) < _STEADY_S:
+        return "it never lasts longer than a minute"
+    return ""

@@ -46,6 +46,7 @@ class Marks:
     Attributes:
         all_stages: The marks come from a list or a column that is meant for stages alone.
         coding: What integer labels mean, if the format or a sidecar says.
+        empty_lines: How many empty lines were skipped inside a list of stages without times.
     """
 
     name: str
@@ -55,6 +56,7 @@ class Marks:
     coding: Mapping[int, int] = dataclasses.field(default_factory=dict)
     assumed_length: bool = False
     breathing_scored: bool = False
+    empty_lines: int = 0
 
 
 def one_after_another(name: object, labels: Sequence[str], label_s: float | None) -> Marks:

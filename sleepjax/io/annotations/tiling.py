@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGE_SETS, UNSCORED, Stage, merged_stages
 from sleepjax.core.recording import check_span
@@ -26,6 +26,9 @@ from sleepjax.io.annotations.vocabulary import (
 
 _LONGEST_EPOCH_S = 60
 _EXACT_S = 0.05
+# A few epochs without a clear stage are left unscored. Many would change every sleep statistic.
+_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE = 10 * EPOCH_S, 0.05
+_MOST_DISPUTED, _MOST_DISPUTED_SHARE = 2, 0.02
 
 
 def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
@@ -36,11 +39,6 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     staged = _those_that_are_stages(staged, source.all_stages)
     others = _other_rows(source, marks, staged, meanings)
     rows = sorted([*staged, *others], key=lambda mark: mark.onset_s)
-    if unknown := sorted({row.name for row in others} - meanings.keys()):
-        warn(
-            f"{source.name}: {listing(unknown)[:300]} is no stage that sleepjax knows, so those "
-            "epochs are unscored. Rename stages to W, N1, N2, N3 or REM."
-        )
     taken = set(rows)
     events = tuple(
         mark._replace(breathing=mark.breathing or breathing_of(mark.name))
@@ -50,7 +48,9 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     offset_s = _grid_offset_s(staged)
     stages = np.array([meanings.get(row.name, UNSCORED) for row in rows], int)
     step_s = regular_step_s(rows)
-    painted = _paint(source.name, rows, stages, _ends_s(rows, step_s), offset_s)
+    ends_s = _ends_s(rows, step_s)
+    _check_unknown_labels(source.name, rows, ends_s, meanings)
+    painted = _paint(source.name, rows, stages, ends_s, offset_s)
     if len(painted) and np.all(painted == UNSCORED):
         warn(f"{source.name} marks every epoch as unscored. Check that it is the right file.")
     return Hypnogram(
@@ -63,7 +63,25 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
         source.assumed_length,
         open_ended=bool(staged) and not step_s and _is_marker(rows[-1]) and stages[-1] != UNSCORED,
         classes=STAGE_SETS[classes if staged else len(Stage)],
+        empty_lines=source.empty_lines,
     )
+
+
+def _check_unknown_labels(
+    name: str, rows: list[Event], ends_s: np.ndarray, meanings: dict[str, int]
+) -> None:
+    unknown = np.array([row.name not in meanings for row in rows], bool)
+    if not unknown.any():
+        return
+    labels = listing(sorted({row.name for row in rows} - meanings.keys()))[:300]
+    lengths_s = ends_s - [row.onset_s for row in rows]
+    unknown_s = lengths_s[unknown].sum()
+    cause = f"{name}: {labels} is no stage that sleepjax knows"
+    fix = "Rename stages to W, N1, N2, N3 or REM"
+    if unknown_s > max(_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE * lengths_s.sum()):
+        doubt(f'{cause}, and covers {unknown_s / 60:.0f} min.\n{fix}, and unscored epochs to "?".')
+    else:
+        warn(f"{cause}, so those epochs are unscored. {fix}.")
 
 
 def _check_times(name: str, marks: list[Event]) -> None:
@@ -248,6 +266,12 @@ def _paint(
     np.add.at(steps, (first, stages), 1)
     np.add.at(steps, (last, stages), -1)
     covered = steps.cumsum(axis=0)[:-1, :5] > 0
-    if disputed := int(np.sum(covered.sum(axis=1) > 1)):
+    disputed = int(np.sum(covered.sum(axis=1) > 1))
+    if disputed > max(_MOST_DISPUTED, _MOST_DISPUTED_SHARE * covered.any(axis=1).sum()):
+        doubt(
+            f"{name} gives {disputed} epochs more than one stage.\nIf it contains several scorings "
+            "or nights, save each in its own file. Otherwise, correct its onsets and durations."
+        )
+    elif disputed:
         warn(f"{name} gives {disputed} epochs more than one stage; they count as unscored.")
     return np.where(covered.sum(axis=1) == 1, covered.argmax(axis=1), UNSCORED).astype(np.int8)

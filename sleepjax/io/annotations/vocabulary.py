@@ -128,9 +128,10 @@ def is_stage_label(label: str) -> bool:
 
 
 def parse_coding(text: str) -> dict[int, int]:
-    """A coding's name, or pairs such as "0=W,1=N1", as a map from code to stage."""
+    """Returns the stage of each code, from a text such as "rem4", "0=W,1=N1" or "rem4,5=?"."""
     coding = {}
-    for pair in CODINGS.get(text.lower(), text).split(","):
+    spelt_out = ",".join(CODINGS.get(part.strip().lower(), part) for part in text.split(","))
+    for pair in spelt_out.split(","):
         match = re.fullmatch(r"\s*(-?\d{1,9})\s*[=:](.+)", pair)
         stage = stage_of(match[2]) if match else None
         if match is None or stage is None:

@@ -4,7 +4,7 @@ import re
 from pathlib import Path
 from xml.etree.ElementTree import Element
 
-from sleepjax.core.errors import SleepjaxError, reading_as, warn
+from sleepjax.core.errors import SleepjaxError, doubt, listing, reading_as, warn
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import Breathing
 from sleepjax.io.annotations.marks import Marks, Options, one_after_another
@@ -39,7 +39,7 @@ def read_marks(path: Path, options: Options) -> Marks:
                 f"{path} declares XML entities, which sleepjax refuses. Export it as plain XML."
             ) from error
         if root.tag.rpartition("}")[2] == "PatientStudy":
-            return _alice(path, root)
+            return _alice(path, root, options)
         if root.tag not in ("PSGAnnotation", "CMPStudyConfig"):
             raise ValueError(f"its format, with the root <{root.tag}>, is another")
         return _profusion(path, root, options)
@@ -65,25 +65,52 @@ def _profusion(path: Path, root: Element, options: Options) -> Marks:
     )
 
 
-def _alice(path: Path, root: Element) -> Marks:
-    """A tag at each change of stage, by a person and by the machine."""
+def _alice(path: Path, root: Element, options: Options) -> Marks:
+    """Reads Alice's file, which has a tag at each change of stage."""
+    events = [_alice_mark(tag) for tag in root.iterfind(".//{*}Events/{*}Event")]
+    stages = _alice_stages(path, root, options.stage_column.casefold())
+    return Marks(str(path), [*stages, *events], all_stages=True)
 
-    def mark(tag: Element) -> Event:
-        name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tag.attrib["Type"])
-        return Event(float(tag.attrib["Start"]), float(tag.get("Duration", 0)), name)
 
-    def stagings(kind: str) -> list[list[Event]]:
-        groups = (group.findall("{*}Stage") for group in root.iterfind(f".//{{*}}{kind}/*"))
-        marks = ([mark(tag) for tag in group] for group in groups)
-        return [group for group in marks if any(names_stage(stage.name) for stage in group)]
+def _alice_stages(path: Path, root: Element, asked: str) -> list[Event]:
+    """Returns the scorer's stages by the AASM's rules, unless --stage-column names others."""
+    option = "--stage-column (in a config: data.stage_column)"
+    by_machine = _alice_stagings(root, "MachineStaging")
+    found = by_machine if asked == "machine" else _alice_stagings(root, "UserStaging")
+    if by_machine and not found:
+        doubt(
+            f"{path} contains only the automatic stages of Alice, and none by a scorer.\n"
+            f'Export it after scoring. To use the automatic stages, give "machine" to {option}.'
+        )
+        found = by_machine
+    if named := [rules for rules in found if rules.casefold() == asked]:
+        return found[named[0]]
+    if len(found) < 2:
+        return next(iter(found.values()), [])
+    # A set of rules that nobody scored by may have a single tag as a placeholder.
+    scored = [rules for rules in found if len(found[rules]) > 1] or list(found)
+    best = [rules for rules in scored if "AASM" in rules] or scored
+    sets = f"{path} is staged by several sets of rules: {listing(found)}."
+    if any(found[rules] != found[best[0]] for rules in best):
+        doubt(f"{sets}\nName one with {option}.")
+    else:
+        warn(f"{sets} {best[0]} is read; {option} names another.")
+    return found[best[0]]
 
-    found = stagings("UserStaging")
-    if not found and (found := stagings("MachineStaging")):
-        warn(f"{path} has no scorer's stages, so the machine's are read.")
-    if len(found) > 1:
-        warn(f"{path} is staged by {len(found)} sets of rules. The first is read.")
-    events = [mark(tag) for tag in root.iterfind(".//{*}Events/{*}Event")]
-    return Marks(str(path), [*(found[0] if found else ()), *events], all_stages=True)
+
+def _alice_stagings(root: Element, kind: str) -> dict[str, list[Event]]:
+    """Returns the stages under the tag `kind`, for each set of rules that has any."""
+    found = {}
+    for rules in root.iterfind(f".//{{*}}{kind}/*"):
+        marks = [_alice_mark(tag) for tag in rules.findall("{*}Stage")]
+        if any(names_stage(mark.name) for mark in marks):
+            found[rules.tag.rpartition("}")[2]] = marks
+    return found
+
+
+def _alice_mark(tag: Element) -> Event:
+    name = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", tag.attrib["Type"])
+    return Event(float(tag.attrib["Start"]), float(tag.get("Duration", 0)), name)
 
 
 def _event(element: Element) -> Event:

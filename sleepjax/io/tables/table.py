@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, listing, warn
+from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import DAY_S
@@ -30,6 +30,7 @@ from sleepjax.io.tables.times import ClockTime, date_in, parse_clock, parse_numb
 
 _UNIX_S = (1e8, 1e10)  # From 1973 to 2286.
 _DOUBTFUL_S = 300  # Stages that all last a multiple of this may count samples or milliseconds.
+_MOST_EMPTY_LINES = 2  # A longer run of them is no accident of typing.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -129,9 +130,23 @@ def _listed_rows(path: Path, table: Table, layout: Layout) -> list[Row]:
             "Rename the stages to W, N1, N2, N3 and REM.",
             is_another_table(table),
         )
-    if rows and rows[-1].line - rows[0].line >= len(rows):
-        warn(f'{path} has empty lines, which are passed over. Write "?" for an unscored epoch.')
     return rows
+
+
+def _count_empty_lines(reading: Reading) -> int:
+    """Returns how many lines inside a list are empty. Each might stand for an unscored epoch."""
+    lines = [row.line for row in reading.table.rows]
+    between = np.diff(lines) - 1
+    if len(between) > 1:
+        between -= between.min()  # Some programs put an empty line after every row.
+    if between.max(initial=0) > _MOST_EMPTY_LINES:
+        doubt(
+            f"{reading.path} has {between.max()} empty lines after line {lines[between.argmax()]}, "
+            'which may be unscored epochs.\nWrite "?" for each unscored epoch, or delete the lines.'
+        )
+    elif between.any():
+        warn(f'{reading.path} has empty lines, which are skipped. Write "?" for an unscored epoch.')
+    return int(between.sum())
 
 
 def _marks(reading: Reading, onsets_s: list[float], durations_s: list[float]) -> Marks:
@@ -140,7 +155,8 @@ def _marks(reading: Reading, onsets_s: list[float], durations_s: list[float]) ->
 
 def _by_position(reading: Reading) -> Marks:
     if reading.layout.duration is None:
-        return one_after_another(reading.path, reading.labels, reading.label_s)
+        found = one_after_another(reading.path, reading.labels, reading.label_s)
+        return dataclasses.replace(found, empty_lines=_count_empty_lines(reading))
     durations_s = [value or reading.label_s or EPOCH_S for value in reading.seconds("duration")]
     if len(durations_s) > 3 and np.all(np.diff(durations_s) > 0):
         raise SleepjaxError(
