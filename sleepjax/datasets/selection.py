@@ -81,7 +81,10 @@ def plan_of(data: DataSettings, preprocessing: Preprocessing) -> Plan:
     trim = cohort.trim_wake_min if data.trim_wake_min is None else data.trim_wake_min
     trim = None if trim is None or trim < 0 else float(trim)
     prefer = (*_names(data.prefer), *cohort.prefer)
-    return Plan(preprocessing, _names(data.channels), prefer, dict(cohort.labels), unit, trim)
+    # A published cohort's files cannot be corrected, and everyone must test on the same nights.
+    strict = data.strict and not cohort.is_published
+    channels = _names(data.channels)
+    return Plan(preprocessing, channels, prefer, dict(cohort.labels), unit, trim, strict)
 
 
 def unread_fields(data: DataSettings) -> list[str]:

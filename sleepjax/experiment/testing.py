@@ -12,7 +12,7 @@ from sleepjax.config.defaults import base_config
 from sleepjax.config.fields import override, settings_of, to_plain
 from sleepjax.config.settings import DataSettings, Preprocessing
 from sleepjax.core import progress
-from sleepjax.core.errors import SleepjaxError, collect_warnings, warn
+from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES, UNSCORED
 from sleepjax.core.recording import Recording
@@ -32,7 +32,7 @@ from sleepjax.inference.live import LiveLead, replay
 from sleepjax.signal.channels import Pick, find_channels
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
-from sleepjax.signal.shift import warn_of_shift
+from sleepjax.signal.shift import check_alignment
 
 Outputs = dict[str, np.ndarray]
 
@@ -98,7 +98,7 @@ class Tester:
         return dataset, joined, [entry["lights"] for entry in entries]
 
     def _check(self, night: Night) -> None:
-        with collect_warnings():
+        with self.selection.plan.reading():
             recording, hypnogram = epoching.read_labelled(night, self.selection.plan)
             hypnogram.in_classes(self.selection.data.classes)
             self._lights(night, recording)
@@ -109,7 +109,7 @@ class Tester:
         """The first model's first lead decides which epochs count."""
         plan, outputs = self.selection.plan, []
         entry: dict[str, Any] = {}
-        with collect_warnings() as warnings:
+        with plan.reading() as warnings:
             recording, hypnogram = epoching.read_labelled(night, plan)
             for ensemble in self.ensembles:
                 by_lead, settings = [], self._preprocessing(ensemble)
@@ -119,7 +119,7 @@ class Tester:
                         span, index = epoching.index_of(epochs, hypnogram, plan.trim_wake_min)
                         entry = epoching.entry_of(night, picks, hypnogram, index)
                         if night.files:
-                            warn_of_shift(epochs, picks, hypnogram)
+                            check_alignment(epochs, picks, hypnogram)
                     for note in ensemble.implausible(epochs, picks):
                         warn(f"{recording.name}: {note}")
                     if self.live:
