@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+import tempfile
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,9 +11,9 @@ from etils import epath
 
 from sleepjax.core.caveats import NO_REM
 from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, say, warn
-from sleepjax.core.files import FORMAT, PathLike, as_path, write_json, write_text
+from sleepjax.core.files import FORMAT, PathLike, as_path, json_text
 from sleepjax.core.labels import UNSCORED
-from sleepjax.core.outputs import check_free
+from sleepjax.core.outputs import Outputs, files_below
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.datasets.selection import Selection, select
 from sleepjax.evaluation import calibration
@@ -24,6 +25,7 @@ from sleepjax.inference.card import SavedModel, TrainingSet
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.saved_model import MEMBERS, model_paths, write_model
 from sleepjax.inference.scoring import Models
+from sleepjax.io.hypnogram_exports import Files
 from sleepjax.report.charts import reliability_chart
 from sleepjax.report.page import render
 
@@ -94,7 +96,13 @@ def adapt_model(
     """
     root, fields = as_path(out), dict(fields or {})
     ensembles = scoring.load_ensembles(model)
-    _claim(root, ensembles, overwrite)
+    _check_no_model(root, ensembles)
+    outputs = Outputs(out, "adapt", overwrite)
+    outputs.check_free([_SUMMARY, _PAGE, MEMBERS])
+    # The runs of an earlier adaptation stay until this one has replaced it.
+    earlier = outputs.entry()
+    attempt = 1 + (earlier.sources["attempt"] if earlier else (root / _SUMMARY).exists())
+    runs = _RUNS if attempt == 1 else f"{_RUNS}_{attempt}"
     lab = _open_lab(folder, ensembles, fields)
     dataset, subjects = lab.dataset, lab.dataset.subjects
     folds = int(fields.get("cv.folds", min(len(subjects), _MOST_FOLDS)))
@@ -105,7 +113,9 @@ def adapt_model(
         )
     epochs = int(dataset.labelled(["stage"]).sum())
     tuning = FineTuning(lab.selection.data, len(subjects), epochs, fields, imports)
-    members = [_Member(number, each, lab, tuning, root) for number, each in enumerate(ensembles)]
+    members = [
+        _Member(number, each, lab, tuning, root / runs) for number, each in enumerate(ensembles)
+    ]
 
     held_out = [member.cross_validate(folds) for member in members]
     scores = {
@@ -113,11 +123,18 @@ def adapt_model(
         for name in ("before", "calibrated", "fine_tuned")
     }
     helped = (scores["fine_tuned"]["kappa"] or 0) > (scores["before"]["kappa"] or 0)
-    names = [member.save(own.before, helped) for member, own in zip(members, held_out, strict=True)]
+    files: Files = {}
+    with tempfile.TemporaryDirectory() as temporary:
+        staged = as_path(temporary)
+        names = [
+            m.save(staged, own.before, helped) for m, own in zip(members, held_out, strict=True)
+        ]
+        adapted = [Ensemble(staged / name) for name in names]
+        for name in names:
+            files |= {file: (staged / file).read_bytes() for file in files_below(staged, name)}
 
     seen_before = (own.seen_before for own in held_out)
     seen = sorted(set(scoring.leaked_subjects(ensembles, dataset.recordings)).union(*seen_before))
-    adapted = [Ensemble(root / name) for name in names]
     notes = _verdict(scores, helped) + results.caveats(dataset.info, len(subjects), "", seen)
     notes += [note for ensemble in adapted for note in ensemble.notes]
     if scoring.misses_rem(adapted):
@@ -137,23 +154,19 @@ def adapt_model(
     if seen:
         warn(f"LEAK: the model was trained on {listing(seen)}. Its scores on them are too high.")
     charts = {when: reliability_chart(found[when]["reliability"]) for when in ("before", "after")}
-    write_json(root / MEMBERS, {"format": FORMAT, "members": names})
-    write_text(root / _PAGE, render("adapt.html", title="Adapting", charts=charts, **found))
-    write_json(root / _SUMMARY, found)
+    files[MEMBERS] = json_text({"format": FORMAT, "members": names})
+    files[_PAGE] = render("adapt.html", title="Adapting", charts=charts, **found)
+    files[_SUMMARY] = json_text(found)
+    sources = {"folder": as_path(folder), "models": found["models"], "attempt": attempt}
+    outputs.write(files, sources, written=files_below(root, runs))
     return found
 
 
-def _claim(root: epath.Path, ensembles: list[Ensemble], overwrite: bool) -> None:
-    """Only what `adapt` writes is ever removed."""
+def _check_no_model(root: epath.Path, ensembles: list[Ensemble]) -> None:
     starts = (as_path(ensemble.path) for ensemble in ensembles if not ensemble.is_pretrained)
     is_other = any((root / name).exists() for name in ("config.json", "model.json", "model"))
     if is_other or any(root in (start, *start.parents) for start in starts):
         raise SleepjaxError(f"{root} holds a run or a model already. Choose another --out.")
-    check_free(root, (_SUMMARY, _PAGE), overwrite)
-    if overwrite and (root / MEMBERS).exists():
-        (root / MEMBERS).unlink()
-        for earlier in (*root.glob(f"{_MEMBER}[0-9]*"), *root.glob(f"{_RUNS}/{_MEMBER}[0-9]*")):
-            earlier.rmtree()
 
 
 def _open_lab(folder: PathLike, ensembles: list[Ensemble], fields: dict[str, Any]) -> _Lab:
@@ -181,7 +194,7 @@ class _Member:
     start: Ensemble
     lab: _Lab
     tuning: FineTuning
-    root: epath.Path
+    runs: epath.Path
 
     def cross_validate(self, folds: int) -> _HeldOut:
         say(f"Cross-validating {self.start.name}.")
@@ -200,8 +213,8 @@ class _Member:
             calibrated[tested] = calibration.apply_temperature(before[tested], factor)
         return _HeldOut(before, calibrated, fine_tuned, seen_before)
 
-    def save(self, before: np.ndarray, fine_tunes: bool) -> str:
-        """As learned from everyone. Gives the name of its folder."""
+    def save(self, folder: epath.Path, before: np.ndarray, fine_tunes: bool) -> str:
+        """Saves the member as learned from all subjects, and returns the name of its subfolder."""
         factor = self.lab.temperature(before, np.ones(len(before), bool))
         if fine_tunes:
             say(f"Fine-tuning {self.start.name} on everyone.")
@@ -211,7 +224,7 @@ class _Member:
         name = f"{_MEMBER}{self.number}"
         for fold, model in enumerate(models):
             inner = f"fold_{fold:02d}/model" if len(models) > 1 else "model"
-            write_model(self.root / name / inner, model)
+            write_model(folder / name / inner, model)
         return name
 
     def _train(self, folds: int) -> list[list[TunedFold]]:
@@ -219,7 +232,7 @@ class _Member:
         own = ",".join(given.wanted for given in self.start.card.inputs) or "eeg"
         channels, found = self.lab.channels[self.number] or own, []
         for i, path in enumerate(model_paths(self.start.path)):
-            workdir = self.root / _RUNS / f"{_MEMBER}{self.number}" / f"{i}_in_{folds}_folds"
+            workdir = self.runs / f"{_MEMBER}{self.number}" / f"{i}_in_{folds}_folds"
             found.append(self.tuning.train(self.start.models[i], path, channels, folds, workdir))
         return found
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from sleepjax.config.fields import flatten
 from sleepjax.config.loading import stored_config
 from sleepjax.core.files import PathLike, as_path
-from sleepjax.core.outputs import check_free, write_all
+from sleepjax.core.outputs import Outputs
 from sleepjax.experiment import resuming
 from sleepjax.experiment.comparison import load_run
 from sleepjax.experiment.provenance.parts import Parts, changed_parts
@@ -52,7 +52,8 @@ def compare_runs(
         >>> sleepjax.compare_runs([workdir, workdir], "compared")["rows"][2]["kappa_difference"]
         0.0
     """
-    check_free(out, file_names(_STEM), overwrite)
+    outputs = Outputs(out, "compare", overwrite)
+    outputs.check_free(file_names(_STEM))
     names = [as_path(path).name for path in paths]
     names = names if len(set(names)) == len(names) else [os.path.normpath(path) for path in paths]
     runs = [Entry(name, {0: load_run(path)}) for name, path in zip(names, paths, strict=True)]
@@ -72,7 +73,7 @@ def compare_runs(
         for row in each["rows"]:
             row["training_s"] = each["training_s"][row["name"]]
     rows, shown = (with_names_as("run", each["rows"]) for each in (by_run, table))
-    write_all(out, table_files(_STEM, "run", table | {"rows": shown}))
+    outputs.write(table_files(_STEM, "run", table | {"rows": shown}), {"runs": list(paths)})
     return by_run | {"rows": rows, "table": shown, "notes": table["notes"]}
 
 

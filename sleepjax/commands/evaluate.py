@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, listing, warn
-from sleepjax.core.files import FORMAT, PathLike, as_path, write_arrays
-from sleepjax.core.outputs import check_free
+from sleepjax.core.files import FORMAT, PathLike, arrays_content, as_path, json_text
+from sleepjax.core.outputs import Outputs
 from sleepjax.datasets.download import fetch
 from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.selection import select
@@ -17,7 +17,9 @@ from sleepjax.experiment.provenance.environment import environment
 from sleepjax.experiment.testing import Tester, agreement_on, data_settings
 from sleepjax.inference import scoring
 from sleepjax.inference.scoring import Models
+from sleepjax.io.hypnogram_exports import Files
 from sleepjax.models.variables import count_parameters
+from sleepjax.report.run import run_report
 
 
 def evaluate_model(
@@ -44,7 +46,8 @@ def evaluate_model(
     """
     if (as_path(out) / "config.json").exists():
         raise SleepjaxError(f"{out} is the workdir of a run. Choose another --out.")
-    check_free(out, ("results.json", "report.html", "predictions.npz"), overwrite)
+    folder = Outputs(out, "evaluate", overwrite)
+    folder.check_free(("results.json", "report.html", "predictions.npz"))
     ensembles = scoring.load_ensembles(model)
     data = data_settings(ensembles, fields)
     for ensemble in ensembles:
@@ -101,6 +104,7 @@ def evaluate_model(
     if "stage" in found["pooled"]:
         caveats = scoring.caveats_of(ensembles, "")
         found["agreement"] = agreement_on(dataset, wanted, outputs["stage"], lights, caveats)
-    write_arrays(as_path(out) / "predictions.npz", table)
-    results.publish(as_path(out), found)
+    files: Files = {"predictions.npz": arrays_content(table), "results.json": json_text(found)}
+    files["report.html"] = run_report(found)
+    folder.write(files, {"models": names, "data": found["data"]})
     return results.Results(found)

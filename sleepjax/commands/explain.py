@@ -11,7 +11,8 @@ from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, check_choice, collect_warnings, say
 from sleepjax.core.files import PathLike, readable
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.core.outputs import check_free, output_stem, write_all
+from sleepjax.core.outputs import Outputs
+from sleepjax.core.record import output_stem
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.inference import attribution, introspection, scoring
@@ -83,7 +84,8 @@ def explain_epoch(
     if any(each.card.classes.get(head, classes) != classes for each in ensembles):
         raise SleepjaxError("These models were trained in different classes. Explain each alone.")
     stem = f"{output_stem(Path(path).stem)}.epoch{epoch}.{head}" + (f".{target}" if target else "")
-    check_free(out, [f"{stem}.{end}" for end in ("png", "csv", "json", "edges.png")], overwrite)
+    outputs = Outputs(out, "explain", overwrite)
+    outputs.check_free([f"{stem}.{end}" for end in ("png", "csv", "json", "edges.png")], stem)
 
     night = scoring.score_night(ensembles, recording, channels, unit)[0]
     if not 0 <= epoch < len(night.flags):
@@ -149,7 +151,7 @@ def explain_epoch(
     if edges:
         title = f"The KAN edges of {first.ensemble.name} on {summary['recording']:.40}"
         files[f"{stem}.edges.png"] = edges_picture(edges, title)
-    write_all(out, files)
+    outputs.write(files, {"recording": path, "models": night.models, "channels": labels}, stem)
     return summary
 
 

@@ -10,10 +10,13 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, check_choice, say
 from sleepjax.core.files import PathLike, as_path
-from sleepjax.core.outputs import check_free, write_all
+from sleepjax.core.outputs import Outputs
+from sleepjax.core.record import Entry
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.export import programs
 from sleepjax.inference.export.description import describe
+from sleepjax.inference.saved_model import checksum
+from sleepjax.io.hypnogram_exports import Files
 from sleepjax.layers.device.tuning import tuned_for
 from sleepjax.runtime.devices import full_precision
 from sleepjax.signal.channels import Input
@@ -60,9 +63,13 @@ def export_model(
     names = [name.strip() for name in (channels or "eeg").split(",")]
     inputs = ensemble.card.inputs or tuple(Input(role_of_name(name), name) for name in names)
     described = json.loads(json.dumps(describe(ensemble, inputs)))
-    versions = _earlier_jax_versions(out, described)
-    check_free(out, [file, "model.json"] if versions is None else [file], overwrite)
-    described[_VERSIONS] = (versions or {}) | {file: jax.__version__}
+    sources = {"weights": list(map(checksum, ensemble.models)), "description": dict(described)}
+    outputs = Outputs(out, "export", overwrite)
+    earlier = outputs.entry()
+    versions = _other_formats(earlier, sources, file) if earlier else {}
+    updates = earlier if versions and not (outputs.folder / file).exists() else None
+    outputs.check_free([file, "model.json"], updates=updates)
+    described[_VERSIONS] = versions | {file: jax.__version__}
 
     window = tuple(described["shapes"]["signals"][1:])
     shapes = jax.ShapeDtypeStruct(window, np.float32), jax.ShapeDtypeStruct(window[:1], bool)
@@ -82,22 +89,21 @@ def export_model(
             f"As {format}, {ensemble.name} gives probabilities that are off by {difference:.2g}, "
             "so nothing is written. Try the other --format."
         )
-    write_all(out, {file: program.content, "model.json": json.dumps(described, indent=1) + "\n"})
+    files: Files = {file: program.content, "model.json": json.dumps(described, indent=1) + "\n"}
+    versioned = sources | {_VERSIONS: described[_VERSIONS]}
+    outputs.write(files, versioned, updates=updates, leave=list(versions))
     return described | {"file": file, "difference": difference}
 
 
-def _earlier_jax_versions(out: PathLike, described: dict[str, Any]) -> dict[str, str] | None:
-    """Returns the JAX version of each file that was exported from the same model before.
+def _other_formats(earlier: Entry, sources: dict[str, Any], file: str) -> dict[str, str]:
+    """Returns the JAX version of each other file that was exported from the same model before.
 
-    The two formats of one model share their `model.json`. If the folder has no such description,
-    the result is None.
+    The formats of one model share their `model.json`, so they can stay in one folder.
     """
-    try:
-        earlier = dict(json.loads((as_path(out) / "model.json").read_bytes()))
-    except (OSError, ValueError, TypeError):
-        return None
-    versions = earlier.pop(_VERSIONS, {})
-    return versions if earlier == described else None
+    if any(earlier.sources[key] != value for key, value in sources.items()):
+        return {}
+    others = set(earlier.present) - {file}
+    return {name: version for name, version in earlier.sources[_VERSIONS].items() if name in others}
 
 
 def _logits(ensemble: Ensemble, signals: Any, valid: Any) -> dict[str, Any]:

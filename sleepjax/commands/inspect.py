@@ -13,7 +13,8 @@ from sleepjax.core.errors import SleepjaxError, collect_doubts, collect_warnings
 from sleepjax.core.files import PathLike
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, stage_names
-from sleepjax.core.outputs import check_free, output_stem, write_all
+from sleepjax.core.outputs import Outputs
+from sleepjax.core.record import output_stem
 from sleepjax.core.recording import Recording, microvolts_per
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.hypnograms import read_hypnogram_file
@@ -62,7 +63,8 @@ def inspect_file(
     given = [hypnogram] if isinstance(hypnogram, str | os.PathLike) else hypnogram
     found: dict[str, Any] = {"file": str(file), "channels": [], "roles": {}, "gaps": []}
     found |= {"counts": dict.fromkeys((*STAGES, "unscored"), 0), "stages": [], "events": {}}
-    picture = f"{output_stem(stem_of(file))}.alignment.png"
+    stem = output_stem(stem_of(file))
+    picture = f"{stem}.alignment.png"
     with collect_warnings() as warnings, collect_doubts() as errors:
         if not is_recording(file):
             if given or out:
@@ -71,15 +73,16 @@ def inspect_file(
                 )
             found |= _of_hypnogram(read_hypnogram_file(file, options))
         elif given or out:
-            if out:
-                check_free(out, [picture], overwrite)
+            outputs = Outputs(out, "inspect", overwrite) if out else None
+            if outputs:
+                outputs.check_free([picture], stem)
             night = read_night(file, [existing_file(each) for each in given], options)
             with _doubts_as_warnings():
                 found |= _of_night(night) | _of_recording(night.recording)
                 drawn = _look_at_signal(night, found["roles"], draw=bool(out))
-            if out and drawn:
-                write_all(out, {picture: drawn})
-                found["picture"] = os.path.join(out, picture)
+            if outputs and drawn:
+                outputs.write({picture: drawn}, {"recording": file, "hypnograms": given}, stem)
+                found["picture"] = os.path.join(outputs.out, picture)
         else:
             own = own_hypnogram(file, options)
             found |= _of_hypnogram(own) if own else {}

@@ -4,9 +4,10 @@ from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.files import PathLike
 from sleepjax.core.labels import stage_names
-from sleepjax.core.outputs import check_free, write_all
+from sleepjax.core.outputs import Outputs
 from sleepjax.datasets.simulator import MAX_HOURS, MIN_HOURS, night_name, simulate_night
 from sleepjax.io import export
+from sleepjax.io.hypnogram_exports import Files
 
 _POPULATION = 99  # Other people than those that the shipped configs train on.
 
@@ -34,10 +35,13 @@ def simulate_nights(
             f"Give --nights of 1 or more, and --hours from {MIN_HOURS} to {MAX_HOURS}."
         )
     stems = [night_name(person, _POPULATION) for person in range(nights)]
-    check_free(out, [stem + suffix for stem in stems for suffix in (".edf", ".csv")], overwrite)
+    outputs = Outputs(out, "simulate", overwrite)
+    for stem in stems:
+        outputs.check_free([f"{stem}.edf", f"{stem}.csv"], stem)
     for person, stem in enumerate(progress.bar(stems, "Simulating", "nights")):
         recording, hypnogram = simulate_night(person, hours, _POPULATION)
         spans = [*export.runs(hypnogram.onsets_s, stage_names(hypnogram.stages)), *hypnogram.events]
         table = export.csv_text([("onset", "duration", "trial_type"), *(s[:3] for s in spans)])
-        write_all(out, {f"{stem}.edf": export.edf_signals(recording), f"{stem}.csv": table})
+        files: Files = {f"{stem}.edf": export.edf_signals(recording), f"{stem}.csv": table}
+        outputs.write(files, {"person": person, "hours": hours}, stem)
     return stems

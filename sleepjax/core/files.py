@@ -154,8 +154,12 @@ def write_text(path: PathLike, text: str) -> None:
     write_bytes(path, text.encode(errors="replace"))
 
 
+def json_text(content: Any) -> str:
+    return json.dumps(content, indent=1, allow_nan=False) + "\n"
+
+
 def write_json(path: PathLike, content: Any) -> None:
-    write_text(path, json.dumps(content, indent=1, allow_nan=False) + "\n")
+    write_text(path, json_text(content))
 
 
 def read_json(path: PathLike) -> Any:
@@ -175,13 +179,18 @@ def read_stored(file: PathLike) -> dict[str, Any]:
     return stored
 
 
-def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
+def arrays_content(arrays: dict[str, Any]) -> bytes:
+    """Returns the bytes of an .npz file."""
     # NumPy's own `allow_pickle` is newer than 2.1, which would store it as one more array.
     if any(np.asarray(array).dtype.hasobject for array in arrays.values()):
-        raise TypeError(f"{path} would hold a pickle.")
+        raise TypeError("An array of objects would be stored as a pickle.")
     buffer = io.BytesIO()
     np.savez(buffer, **arrays)
-    write_bytes(path, buffer.getvalue())
+    return buffer.getvalue()
+
+
+def write_arrays(path: PathLike, arrays: dict[str, Any]) -> None:
+    write_bytes(path, arrays_content(arrays))
 
 
 def read_arrays(path: PathLike, *names: str) -> dict[str, np.ndarray]:

@@ -10,6 +10,7 @@ from sleepjax.core.caveats import NO_REM
 from sleepjax.core.files import read_arrays
 from sleepjax.inference.saved_model import load_one
 from tests.support import files, runs
+from tests.support.studies import contents_of
 
 BRIEF = {"cv.folds": 2, "train.passes": 1, "train.steps_per_pass": 60, "train.batch_size": 32}
 
@@ -45,6 +46,21 @@ def test_fine_tuning_that_does_not_help_is_said_so_and_only_calibrates(start, la
     assert load_one(tmp_path).card.temperatures != load_one(start).card.temperatures
 
 
+def test_overwrite_replaces_the_model_only_once_there_is_a_new_one(start, lab, tmp_path):
+    sleepjax.adapt_model(lab, start, tmp_path, UNCHANGED)
+    shutil.copytree(tmp_path / "model_0", tmp_path / "model_0_backup")
+    before, backup = contents_of(tmp_path), contents_of(tmp_path / "model_0_backup")
+    with pytest.raises(sleepjax.SleepjaxError, match="not a folder"):
+        sleepjax.adapt_model(tmp_path / "mistyped", start, tmp_path, UNCHANGED, overwrite=True)
+    assert contents_of(tmp_path) == before
+    sleepjax.adapt_model(lab, start, tmp_path, UNCHANGED | {"data.classes": 3}, overwrite=True)
+    assert contents_of(tmp_path / "model_0_backup") == backup
+    folders = {each.name for each in tmp_path.iterdir() if each.is_dir()}
+    assert folders == {"model_0", "model_0_backup", "training_2"}
+    assert len(json.loads((tmp_path / "adapt.json").read_text())["after"]["confusion"]) == 3
+    np.testing.assert_array_equal(runs.weights(tmp_path), runs.weights(start))
+
+
 def test_one_person_and_the_models_own_folder_are_refused(start, cli, tmp_path):
     files.write_night(tmp_path / "one", "p", 0)
     code, _, said = cli("adapt", tmp_path / "one", "--model", start, "--out", tmp_path / "out")
@@ -68,8 +84,8 @@ def test_the_people_left_out_are_calibrated_by_the_others_alone(lab, tmp_path):
     runs.train(
         runs.quick("tiny", {"train.steps_per_pass": 200, "train.learning_rate": 0.03}), start
     )
-    found = sleepjax.adapt_model(lab, start, tmp_path / "out", UNCHANGED)
-    sleepjax.evaluate_model(start, runs.on_folder(lab), tmp_path / "before")
+    found = sleepjax.adapt_model(lab, start / "fold_00", tmp_path / "out", UNCHANGED)
+    sleepjax.evaluate_model(start / "fold_00", runs.on_folder(lab), tmp_path / "before")
     table = read_arrays(tmp_path / "before/predictions.npz")
     logits, truth = np.log(table["stage_probabilities"].astype(float)), table["stage"]
     folds = json.loads(next(tmp_path.glob("out/training/*/*2_folds/results.json")).read_text())

@@ -11,7 +11,7 @@ from sleepjax.config.settings import Settings, phase_prefix
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError, collect_warnings, say
 from sleepjax.core.files import PathLike
-from sleepjax.core.outputs import check_free, write_all
+from sleepjax.core.outputs import Outputs
 from sleepjax.datasets import placeholder
 from sleepjax.experiment.planning import timing
 from sleepjax.experiment.run import Run
@@ -152,8 +152,9 @@ def check_target(
         raise SleepjaxError(f"--chips is {chips}. Give 1 or more.")
     check_compiler(target)
     run = offline_run(settings, folds)
-    if out:
-        check_free(out, [f"{setup.name}.hlo.txt" for setup in run.phases], overwrite)
+    outputs = Outputs(out, "programs", overwrite) if out else None
+    if outputs:
+        outputs.check_free([f"{setup.name}.hlo.txt" for setup in run.phases])
     compiler = TargetCompiler(target, chips, run.dataset.shape, settings.deterministic)
     phases, programs = {}, {}
     for setup in run.phases:
@@ -161,8 +162,10 @@ def check_target(
         if hlo:
             programs[f"{setup.name}.hlo.txt"] = hlo
     predictor_bytes = compiler.predictor_bytes(run.phases[-1].learner, phases["train"].shards)
-    if out:
-        write_all(out, programs)
+    if outputs:
+        outputs.write(
+            programs, {"model": settings.model.name, "target": target.name, "chips": chips}
+        )
     left = [fold for fold in run.folds if not workdir.is_finished(fold)]
     found = {
         "target": target.name,

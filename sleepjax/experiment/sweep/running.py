@@ -16,7 +16,7 @@ from sleepjax.config.fields import override
 from sleepjax.config.loading import swap_model
 from sleepjax.core.errors import SleepjaxError, check_choice, listing, say
 from sleepjax.core.files import PathLike, as_path, check_bucket, locked, write_json
-from sleepjax.core.outputs import write_all
+from sleepjax.core.outputs import Outputs
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.experiment import claiming, results
 from sleepjax.experiment.parallel.jobs import Pool, check_jobs, count_jobs, own_code, pool_that_fits
@@ -265,6 +265,8 @@ def _publish(folder: epath.Path, checked: list[_Checked], baseline: str) -> dict
                 if any(map(workdir.is_finished, each.folds)):
                     results.gather(workdir, each.dataset, each.fold_count, write=True)
         table = tabulate([(each.point, each.workdirs, each.folds) for each in checked], baseline)
-        write_all(folder, table_files(_STEM, "point", table))
+        runs = [workdir.folder for each in checked for workdir in each.workdirs]
+        outputs = Outputs(folder, "sweep", overwrite=True)
+        outputs.write(table_files(_STEM, "point", table), {"runs": runs})
         write_json(folder / _SUMMARY, table)
     return table
