@@ -25,10 +25,10 @@ def time_in_bed(recording: Recording, off: Moment | None, on: Moment | None) -> 
     """Returns the times of lights off and lights on, in seconds from the recording's start.
 
     A time that is not given comes from the recording's markers, and is None without one. If
-    neither time is known, the result is None.
+    neither time is known, the result is None. A time that the recording does not cover is None too.
 
     Raises:
-        SleepjaxError: A time is ambiguous or outside the recording, or no epoch is in bed.
+        SleepjaxError: A time is ambiguous or far outside the recording, or no epoch is in bed.
     """
     off_s = None if off is None else seconds_from_start(off, recording, "off")
     on_s = None if on is None else seconds_from_start(on, recording, "on")
@@ -37,10 +37,18 @@ def time_in_bed(recording: Recording, off: Moment | None, on: Moment | None) -> 
     if off_s is None and on_s is None:
         return None
     _check_an_epoch_is_in_bed(recording, off_s, on_s)
-    return (
-        None if off_s is None else max(off_s, 0.0),
-        None if on_s is None else min(on_s, recording.duration_s),
-    )
+    off_s, on_s = _if_covered(off_s, recording, "off"), _if_covered(on_s, recording, "on")
+    return None if off_s is None and on_s is None else (off_s, on_s)
+
+
+def _if_covered(moment_s: float | None, recording: Recording, state: str) -> float | None:
+    if moment_s is None:
+        return None
+    if is_within(moment_s, recording):
+        return min(max(moment_s, 0.0), recording.duration_s)
+    side = "before its start" if moment_s < 0 else "after its end"
+    warn(f"{recording.name}: lights {state} is {side}, so the time in bed is cut off there.")
+    return None
 
 
 def as_recording(hypnogram: Hypnogram) -> Recording:
@@ -67,16 +75,10 @@ def _with_markers(
         _check_one_period(recording, offs_s, ons_s)
     if off_s is None and offs_s:
         off_s = min(offs_s)
-        if off_s < 0 and not is_within(off_s, recording):
-            warn(f"{recording.name}: the marker of lights off is before its start, and is unused.")
-            off_s = None
     if on_s is None and ons_s:
         on_s = max(ons_s)
         if off_s is not None and on_s <= off_s < recording.duration_s / 2:
             on_s = None  # This marker is from the evening, and the morning has none.
-        elif on_s > 0 and not is_within(on_s, recording):
-            warn(f"{recording.name}: the marker of lights on is after its end, and is unused.")
-            on_s = None
     return off_s, on_s
 
 

@@ -15,6 +15,7 @@ Moment = float | str | datetime.time  # Seconds from the recording's start, or a
 State = Literal["off", "on"]
 _HOUR_S = 3600
 _SLACK_S = 60  # People round a time to the minute, and a hypnogram ends with a whole epoch.
+_FARTHEST_S = 3 * _HOUR_S  # A time that is further outside the recording is probably mistyped.
 _WITH_UNIT = re.compile(r"(.*\d) ?(?:s|secs?|seconds?|(?P<minutes>mins?|minutes?))", re.I)
 _DATED = re.compile(r"(\d{1,4}[./-]\d\d?[./-]\d{2,4})[ T,]+(.+)")
 # Clock times without seconds, such as 23:10, 23h10, 23h, 11.10 pm and 23.10 Uhr.
@@ -31,7 +32,7 @@ def seconds_from_start(moment: Moment, recording: Recording, state: State) -> fl
     A Python number is always seconds. Text is seconds if it has a unit or cannot be a clock time.
 
     Raises:
-        SleepjaxError: The time is unreadable, ambiguous, or outside the recording.
+        SleepjaxError: The time is unreadable, ambiguous, or far outside the recording.
     """
     text = " ".join(str(moment).split())
     what = f'{recording.name}: "{text}" for --lights-{state} (or its column in subjects.csv)'
@@ -47,7 +48,7 @@ def seconds_from_start(moment: Moment, recording: Recording, state: State) -> fl
             'of the recording, such as "600 s".'
         )
     seconds = _place(reading, recording, what) if isinstance(reading, ClockTime) else reading
-    if not is_within(seconds, recording):
+    if not -_FARTHEST_S <= seconds <= recording.duration_s + _FARTHEST_S:
         raise _outside(recording, what)
     return seconds
 

@@ -71,9 +71,9 @@ def test_a_clock_time_is_never_read_as_another_time(minutes, style):
 @pytest.mark.parametrize(
     ("off", "on", "cause"),
     [
-        ("21:00", None, "outside the recording"),
+        ("18:00", None, "outside the recording"),
         ("11:10", None, "from 22:00:00 to 08:00:00"),
-        (None, 40_000, "outside the recording"),
+        (None, 50_000, "outside the recording"),
         ("2021-03-05 23:10", None, "starts on 2021-03-04"),
         ("2021-03-04T23:10:00Z", None, "time zone"),
         ("06:00", "23:00", "no epoch"),
