@@ -8,7 +8,7 @@ from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import UNSCORED, Breathing, Stage
 
 _FILLER = re.compile(
-    r"sleep|stage|scoring|score(?!r)|sommeil|stade|schlaf|stadium|sueno|etapa|estadio|fase|phase"
+    r"sleep|stage|scoring|score(?![rd])|sommeil|stade|schlaf|stadium|sueno|etapa|estadio|fase|phase"
     r"|\b(?:de|du|of)\b"
 )
 # Labels for several stages at once, with their members.
