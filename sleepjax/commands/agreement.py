@@ -1,15 +1,14 @@
 """Validates hypnograms against those of one or several references."""
 
-import json
 import os
 from collections.abc import Sequence
 from typing import Any
 
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
-from sleepjax.core.files import FORMAT, PathLike, readable
+from sleepjax.core.files import FORMAT, PathLike, as_path, json_text, readable
 from sleepjax.core.labels import STAGE_SETS
-from sleepjax.core.outputs import check_free, write_all
+from sleepjax.core.outputs import Outputs
 from sleepjax.datasets.finding.scorers import Scorer, scorers_of_folders, scorers_of_table
 from sleepjax.datasets.finding.shared_nights import SharedNights
 from sleepjax.evaluation.agreement import SCORES, ComparedNight, PanelNight, agreement_of
@@ -64,7 +63,9 @@ def measure_agreement(
         >>> [each["pooled"]["kappa"] for each in found["scorings"].values()]
         [1.0]
     """
-    check_free(out, _FILES, overwrite)
+    given = [*_listed(references), *_listed(tests), *([table] if table else [])]
+    outputs = Outputs(out, "agreement", overwrite, given)
+    outputs.check_free(_FILES)
     options = Options(stage_column, stage_codes, epoch_seconds)
     panel, judged = _scorers(_listed(references), _listed(tests), table, options)
     count = classes or min(scorer.classes for scorer in (*panel, *judged))
@@ -87,8 +88,9 @@ def measure_agreement(
     found = {"format": FORMAT, **about, "scorings": compared, "left_out": left_out, "notes": notes}
     sections = {name: agreement_section(own, STAGE_SETS[count]) for name, own in compared.items()}
     page = render("agreement.html", title="Agreement", notes=notes, sections=sections, **about)
-    contents = json.dumps(found, indent=1, allow_nan=False) + "\n", _by_night_csv(compared), page
-    write_all(out, dict(zip(_FILES, contents, strict=True)))
+    contents = json_text(found), _by_night_csv(compared), page
+    sources = {scorer.name: scorer.folder or as_path(given[-1]) for scorer in (*panel, *judged)}
+    outputs.write(dict(zip(_FILES, contents, strict=True)), sources)
     return found
 
 
@@ -127,6 +129,12 @@ def _notes_on(panel: list[Scorer], judged: list[Scorer], count: int, is_default:
             f"The reference {listing(ours)} was scored by sleepjax. Unless an expert has corrected "
             "it, this compares two models and validates neither."
         )
+    for scorer in judged:
+        if count_corrected := sum(n.hypnogram.corrected_epochs for n in scorer.nights.values()):
+            notes.append(
+                f"A person has corrected {count_corrected} of the epochs of {scorer.name}, so its "
+                "results are not those of the model alone."
+            )
     if is_default and (finer := [scorer.name for scorer in scorers if scorer.classes > count]):
         notes.append(
             f"The classes of {listing(finer)} are merged into {listing(STAGE_SETS[count])}, "

@@ -11,21 +11,26 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepjax.commands.night_outputs import STAGES_CSV, Scored, Scorer
+from sleepjax.commands.night_outputs import Scored, Scorer, recording_digest
+from sleepjax.commands.study import corrected, summary
+from sleepjax.commands.study.folder import Study
+from sleepjax.commands.study.scoring import place_recordings
 from sleepjax.config.settings import Preprocessing
 from sleepjax.core.errors import SleepjaxError, collect_warnings, say
-from sleepjax.core.files import FORMAT, PathLike, as_path, is_bucket, locked, read_json, write_json
+from sleepjax.core.files import is_bucket, locked
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import clock_text
-from sleepjax.core.outputs import check_free, output_stem, write_all
-from sleepjax.datasets.finding.nights import nights_among
+from sleepjax.core.record import Entry
+from sleepjax.datasets.finding.corrections import changes_between, find_edits, stages_in
+from sleepjax.datasets.finding.nights import FoundNight, nights_among
+from sleepjax.datasets.finding.stored import STAGES_CSV, Sources, StoredNight
 from sleepjax.datasets.store.cache_key import digest
 from sleepjax.evaluation.lights import time_in_bed
 from sleepjax.inference import prediction, scoring
 from sleepjax.inference.live import Arrived, LiveNight, Outputs
 from sleepjax.inference.prediction import NightPrediction
 from sleepjax.io.growing import GrowingEdf, has_begun
-from sleepjax.io.recordings import stem_of
+from sleepjax.io.tables.cells import read_text
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.training.stopping import Stopped, stop_requests
@@ -34,9 +39,9 @@ _POLL_S = 0.1
 _LIVE = "Scored LIVE: no epoch saw a later sample. Scoring the finished file is more accurate."
 
 
-def follow_recording(path: Path, scorer: Scorer, out: PathLike, overwrite: bool) -> None:
-    """Started again, it goes on after the last whole row."""
-    if is_bucket(out):
+def follow_recording(path: Path, scorer: Scorer, study: Study) -> None:
+    """Scores a growing file. If it is started again, it resumes after the last complete row."""
+    if is_bucket(study.folder):
         raise SleepjaxError(
             "--follow appends to a file, which a bucket cannot. Name a local --out."
         )
@@ -44,10 +49,16 @@ def follow_recording(path: Path, scorer: Scorer, out: PathLike, overwrite: bool)
         say(f"Waiting for the first record of {path}.")
     while not has_begun(path):
         time.sleep(_POLL_S)
-    source, stem = GrowingEdf(path), output_stem(stem_of(path))
-    with locked(as_path(out) / f".{stem}.lock", f"following {path}"):
-        _claim(out, stem, source, scorer, overwrite)
-        follower = _Follower(source, scorer, Path(as_path(out)) / (stem + STAGES_CSV))
+    source = GrowingEdf(path)
+    with collect_warnings():  # They are about a file that is not closed yet.
+        (found,) = nights_among([path])
+        ((stem, found),) = place_recordings(study, [(found, path.parent)], []).items()
+    with locked(study.folder / f".{stem}.lock", f"following {path}"):
+        follower = _Follower(source, scorer, Path(study.folder, stem + STAGES_CSV))
+        identity = hashlib.sha256(source.identity).hexdigest()
+        sources = study.sources(stem, found.row, method=digest([identity, scorer.models_digest]))
+        claimed = _claim(study, stem, sources, scorer.names(stem, path))
+        follower.resume(study)
         with contextlib.suppress(Stopped), stop_requests() as stop:
             say(f"Following {path}, into {follower.table}. Ctrl-C ends it, and writes the report.")
             while True:
@@ -56,19 +67,62 @@ def follow_recording(path: Path, scorer: Scorer, out: PathLike, overwrite: bool)
                 if is_last or source.has_ended:
                     break
                 time.sleep(_POLL_S)
-        files = follower.files(stem)
-        write_all(out, {name: files[name] for name in files if name != follower.table.name})
+        _write_results(study, StoredNight.of(claimed), found, follower, scorer)
 
 
-def _claim(out: PathLike, stem: str, source: GrowingEdf, scorer: Scorer, overwrite: bool) -> None:
-    """A mark beside the rows says what they follow from."""
-    mark = as_path(out) / f"{stem}.follow.json"
-    follows = digest([hashlib.sha256(source.identity).hexdigest(), scorer.models_digest])
-    if overwrite or not (mark.exists() and read_json(mark).get("follows") == follows):
-        check_free(out, scorer.names(stem), overwrite)
-        for name in scorer.names(stem):
-            (as_path(out) / name).unlink(missing_ok=True)
-        write_json(mark, {"format": FORMAT, "follows": follows})
+def _claim(study: Study, stem: str, sources: Sources, names: list[str]) -> Entry:
+    """Records that the night is being followed, and starts its table unless that can be resumed."""
+    outputs, table = study.outputs, stem + STAGES_CSV
+    entry = outputs.entry(stem)  # Another process may have followed the file while this one waited.
+    earlier = StoredNight.of(entry) if entry else None
+    corrected.check_no_other_scoring(study, stem, names)
+    if earlier and earlier.sources.method == sources.method and not outputs.overwrite:
+        outputs.check_free(names, stem, entry)
+        corrections = earlier.sources.corrections
+        if earlier.sources.stages:
+            edits = find_edits(earlier)
+            edits.check_usable()
+            corrections = corrections | edits.changes
+        sources = dataclasses.replace(sources, corrections=corrections)
+        files = {} if table in earlier.entry.present else {table: ""}
+        return outputs.write(files, vars(sources), stem, updates=entry, leave=earlier.entry.present)
+    outputs.check_free(names, stem)
+    if stem in study.earlier:  # Its replacement will not be complete for hours.
+        study.remove(study.earlier[stem])
+    others = corrected.files_outside_record(study, stem)
+    return outputs.write({table: ""}, vars(sources), stem, outdates=others)
+
+
+def _write_results(
+    study: Study, claimed: StoredNight, found: FoundNight, follower: "_Follower", scorer: Scorer
+) -> None:
+    """Writes the files that `score` writes, from the rows and any corrections in them."""
+    stem, table, scored = claimed.stem, follower.table, follower.scored(found)
+    predicted = scored.night.hypnogram
+    is_edited = table.read_bytes() != scorer.stages_csv(scored.night, found.path).encode()
+    in_table = stages_in(table, predicted) if is_edited else predicted.stages
+    contents = recording_digest(found)
+    # The same recording may have been scored and corrected before it was followed.
+    same = next((each for each in study.removed_nights if each.sources.contents == contents), None)
+    reviewed = corrected.Reviewed(same, find_edits(same)) if same else None
+    corrections = corrected.with_corrections(scored.night, reviewed, stem)[1]
+    corrections |= changes_between(predicted, in_table) | claimed.sources.corrections
+    night = corrected.corrected(scored.night, corrections)
+    whose = summary.whose(found.path.name, claimed.sources.night, found.subject.name, found.row)
+    files, found_summary = scorer.files(stem, found, scored._replace(night=night), whose)
+    sources = dataclasses.replace(
+        claimed.sources.with_stages(night.hypnogram),
+        contents=contents,
+        exports=scorer.formats,
+        corrections=corrections,
+        summary=found_summary,
+    )
+    stays = [table.name] if np.array_equal(in_table, night.stages) else []
+    files = {name: content for name, content in files.items() if name not in stays}
+    leave, written = (stays, []) if is_edited else ([], stays)
+    study.outputs.write(
+        files, vars(sources), stem, updates=claimed.entry, leave=leave, written=written
+    )
 
 
 class _Follower:
@@ -77,7 +131,24 @@ class _Follower:
         self._classes = scoring.classes_of(scorer.ensembles)
         self._night = LiveNight.of(scorer.ensembles, source.header, scorer.channels, scorer.unit)
         self._night.compile()
-        self._written, self._quality = len(self._rows()), bytearray()
+        self._written, self._quality = 0, bytearray()
+
+    def resume(self, study: Study) -> None:
+        """Counts the rows of an earlier run, and takes back a line that a kill has cut short."""
+        content = self.table.read_bytes()
+        lines = content.split(b"\n")
+        if len(lines) > 1 and not lines[0].startswith(b"onset,duration,stage,confidence,"):
+            raise SleepjaxError(
+                f"{self.table} has been saved in another layout, so no rows can be added to it. "
+                "Add --overwrite, which keeps the file and starts a new one."
+            )
+        if lines[-1] and lines[-1].count(b",") == lines[0].count(b",") and len(lines) > 1:
+            with self.table.open("ab") as file:  # An editor has left out the last line break.
+                file.write(b"\n")
+        elif lines[-1]:
+            study.outputs.keep(self.table.name, "ends in an incomplete line")
+            os.truncate(self.table, len(content) - len(lines[-1]))
+        self._written = len(self._rows())
 
     def catch_up(self) -> None:
         """An epoch that has its row already is only preprocessed, for the sake of later ones."""
@@ -99,12 +170,7 @@ class _Follower:
         say(f"{when} {prediction.columns(epoch)['stage'][0]} {epoch.flags[0]}".rstrip())
 
     def _rows(self) -> list[dict[str, str]]:
-        """A line that a kill has cut short is taken back."""
-        content = self.table.read_bytes() if self.table.exists() else b""
-        whole = content[: content.rfind(b"\n") + 1]
-        if len(whole) < len(content):
-            os.truncate(self.table, len(whole))
-        return list(csv.DictReader(io.StringIO(whole.decode())))
+        return list(csv.DictReader(io.StringIO(read_text(self.table))))
 
     def _prediction(self, probabilities: Outputs, first: int = 0) -> NightPrediction:
         header, ensembles = self._source.header, self._scorer.ensembles
@@ -120,20 +186,18 @@ class _Follower:
             date=header.date,
         )
 
-    def files(self, stem: str) -> dict[str, str | bytes]:
-        """As `score` writes them, from the rows."""
+    def scored(self, found: FoundNight) -> Scored:
+        """Returns the night as the rows have it."""
         if not self._quality:
             raise SleepjaxError(f"{self._source.path} has no whole epoch yet. Follow it again.")
         rows, scorer = self._rows()[: len(self._quality)], self._scorer
         with collect_warnings():  # They are about a file that is not closed yet.
-            (found,) = nights_among([self._source.path])
             recording = found.recording()
             place = self._source.header.channels.index(self._night.picks[0].channel)
             shown = preprocess(recording, [Pick(recording.channels[place])], Preprocessing())
-            inputs = scorer.inputs_digest(found)
         night = self._prediction(prediction.probabilities_in(rows, self._classes))
         in_bed_s = time_in_bed(recording, *found.row.lights(*scorer.lights))
         night = dataclasses.replace(night, in_bed_s=in_bed_s)
         night.notes.extend(prediction.reliability_notes(night))
         signal = prediction.thinned(shown.signals[: len(rows), :, 0])
-        return scorer.files(stem, found, Scored(night, signal, []), f"live {inputs}")
+        return Scored(night, signal, [])

@@ -9,15 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from sleepjax import __version__
-from sleepjax.commands import study
+from sleepjax.commands.study import summary as summaries
+from sleepjax.config.settings import Preprocessing
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import collect_warnings, say, warn
-from sleepjax.core.files import readable
+from sleepjax.core.files import json_text, readable
 from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import STAGES
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.datasets.download import sha256_of
 from sleepjax.datasets.finding.nights import FoundNight
+from sleepjax.datasets.finding.stored import (
+    REPORT,
+    REVIEW,
+    STAGES_CSV,
+    STAGES_EDF,
+    SUMMARY,
+    Sources,
+)
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.datasets.store.cache_key import digest
 from sleepjax.evaluation import metrics
@@ -28,14 +38,15 @@ from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction
 from sleepjax.inference.saved_model import checksum
 from sleepjax.io import export
-from sleepjax.io.hypnogram_exports import Files, prediction_mark, spans_of
+from sleepjax.io.hypnogram_exports import Files, possible_exports, prediction_mark, spans_of
 from sleepjax.io.night import with_markers_of
 from sleepjax.io.placement import place
 from sleepjax.io.recordings import existing_file
 from sleepjax.report.numbers import number
+from sleepjax.signal.channels import Pick
 from sleepjax.signal.digest import digests_of
-
-STAGES_CSV = ".stages.csv"
+from sleepjax.signal.preprocess import preprocess
+from sleepjax.signal.shift import check_alignment
 
 
 class Scored(NamedTuple):
@@ -57,17 +68,34 @@ class Scorer:
     review_percent: float
     reports: bool
 
-    def names(self, stem: str) -> list[str]:
-        """Without the exports. The summary comes first, and marks the others as ours."""
-        ends = [study.SUMMARY, STAGES_CSV, ".stages.edf", ".review.csv"]
-        return [stem + end for end in ([*ends, study.REPORT] if self.reports else ends)]
+    def names(self, stem: str, file: Path) -> list[str]:
+        """Returns the names of all files that a night would get."""
+        ends = [SUMMARY, STAGES_CSV, STAGES_EDF, REVIEW, *([REPORT] if self.reports else [])]
+        caveats = scoring.caveats_of(self.ensembles, file.name)
+        exports = summaries.exported(stem, self._one_epoch(), None, self.formats, caveats)
+        return [*(stem + end for end in ends), *exports]
 
-    def inputs_digest(self, found: FoundNight) -> str:
-        """Of all that a night's stages and statistics follow from."""
-        signals = [sha256_of(existing_file(file)) for file in found.signal_files]
-        about = [*map(str, found.row.lights(*self.lights)), found.row.subject, found.row.group]
+    @property
+    def stage_classes(self) -> tuple[str, ...]:
+        return tuple(scoring.classes_of(self.ensembles).get("stage", STAGES))
+
+    def also_exporting(self, earlier: Sources) -> "Scorer":
+        """Returns a scorer that also renews a night's earlier exports, where that is possible."""
+        offset_s = self.reference.offset_s if self.reference else 0.0
+        like = dataclasses.replace(self._one_epoch(), offset_s=offset_s)
+        more = [
+            name for name in possible_exports(earlier.exports, like) if name not in self.formats
+        ]
+        return dataclasses.replace(self, formats=[*self.formats, *more]) if more else self
+
+    def _one_epoch(self) -> Hypnogram:
+        return Hypnogram("The prediction", np.zeros(1, np.int8), classes=self.stage_classes)
+
+    def settings_digest(self, found: FoundNight) -> str:
+        """Returns a digest of the options that change a night's files, but not its stages."""
+        lights = list(map(str, found.row.lights(*self.lights)))
         stages = self.reference.stages.tolist() if self.reference else None
-        return digest([signals, self.models_digest, about, self.review_percent, stages])
+        return digest([lights, self.review_percent, stages])
 
     @functools.cached_property
     def models_digest(self) -> str:
@@ -88,15 +116,25 @@ class Scorer:
             night, signal = scoring.score_night(
                 self.ensembles, recording, self.channels, self.unit, offset_s, in_bed_s
             )
-        if reference is None:
-            return Scored(night, signal, warnings)
+            if reference is None:
+                return Scored(night, signal, warnings)
+            picks = self._picks(recording)
+            for pick in [pick for pick in picks if pick.role == "eeg"][:1]:
+                settings = Preprocessing(scaling="robust")
+                with collect_warnings():  # Scoring has given them.
+                    epochs = preprocess(recording, [pick], settings, offset_s, self.unit)
+                check_alignment(epochs, [pick], reference)
         reference = dataclasses.replace(reference, stages=reference.first(len(night.stages)))
-        is_leak = bool(scoring.leaked_subjects(self.ensembles, [self._identity(recording, found)]))
+        info = RecordingInfo(found.name, found.subject.name, digests=tuple(digests_of(set(picks))))
+        is_leak = bool(scoring.leaked_subjects(self.ensembles, [info]))
         return Scored(
             night, signal, warnings, reference.in_classes(len(night.stage_classes)), is_leak
         )
 
-    def files(self, stem: str, found: FoundNight, scored: Scored, inputs: str) -> Files:
+    def files(
+        self, stem: str, found: FoundNight, scored: Scored, whose: summaries.Summary
+    ) -> tuple[Files, summaries.Summary]:
+        """Returns the contents of a night's files, and the summary that is one of them."""
         night, file = scored.night, Path(readable(str(found.path)))
         for text in (
             *scored.warnings,
@@ -104,31 +142,29 @@ class Scorer:
         ):
             warn(text)
         hypnogram = dataclasses.replace(night.hypnogram, name=str(file))
-        summary = self._summary(found, scored, file) | {
-            "inputs_digest": inputs,
-            "exports": self.formats,
-        }
+        summary = whose | self._summary(found, scored, file)
         caveats = scoring.caveats_of(self.ensembles, file.name)
         stretches = review.review_list(night, self.review_percent)
         rows = ([row[name] for name in review.COLUMNS] for row in stretches)
-        contents: list[str | bytes] = [
-            study.summary_text(summary),
-            self.stages_csv(night, file),
-            export.edf_annotations(
-                spans_of(hypnogram), night.start, night.date, caveats, night.models
+        spans = spans_of(hypnogram)
+        files: Files = {
+            stem + SUMMARY: json_text(summary),
+            stem + STAGES_CSV: self.stages_csv(night, file),
+            stem + STAGES_EDF: export.edf_annotations(
+                spans, night.start, night.date, caveats, night.models
             ),
-            export.csv_text([review.COLUMNS, *rows]),
-        ]
+            stem + REVIEW: export.csv_text([review.COLUMNS, *rows]),
+        }
         if self.reports:
             from sleepjax.report.night import night_report
             from sleepjax.report.night_plot import night_picture
 
             picture = night_picture(night, scored.signal, scored.reference)
             shown = night, stretches, scored.reference
-            contents.append(night_report(hypnogram, summary, picture, *shown))
-        files = dict(zip(self.names(stem), contents, strict=True))
-        marks = [*caveats, prediction_mark(hypnogram)]
-        return files | study.exported(stem, hypnogram, night.in_bed_s, self.formats, marks)
+            files[stem + REPORT] = night_report(hypnogram, summary, picture, *shown)
+        marks = caveats if night.corrections else [*caveats, prediction_mark(hypnogram)]
+        files |= summaries.exported(stem, hypnogram, night.in_bed_s, self.formats, marks)
+        return files, summary
 
     def stages_csv(self, night: NightPrediction, file: Path) -> str:
         models = [] if scoring.is_one_run(self.ensembles) else night.models
@@ -146,8 +182,9 @@ class Scorer:
                 "LEAK: the model was trained on this subject, so the agreement is too high."
             )
             warn(notes[-1])
-        about = file.name, found.subject.name, found.row
-        summary = study.summary_of(*about, night.hypnogram, night.in_bed_s, night.statistics) | {
+        notes += summaries.corrections_notes(night.hypnogram)
+        summary = summaries.measured(night.hypnogram, night.in_bed_s, night.statistics) | {
+            "exports": self.formats,
             "flagged_share": sum(map(bool, flags)) / len(flags),
             "models": night.models,
             "channels": night.channels,
@@ -159,14 +196,18 @@ class Scorer:
             pair = found.subject.name, scored.reference, night.hypnogram, night.in_bed_s
             compared = ComparedNight(*pair)
             scores = metrics.scores(compared.confusion)
-            say(f"Agreement: κ {number(scores['kappa'])} on {scores['epochs']} epochs")
+            say(f"Agreement: κ {number(scores['kappa'])} on {scores['epochs']} epochs of 1 night")
             summary["agreement"] = scores | agreement_of({file.name: compared})
         return summary
 
-    def _identity(self, recording: Recording, found: FoundNight) -> RecordingInfo:
+    def _picks(self, recording: Recording) -> list[Pick]:
         picks = []
         with collect_warnings():  # Scoring has given them.
             for ensemble in self.ensembles:
                 channels = scoring.channels_for(ensemble, self.ensembles, self.channels)
                 picks += [pick for lead in ensemble.leads(recording, channels) for pick in lead]
-        return RecordingInfo(found.name, found.subject.name, digests=tuple(digests_of(set(picks))))
+        return picks
+
+
+def recording_digest(found: FoundNight) -> str:
+    return digest([sha256_of(existing_file(file)) for file in found.signal_files])

@@ -10,34 +10,32 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sleepjax.commands import study
-from sleepjax.commands.night_outputs import STAGES_CSV, Scored, Scorer
+from sleepjax.commands.night_outputs import Scorer
+from sleepjax.commands.study.folder import Study
+from sleepjax.commands.study.scoring import NightJob, place_recordings
 from sleepjax.core.errors import SleepjaxError, say
-from sleepjax.core.files import PathLike, as_path, read_json, readable
+from sleepjax.core.files import PathLike, readable
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.outputs import check_free, write_all
 from sleepjax.datasets.finding.nights import FoundNight, find_nights, nights_among
 from sleepjax.evaluation.lights import Moment
 from sleepjax.inference import scoring
 from sleepjax.inference.scoring import Models
-from sleepjax.io.hypnogram_exports import export_formats
-from sleepjax.io.recordings import stem_of
+from sleepjax.io.hypnogram_exports import check_exports, export_formats
 from sleepjax.runtime import machine
 
 _MOST_JOBS = 8
 _MEMORY_FOR_EACH_BYTE = 20  # Of a night's files, with room to spare.
 
 
-def _find(paths: Sequence[Path]) -> dict[str, FoundNight]:
-    """Each night by the stem of its outputs."""
-    nights = nights_among([path for path in dict.fromkeys(paths) if not path.is_dir()])
+def _find(paths: Sequence[Path]) -> list[tuple[FoundNight, Path]]:
+    """Returns each night, with the folder that was given for it or that contains its file."""
+    named = nights_among([path for path in dict.fromkeys(paths) if not path.is_dir()])
+    nights = [(night, night.path.parent) for night in named]
     for folder in filter(Path.is_dir, paths):
         if not (inside := find_nights(str(folder), for_scoring=True)):
             raise SleepjaxError(f"{folder} holds no recordings. Check the path.")
-        nights += inside
-    nights = list({_first_file(night).absolute(): night for night in nights}.values())
-    stems = study.distinct_stems([(stem_of(night.path), night.path) for night in nights])
-    return dict(zip(stems, nights, strict=True))
+        nights += [(night, folder) for night in inside]
+    return list({_first_file(night).absolute(): (night, root) for night, root in nights}.values())
 
 
 def _first_file(night: FoundNight) -> Path:
@@ -65,8 +63,9 @@ def score_recordings(
     """Writes each recording's stages, annotations, statistics, list to review and report.
 
     Files that make up one night are joined, and one bad night stops no other. For a folder or
-    several files, `study.csv` and `index.html` sum up all that `out` holds, and calling it again
-    goes on where it stopped. A `subjects.csv` gives each night's subject, group and lights.
+    several files, `study.csv` and `index.html` summarise all results in `out`. Calling it again
+    resumes, and applies any corrections that were made in the files. A `subjects.csv` gives each
+    night's subject, group and lights.
 
     Args:
         paths: Recordings, or folders of them.
@@ -84,7 +83,7 @@ def score_recordings(
         jobs: The nights to score side by side; by default one for each core.
         follow: Scores one EDF or BDF file while it is being written, as `Stager.stream` does,
             until its recorder closes it or the process is interrupted.
-        overwrite: Replaces earlier results.
+        overwrite: Scores the nights again. Corrections are kept, and so is every edited file.
 
     Returns:
         The first file of each night that was scored, and of each that was not.
@@ -100,8 +99,8 @@ def score_recordings(
         raise SleepjaxError("Give a --review-percent from 0 to 100, and --jobs of 1 or more.")
     if follow and (len(sources) != 1 or sources[0].is_dir() or reference):
         raise SleepjaxError("--follow takes one EDF or BDF file, and no --hypnogram.")
-    nights = {} if follow else _find(sources)
-    if reference and len(nights) > 1:
+    found = [] if follow else _find(sources)
+    if reference and len(found) > 1:
         raise SleepjaxError("--hypnogram goes with one recording. Score the others without it.")
     ensembles = scoring.load_ensembles(model, classes)
     if reference and classes is None:
@@ -111,16 +110,24 @@ def score_recordings(
             )
     options = (lights_off, lights_on), formats, review_percent, reports
     scorer = Scorer(ensembles, channels, unit, reference, *options)
+    check_exports(formats, len(scorer.stage_classes))
     for note in scoring.notes_of(ensembles):
         say(note)
-    check_free(out, (), overwrite)
+    inputs = [reference.name] if reference else []
+    study = Study(out, "score", overwrite, [*inputs, *(night.path for night, _ in found)])
     if follow:
         from sleepjax.commands.follow import follow_recording
 
-        follow_recording(sources[0], scorer, out, overwrite)
+        with study.ending_with_table(is_study=False):
+            follow_recording(sources[0], scorer, study)
         return sources, []
-    is_study = len(nights) > 1 or any(map(Path.is_dir, sources))
-    return _score_all(nights, scorer, out, is_study, overwrite, jobs or _count_jobs(nights))
+    folders = list(filter(Path.is_dir, sources))
+    nights, is_study = place_recordings(study, found, folders), bool(len(found) > 1 or folders)
+    with study.ending_with_table(is_study):
+        done, failed = _score_all(nights, scorer, study, is_study, jobs or _count_jobs(nights))
+        if folders and overwrite and not failed:
+            study.remove_unrecorded()  # Their recordings are no longer in these folders.
+    return done, failed
 
 
 def _count_jobs(nights: dict[str, FoundNight]) -> int:
@@ -131,60 +138,25 @@ def _count_jobs(nights: dict[str, FoundNight]) -> int:
 
 
 def _score_all(
-    nights: dict[str, FoundNight],
-    scorer: Scorer,
-    out: PathLike,
-    is_study: bool,
-    overwrite: bool,
-    jobs: int,
+    nights: dict[str, FoundNight], scorer: Scorer, study: Study, is_study: bool, jobs: int
 ) -> tuple[list[Path], list[Path]]:
-    folder, done, failures = as_path(out), [], {}
-
-    def score(stem: str) -> tuple[Scored | None, str, bool]:
-        """With the digest of its inputs, and whether its files may be replaced. None if done."""
-        names, inputs = scorer.names(stem), scorer.inputs_digest(nights[stem])
-        earlier = _summary_in(folder / names[0])
-        is_ours = is_study and earlier.get("inputs_digest") == inputs
-        has_all = set(scorer.formats) <= set(earlier.get("exports", ()))
-        if is_ours and has_all and not overwrite and all((folder / n).exists() for n in names):
-            return None, inputs, True
-        check_free(out, names, overwrite or is_ours)
-        return scorer.score(nights[stem]), inputs, is_ours
-
-    with contextlib.closing(_ahead(score, list(nights), jobs)) as coming:
+    work = {stem: NightJob(study, stem, night, scorer, is_study) for stem, night in nights.items()}
+    done, failed = [], []
+    with contextlib.closing(_ahead(lambda stem: work[stem].score(), list(work), jobs)) as coming:
         for position, (stem, outcome) in enumerate(coming, 1):
-            night = nights[stem]
-            title = f"[{position}/{len(nights)}] {readable(str(night.path))}"
+            job, night = work[stem], nights[stem]
             try:
-                scored, inputs, is_ours = outcome()
-                files = scorer.files(stem, night, scored, inputs) if scored else {}
-                if is_ours and not overwrite:  # A person may have corrected what is there.
-                    files = {
-                        k: v
-                        for k, v in files.items()
-                        if k.endswith(study.SUMMARY) or not (folder / k).exists()
-                    }
-                check_free(out, files, overwrite or is_ours)
+                ending = job.write(outcome())
             except (SleepjaxError, PermissionError) as error:
-                failures[stem] = study.failure_row(night.path, error)
-                # What an earlier call wrote would pass for this one's result.
-                for name in scorer.names(stem) if overwrite and is_study else ():
-                    (folder / name).unlink(missing_ok=True)
-                if len(nights) > 1:
-                    say(f"Error: {error}")
-                    continue
-                if is_study:
-                    study.write_study(out, failures, overwrite)
-                raise
-            write_all(out, files)
-            if scored:
-                say(f"{title}, from {', '.join(scored.night.channels)}: {stem}{STAGES_CSV}")
-            else:
-                say(f"{title} is scored already.")
+                study.fail(stem, error, job.is_outdated)
+                if len(nights) == 1:
+                    raise
+                say(f"Error: {error}")
+                failed.append(_first_file(night))
+                continue
+            say(f"[{position}/{len(nights)}] {readable(str(night.path))}{ending}")
             done.append(_first_file(night))
-    if is_study:
-        study.write_study(out, failures, overwrite)
-    return done, [_first_file(nights[stem]) for stem in failures]
+    return done, failed
 
 
 def _ahead(
@@ -203,9 +175,3 @@ def _ahead(
             yield coming.popleft()
     finally:
         threads.shutdown(cancel_futures=True)
-
-
-def _summary_in(file: PathLike) -> dict[str, Any]:
-    with contextlib.suppress(SleepjaxError, TypeError, ValueError):  # Absent, or someone else's.
-        return dict(read_json(file))
-    return {}

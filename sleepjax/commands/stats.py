@@ -2,27 +2,32 @@
 
 import collections
 import dataclasses
+import functools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
-from sleepjax.commands import study
+from sleepjax.commands.study import summary as summaries
+from sleepjax.commands.study.folder import Given, Study, given_below
 from sleepjax.core import progress
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
-from sleepjax.core.files import PathLike, as_path, read_json, readable
+from sleepjax.core.files import PathLike, as_path, json_text, readable
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.outputs import check_free, write_all
+from sleepjax.core.record import digest_of
 from sleepjax.datasets.finding.hypnograms import (
     FoundHypnogram,
     NotAHypnogram,
     find_hypnograms,
     tell_passed_over,
 )
+from sleepjax.datasets.finding.outputs import stage_files, unrecorded_night
+from sleepjax.datasets.finding.stored import REPORT, SUMMARY, Sources, StoredNight, has_stages
+from sleepjax.datasets.finding.subjects import subjects_by_path
 from sleepjax.evaluation.lights import Moment, as_recording, time_in_bed
-from sleepjax.evaluation.statistics import night_statistics
+from sleepjax.evaluation.statistics import InBed, night_statistics
 from sleepjax.io.annotations.marks import Options
-from sleepjax.io.hypnogram_exports import Files, export_formats
+from sleepjax.io.hypnogram_exports import Files, check_exports, export_formats, possible_exports
 from sleepjax.io.night import NoHypnogram
 
 
@@ -43,6 +48,7 @@ def summarise_hypnograms(
     """Writes `study.csv`, `index.html`, and each night's statistics, plot and report.
 
     One bad file stops no other. A `subjects.csv` gives each night's subject, group and lights.
+    Calling it again resumes, and updates the nights that have changed.
 
     Args:
         paths: Hypnogram files, or folders of them.
@@ -55,7 +61,7 @@ def summarise_hypnograms(
         lights_on: Likewise.
         export: As for `score_recordings`.
         reports: Whether to draw each night, which takes most of the time.
-        overwrite: Replaces earlier results.
+        overwrite: Replaces results that were made with other options, or from other files.
 
     Returns:
         The files that were summed up, and those that could not be.
@@ -69,93 +75,167 @@ def summarise_hypnograms(
     sources = [
         Path(p).expanduser() for p in ([paths] if isinstance(paths, str | os.PathLike) else paths)
     ]
-    found = list({n.file.absolute(): n for path in sources for n in find_hypnograms(path)}.values())
-    check_free(out, (), overwrite)
-    writer = _Writer(options, classes, (lights_off, lights_on), formats, reports)
-    done, failures, failed, passed_over = [], {}, [], []
-    for stem, night in progress.bar(
-        list(zip(_stems(found), found, strict=True)), "Reading", "files"
-    ):
-        try:
-            files = writer.files(stem, night)
-            _check_not_scored_here(out, stem)
-            check_free(out, files, overwrite)
-        except (SleepjaxError, PermissionError) as error:
-            if isinstance(error, NotAHypnogram | NoHypnogram) and night.file not in sources:
-                passed_over.append(night.file)
-                continue
-            say(f"Error: {error}")
-            failures[stem] = study.failure_row(night.file, error)
-            failed.append(night.file)
-            if overwrite and not _was_scored(out, stem):
-                (as_path(out) / f"{stem}{study.SUMMARY}").unlink(missing_ok=True)
-            continue
-        write_all(out, files)
-        done.append(night.file)
+    check_exports(formats, classes)
+    found = [(night, path) for path in sources for night in find_hypnograms(path, out)]
+    found = list({as_path(night.file): (night, path) for night, path in found}.values())
+    for night, _ in found:
+        is_in_out = night.file.parent.resolve() == Path(as_path(out)).resolve()
+        if is_in_out and night.stored and night.stored.sources.command == "score":
+            raise _holds_scores(out, night.stored.stem)
+    study = Study(out, "stats", overwrite, [file for n, _ in found for file in _files_of(n)])
+    nights = _place(study, found, out)
+    writer = _Writer(study, options, classes, (lights_off, lights_on), formats, reports)
+    done, failed, passed_over = [], [], []
+    with study.ending_with_table():
+        for stem, night in progress.bar(list(nights.items()), "Reading", "files"):
+            try:
+                writer.write(stem, night)
+                done.append(night.file)
+            except (SleepjaxError, PermissionError) as error:
+                is_other = isinstance(error, NotAHypnogram | NoHypnogram)
+                if is_other and night.file not in sources and stem not in study.earlier:
+                    passed_over.append(night.file)
+                    continue
+                say(f"Error: {error}")
+                study.fail(stem, error, writer.is_outdated(stem, night))
+                failed.append(night.file)
     tell_passed_over(passed_over)
     if not (done or failed):
         raise SleepjaxError("No file holds stages. Check one with `sleepjax inspect`.")
-    study.write_study(out, failures, overwrite)
     return done, failed
 
 
-def _stems(found: list[FoundHypnogram]) -> list[str]:
-    """Two hypnograms of one night in one folder keep their whole names."""
-    places = [(night.file.parent, night.name.casefold()) for night in found]
-    uses = collections.Counter(places)
-    return study.distinct_stems(
-        [
-            (night.name if uses[place] == 1 else night.file.name, night.file)
-            for night, place in zip(found, places, strict=True)
-        ]
+def _holds_scores(out: PathLike, stem: str) -> SleepjaxError:
+    return SleepjaxError(
+        f"{out} contains what `score` wrote of {stem}. Choose another --out, or run `score` again "
+        "to update that folder."
     )
 
 
-def _was_scored(out: PathLike, stem: str) -> bool:
-    file = as_path(out) / f"{stem}{study.SUMMARY}"
-    return file.exists() and bool(read_json(file).get("models"))
+def _files_of(night: FoundHypnogram) -> list[Path]:
+    return stage_files(night.stored) if night.stored else [night.file]
 
 
-def _check_not_scored_here(out: PathLike, stem: str) -> None:
-    if _was_scored(out, stem):
-        raise SleepjaxError(f"{out} holds what `score` wrote of {stem}. Choose another --out.")
+def _digest_of_files(night: FoundHypnogram) -> str:
+    return digest_of(b"".join(file.read_bytes() for file in _files_of(night) if file.is_file()))
+
+
+def _place(
+    study: Study, found: list[tuple[FoundHypnogram, Path]], out: PathLike
+) -> dict[str, FoundHypnogram]:
+    """Returns the nights by the stem of their outputs. Each comes with the path that was given."""
+
+    @functools.cache
+    def whole_folder(folder: Path) -> dict[Path, FoundHypnogram]:
+        with collect_warnings():  # They would be about the other nights.
+            return {night.file.resolve(): night for night in find_hypnograms(folder, out)}
+
+    folders = [path if path.is_dir() else path.parent for _, path in found]
+    roots = list(dict.fromkeys(folders))
+    names = [given_below(roots, root, n.night) for (n, _), root in zip(found, folders, strict=True)]
+    subjects = subjects_by_path(names, [night.row.subject for night, _ in found])
+    uses = collections.Counter((night.file.parent, night.name.casefold()) for night, _ in found)
+    nights, given = [], []
+    for (night, _), root, name, subject in zip(found, folders, names, subjects, strict=True):
+        wider = study.wider_root(night.file, root)
+        if wider and (same := whole_folder(wider).get(night.file.resolve())):
+            night = dataclasses.replace(night, subject=same.subject, row=same.row)
+            root, name = wider, same.night
+        elif len(roots) > 1:
+            night = dataclasses.replace(night, subject=subject)
+        # Two hypnograms of one night in one folder keep their whole names.
+        is_alone = uses[night.file.parent, night.name.casefold()] == 1
+        contents = functools.cache(functools.partial(_digest_of_files, night))
+        stem = night.name if is_alone else night.file.name
+        given.append(Given(night.file, root, name, stem, contents))
+        nights.append(night)
+    searched = list(dict.fromkeys(path for _, path in found if path.is_dir()))
+    return dict(zip(study.place(given, searched), nights, strict=True))
 
 
 @dataclasses.dataclass(frozen=True)
 class _Writer:
+    study: Study
     options: Options
     classes: int | None
     lights: tuple[Moment | None, Moment | None]
     formats: list[str]
     reports: bool
 
-    def files(self, stem: str, night: FoundHypnogram) -> Files:
+    def _sources(self, stem: str, night: FoundHypnogram) -> Sources:
+        method = digest_of(repr([self.options, self.classes, *map(str, self.lights)]).encode())
+        contents = self.study.given[stem].contents()
+        return self.study.sources(stem, night.row, contents=contents, method=method)
+
+    def is_outdated(self, stem: str, night: FoundHypnogram) -> bool:
+        """Whether the night's file or row has changed since its results were written."""
+        earlier = self.study.stored_at(night.file)
+        if not (earlier and os.access(night.file, os.R_OK)):
+            return False
+        now = self._sources(stem, night)
+        return (earlier.sources.contents, earlier.sources.row) != (now.contents, now.row)
+
+    def write(self, stem: str, night: FoundHypnogram) -> None:
+        hypnogram, in_bed_s, summary = self._read(stem, night)
+        outputs, earlier = self.study.outputs, self.study.earlier.get(stem)
+        before = earlier or unrecorded_night(outputs.folder, stem)
+        if before and before.sources.command == "score":
+            raise _holds_scores(outputs.out, stem)
+        renewed = possible_exports(earlier.sources.exports, hypnogram) if earlier else []
+        formats = list(dict.fromkeys([*self.formats, *renewed]))
+        files: Files = {stem + SUMMARY: json_text(summary)}
+        files |= summaries.exported(stem, hypnogram, in_bed_s, formats, night.caveats)
+        sources = dataclasses.replace(
+            self._sources(stem, night).with_stages(hypnogram),
+            settings=digest_of(repr(sorted(files.items())).encode()),
+            is_from_model=night.is_scored,
+            exports=sorted(formats),
+            summary=summary,
+        )
+        updates = earlier if earlier and self._may_update(earlier, sources) else None
+        if updates and not outputs.overwrite and self._is_up_to_date(updates, sources):
+            for name in filter(has_stages, updates.entry.edited):
+                warn(f"{outputs.folder / name} is edited, but the table is made from {night.file}.")
+            return
+        entry = updates.entry if updates else None
+        outputs.check_free(files, stem, entry)
+        if self.reports:
+            files |= _drawn(stem, hypnogram, in_bed_s, summary)
+        outputs.write(files, vars(sources), stem, updates=entry)
+
+    def _may_update(self, earlier: StoredNight, sources: Sources) -> bool:
+        """Whether it is the same night with the same options, which needs no `overwrite`."""
+        before = earlier.sources
+        is_same = before.path == sources.path or before.contents == sources.contents
+        # A scored night is read from another of its files while its table is missing.
+        is_same |= before.is_from_model and sources.is_from_model and before.root == sources.root
+        return before.method == sources.method and (is_same or not earlier.path.exists())
+
+    def _is_up_to_date(self, earlier: StoredNight, sources: Sources) -> bool:
+        has_report = earlier.stem + REPORT in earlier.entry.files or not self.reports
+        return has_report and earlier.entry.is_complete and earlier.sources == sources
+
+    def _read(self, stem: str, night: FoundHypnogram) -> tuple[Hypnogram, InBed, summaries.Summary]:
         with collect_warnings() as warnings:
             hypnogram = night.read(self.options)
             hypnogram = hypnogram.in_classes(self.classes or len(hypnogram.classes))
             in_bed_s = time_in_bed(as_recording(hypnogram), *night.row.lights(*self.lights))
         for text in warnings:
             warn(text)
-        notes = [readable(text.replace(str(night.file), night.file.name)) for text in warnings]
-        caveats = night.caveats
-        notes += [CAVEATS[word] for word in caveats]
-        found = night_statistics(hypnogram, in_bed_s)
-        summary = study.summary_of(
-            night.file.name, night.subject, night.row, hypnogram, in_bed_s, found
-        )
-        summary |= {"models": [], "channels": [], "notes": notes}
-        files: Files = {stem + study.SUMMARY: study.summary_text(summary)}
-        if self.reports:
-            files |= _drawn(stem, hypnogram, in_bed_s, summary)
-        return files | study.exported(stem, hypnogram, in_bed_s, self.formats, caveats)
+        folder = str(night.file).removesuffix(night.file.name)
+        notes = [readable(text.replace(folder, "")) for text in warnings]
+        notes += [CAVEATS[word] for word in night.caveats]
+        notes += summaries.corrections_notes(hypnogram)
+        path = self.study.given[stem].night
+        summary = summaries.whose(night.file.name, path, night.subject, night.row)
+        summary |= summaries.measured(hypnogram, in_bed_s, night_statistics(hypnogram, in_bed_s))
+        return hypnogram, in_bed_s, summary | {"models": [], "channels": [], "notes": notes}
 
 
-def _drawn(
-    stem: str, hypnogram: Hypnogram, in_bed_s: tuple[float, float] | None, summary: study.Row
-) -> Files:
+def _drawn(stem: str, hypnogram: Hypnogram, in_bed_s: InBed, summary: summaries.Summary) -> Files:
     from sleepjax.report.night import night_report
     from sleepjax.report.night_plot import hypnogram_picture
 
     picture = hypnogram_picture(hypnogram, in_bed_s)
     report = night_report(hypnogram, summary, picture)
-    return {f"{stem}.hypnogram.png": picture, stem + study.REPORT: report}
+    return {f"{stem}.hypnogram.png": picture, stem + REPORT: report}

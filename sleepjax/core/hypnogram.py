@@ -41,7 +41,9 @@ class Hypnogram:
         open_ended: The last stage lasts to the end of the recording.
         classes: W to REM, unless the file has fewer, such as W, Light, Deep and REM.
         artefacts_s: The onsets of the epochs that a model staged although they are artefact.
+            It is None if nothing looked for artefacts, as in an expert's hypnogram.
         caveats: The keys of `CAVEATS` that apply to these stages.
+        corrected_epochs: The number of epochs in which a person has corrected a model's stages.
     """
 
     name: str
@@ -53,8 +55,9 @@ class Hypnogram:
     assumed_length: bool = False
     open_ended: bool = False
     classes: tuple[str, ...] = STAGES
-    artefacts_s: tuple[float, ...] = ()
+    artefacts_s: tuple[float, ...] | None = None
     caveats: tuple[str, ...] = ()
+    corrected_epochs: int = 0
     empty_lines: int = 0
 
     def __repr__(self) -> str:
@@ -85,7 +88,7 @@ class Hypnogram:
     @property
     def artefacts(self) -> np.ndarray:
         """A mask of the epochs in `artefacts_s`."""
-        numbers = np.round((np.array(self.artefacts_s) - self.offset_s) / EPOCH_S)
+        numbers = np.round((np.array(self.artefacts_s or ()) - self.offset_s) / EPOCH_S)
         return np.isin(np.arange(len(self.stages)), numbers)
 
     @property
@@ -141,7 +144,7 @@ class Hypnogram:
         stages = np.pad(self.stages[max(0, -lead) :], (max(0, lead), 0), constant_values=UNSCORED)
         events = tuple(event._replace(onset_s=event.onset_s + by_s) for event in self.events)
         moved = dataclasses.replace(self, stages=stages, offset_s=offset_s, events=events)
-        artefacts_s = tuple(onset_s + by_s for onset_s in self.artefacts_s)
+        artefacts_s = self.artefacts_s and tuple(onset_s + by_s for onset_s in self.artefacts_s)
         return dataclasses.replace(moved, artefacts_s=artefacts_s, origins=ELAPSED)
 
     def lasting_until(self, end_s: float) -> "Hypnogram":

@@ -10,6 +10,7 @@ from sleepjax.config.settings import DataSettings
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.record import is_set_aside
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.download import Download
 from sleepjax.datasets.subject_csv import Row
@@ -67,7 +68,7 @@ class Cohort:
 
 
 def source_files(source: str) -> list[Path]:
-    """Every file below a folder, except hidden ones."""
+    """Returns every file below a folder, except hidden ones and outputs that were set aside."""
     folder = Path(source).expanduser().absolute()
     if not source:
         raise SleepjaxError("This dataset needs a folder. Name it with --config.data.source=DIR.")
@@ -80,8 +81,9 @@ def source_files(source: str) -> list[Path]:
             continue
         seen.add(real)
         folders[:] = sorted(name for name in folders if not name.startswith((".", "__MACOSX")))
+        folders[:] = [name for name in folders if not is_set_aside(Path(parent, name))]
         files += [Path(parent, name) for name in names if not name.startswith((".", "~$"))]
-    return sorted(files)
+    return sorted(file for file in files if not is_set_aside(file))
 
 
 def by_name(files: list[Path]) -> dict[str, Path]:

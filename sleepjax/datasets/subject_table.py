@@ -93,6 +93,15 @@ class SubjectTable:
             _warn_of_unused(unused + unused_subjects)
         return list(map(_merged, both))
 
+    def warn_of_unlisted(self, nights: Sequence[KnownAs], rows: Sequence[Row]) -> None:
+        """Warns of the nights that have no row, if there is a table."""
+        lacking = (night for night, row in zip(nights, rows, strict=True) if row is NO_ROW)
+        if self.files and (names := [each.paths[0].name for each in lacking if each.is_night()]):
+            warn(
+                f"subjects.csv has no row for {readable(listing(names, 4))}, so the subject is "
+                "taken from the name."
+            )
+
     def stated_subjects(self, nights: Sequence[KnownAs]) -> list[str]:
         """Returns the subject that each night's own rows state, or ""."""
         return [_merged(lines).subject for lines in self._by_recording(nights)[0]]

@@ -44,8 +44,10 @@ class ComparedNight:
 
     @property
     def statistics(self) -> tuple[Statistics, Statistics]:
-        reference = night_statistics(self.reference, self.in_bed_s)
-        return reference, night_statistics(self.test, self.in_bed_s)
+        """The statistics of the reference and of the test, as far as both have them."""
+        reference, test = (night_statistics(h, self.in_bed_s) for h in (self.reference, self.test))
+        shared = [key for key in reference if key in test]
+        return {key: reference[key] for key in shared}, {key: test[key] for key in shared}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -169,4 +171,4 @@ def _interval(draws: np.ndarray, by_night: np.ndarray, subjects: Sequence[str]) 
 
 def _sd(values: np.ndarray) -> float | None:
     """Returns the standard deviation of the population, which Guillot et al. report."""
-    return float(defined.std()) if len(defined := values[np.isfinite(values)]) else None
+    return float(defined.std()) if len(defined := values[np.isfinite(values)]) > 1 else None

@@ -53,7 +53,7 @@ def on_the_same_epochs(
             offset_s=first_s + EPOCH_S * begin,
             origins=clock.origins,
             events=tuple(event._replace(onset_s=event.onset_s + by_s) for event in each.events),
-            artefacts_s=tuple(onset_s + by_s for onset_s in each.artefacts_s),
+            artefacts_s=each.artefacts_s and tuple(at_s + by_s for at_s in each.artefacts_s),
         )
         aligned.append(moved)
     return aligned, notes

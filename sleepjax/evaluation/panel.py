@@ -3,7 +3,6 @@
 import dataclasses
 import statistics
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from sleepjax.evaluation.agreement import ComparedNight, PanelNight
 from sleepjax.evaluation.alignment import on_the_same_epochs
 from sleepjax.evaluation.consensus import Consensus, consensuses_for
 from sleepjax.evaluation.lights import as_recording, time_in_bed
+from sleepjax.evaluation.statistics import InBed
 
 GivenLights = tuple[str | None, str | None]
 
@@ -65,16 +65,18 @@ def _as_hypnogram(consensus: Consensus, references: Sequence[Hypnogram]) -> Hypn
     """The consensus has every caveat of its group, and the artefacts that most of it marks."""
     group = [references[number] for number in consensus.group]
     is_artefact = np.mean([each.artefacts for each in group], axis=0) > 0.5
+    were_checked = all(each.artefacts_s is not None for each in references)
     return dataclasses.replace(
         group[0],
         stages=consensus.stages,
         events=(),
-        artefacts_s=tuple(group[0].onsets_s[is_artefact].tolist()),
+        breathing_scored=False,
+        artefacts_s=tuple(group[0].onsets_s[is_artefact].tolist()) if were_checked else None,
         caveats=tuple(sorted({word for each in group for word in each.caveats})),
     )
 
 
-def _median_lights(references: Sequence[Hypnogram], lights: Sequence[GivenLights]) -> Any:
+def _median_lights(references: Sequence[Hypnogram], lights: Sequence[GivenLights]) -> InBed:
     """Returns the time in bed. Each end is the median over the references that know it."""
     spans = [
         time_in_bed(as_recording(each), *given)
@@ -82,4 +84,7 @@ def _median_lights(references: Sequence[Hypnogram], lights: Sequence[GivenLights
         for given in lights or [(None, None)]
     ]
     known = [[s for s in end if s is not None] for end in zip(*filter(None, spans), strict=True)]
-    return tuple(statistics.median(end) if end else None for end in known) or None
+    if not known:
+        return None
+    off_s, on_s = (statistics.median(end) if end else None for end in known)
+    return off_s, on_s

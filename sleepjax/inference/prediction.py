@@ -88,6 +88,7 @@ class NightPrediction:
             origins_of_header(self.start, self.date),
             breathing_scored="apnea" in self.probabilities,
             classes=self.stage_classes,
+            corrected_epochs=len(self.corrections),
             artefacts_s=tuple(self.onsets_s[self.artefacts].tolist()),
             caveats=tuple(word for word, note in CAVEATS.items() if note in self.notes),
         )

@@ -13,6 +13,7 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Recording
 
 SCORED_BY = "scored_by_"  # In an EDF header, this and the models mark a file of predictions.
+_NEGATIVE = re.compile(r"-\d+([.,]\d+)?([eE][-+]?\d+)?")  # A number, which is no formula.
 _FREE_CHARACTERS = 72  # In the patient field of an EDF header.
 
 
@@ -72,7 +73,8 @@ def csv_text(rows: Iterable[Sequence[Any]]) -> str:
 
     def cell(value: Any) -> Any:
         if isinstance(value, str):
-            return f"'{value}" if value.lstrip().startswith(("=", "+", "-", "@")) else value
+            is_formula = value.lstrip().startswith(("=", "+", "-", "@"))
+            return f"'{value}" if is_formula and not _NEGATIVE.fullmatch(value) else value
         return "" if value is None or value != value else f"{value:.9g}"
 
     buffer = io.StringIO()

@@ -1,5 +1,6 @@
 """A hypnogram as other programs read it: Luna, BIDS, and the XML of the NSRR and of Profusion."""
 
+import contextlib
 import json
 import math
 import re
@@ -200,6 +201,16 @@ def check_exports(formats: Sequence[str], classes: int | None, name: str = "The 
             f"{name} cannot be exported as profusion: that format needs five classes, not "
             f"{classes}.\nUse --export=nsrr, eannot or bids instead."
         )
+
+
+def possible_exports(formats: Sequence[str], hypnogram: Hypnogram) -> list[str]:
+    """Returns those of the formats in which this hypnogram can be written."""
+    possible = []
+    for name in formats:
+        with contextlib.suppress(SleepjaxError):
+            EXPORTS[name]("", hypnogram, ())
+            possible.append(name)
+    return possible
 
 
 def export_formats(asked: str | Sequence[str]) -> list[str]:

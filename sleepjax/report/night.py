@@ -1,6 +1,7 @@
 """The report of one night, scored by models or by anyone."""
 
 import collections
+import posixpath
 from collections.abc import Sequence
 from typing import Any
 
@@ -32,7 +33,7 @@ def night_report(
     flags = (part for flag in (night.flags if night else ()) for part in flag.split("+"))
     return render(
         "night.html",
-        title=summary["recording"],
+        title=posixpath.join(posixpath.dirname(summary["night"]), summary["recording"]),
         # The subtitle names the models.
         notes=[note for note in summary["notes"] if not note.startswith("Scored by ")],
         summary=summary,

@@ -57,7 +57,7 @@ def check_alignment(epochs: Epochs, picks: Sequence[Pick], hypnogram: Hypnogram)
     if _evidence(fits[best], now, compared) >= _CONCLUSIVE:
         doubt(
             f"{finding}\n{look}, and correct its times. If they are right, train, evaluate or "
-            "adapt with --config.data.strict=false."
+            "adapt with --config.data.strict=false, or score without --hypnogram."
         )
     elif fits[best] >= now + _CLEARLY:
         warn(f"{finding} In {compared} epochs that can be chance, so it is used as it is. {look}.")

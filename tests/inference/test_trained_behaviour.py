@@ -57,7 +57,7 @@ def test_calibration_lowers_the_log_loss_on_test_subjects(learned):
 
 
 def test_gain_offset_sign_and_rate_hardly_change_the_stages(learned):
-    stager, eeg = Stager(learned[0]), simulate_night(99, 2)[0].channels[0].load()
+    stager, eeg = Stager(learned[0] / "fold_00"), simulate_night(99, 2)[0].channels[0].load()
     plain = stager.score(eeg, rate_hz=100, unit="uV").stages
     copies = [
         (eeg / 10, 100),
@@ -71,7 +71,7 @@ def test_gain_offset_sign_and_rate_hardly_change_the_stages(learned):
 
 
 def test_at_50_hz_there_is_a_warning_and_filling_the_band_helps(learned, monkeypatch):
-    stager, eeg = Stager(learned[0]), simulate_night(99, 2)[0].channels[0].load()
+    stager, eeg = Stager(learned[0] / "fold_00"), simulate_night(99, 2)[0].channels[0].load()
     plain = stager.score(eeg, rate_hz=100, unit="uV").stages
 
     def agreement():
@@ -86,7 +86,7 @@ def test_at_50_hz_there_is_a_warning_and_filling_the_band_helps(learned, monkeyp
 
 
 def test_a_planted_spindle_draws_the_attribution_to_its_place_and_its_band(learned):
-    ensemble, (recording, hypnogram) = Ensemble(learned[0]), simulate_night(99, 1)
+    ensemble, (recording, hypnogram) = Ensemble(learned[0] / "fold_00"), simulate_night(99, 1)
     epochs = ensemble.preprocess(recording, ensemble.pick(recording))
     index = np.flatnonzero(hypnogram.stages == 4)[2]
     plain = attribute(ensemble, epochs, index, "stage", 2)

@@ -1,7 +1,6 @@
 """The nights of a folder of hypnograms, whoever scored them. Recordings need not be there."""
 
 import collections
-import contextlib
 import dataclasses
 import functools
 import os
@@ -9,23 +8,30 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
+
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, tell
-from sleepjax.core.files import read_json, readable
+from sleepjax.core.files import PathLike, as_path, readable
 from sleepjax.core.hypnogram import Event, Hypnogram
-from sleepjax.core.origin import ELAPSED, origins_of_header
+from sleepjax.core.labels import UNSCORED
+from sleepjax.core.origin import origins_of_header
+from sleepjax.datasets.finding.corrections import read_corrected
 from sleepjax.datasets.finding.grouping import Group, Part
-from sleepjax.datasets.finding.names import names_a_visit, night_name
+from sleepjax.datasets.finding.names import names_a_visit, night_name, without_kinds
 from sleepjax.datasets.finding.nights import files_in
+from sleepjax.datasets.finding.outputs import outputs_among, stage_files
 from sleepjax.datasets.finding.pairing import NOT_HYPNOGRAMS, pair_hypnograms
-from sleepjax.datasets.finding.subjects import guess_subjects, in_one_spelling, stated_subject
+from sleepjax.datasets.finding.stored import (
+    StoredNight,
+)
+from sleepjax.datasets.finding.subjects import subjects_by_path
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.datasets.subject_table import NO_ROW, KnownAs, Row, SubjectTable, table_in
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.hypnograms import is_hypnogram, read_hypnogram_file
 from sleepjax.io.night import NoHypnogram, add_labels
 from sleepjax.io.recordings import existing_file, is_recording, read_recording
-from sleepjax.io.tables.cells import read_text
 from sleepjax.io.tables.labels import NoLabels
 
 _NOTES = re.compile(r"(readme|licen[cs]e|changes|notes|participants|sha\d+sums)\.\w+", re.I)
@@ -43,6 +49,8 @@ class FoundHypnogram:
         name: The name of the night, without endings such as `_hypnogram`.
         night: The path of the night below the folder that was given, such as "siteA/p01_n1".
         is_scored: Whether `sleepjax score` wrote it. A person may have corrected it since.
+        recording: The recording beside the file, which gives the start and the lights.
+        stored: The night of an output folder that the file belongs to.
     """
 
     name: str
@@ -51,30 +59,37 @@ class FoundHypnogram:
     file: Path
     subject: str
     row: Row
-    recording: Path | None  # Beside it. That gives the start and the lights.
+    recording: Path | None
+    stored: StoredNight | None = None
 
     @property
     def caveats(self) -> list[str]:
-        """Those that `score` gave a hypnogram stay with it."""
-        said = read_text(self.file) if self.file.name.endswith(".stages.csv") else self.file.name
-        said += " SIMULATED_night" if is_simulated(self.file.name) else ""
-        return [word for word in CAVEATS if word in said]
+        """The caveats that `score` gave a hypnogram, which stay with it."""
+        said = [self.file.name, *(self.stored.sources.caveats if self.stored else ())]
+        if is_simulated(self.file.name):
+            said.append("SIMULATED_night")
+        return [word for word in CAVEATS if word in " ".join(said)]
 
     def read(self, options: Options) -> Hypnogram:
-        hypnogram = self._on_recording(options) if self.recording else self._alone(options)
+        if self.stored and self.stored.sources.stages:
+            hypnogram = read_corrected(self.stored, self.file, options.stage_column)
+        else:
+            hypnogram = self._on_recording(options) if self.recording else self._alone(options)
         if not len(hypnogram.stages):
             raise NotAHypnogram(f"{self.file} holds no stages. Name the file with the hypnogram.")
+        if np.all(hypnogram.stages == UNSCORED):
+            raise SleepjaxError(
+                f"{self.file} has no scored epoch. Check that it is the right file."
+            )
         return dataclasses.replace(hypnogram, caveats=tuple(self.caveats))
 
     def _alone(self, options: Options) -> Hypnogram:
         try:
-            hypnogram = read_hypnogram_file(existing_file(self.file), options)
+            return read_hypnogram_file(existing_file(self.file), options)
         except NoLabels as error:
             if error.is_another_table:
                 raise NotAHypnogram(str(error)) from error
             raise
-        is_ours = self.file.name.endswith(".stages.csv")
-        return _with_what_score_knew(hypnogram, self.file) if is_ours else hypnogram
 
     def _on_recording(self, options: Options) -> Hypnogram:
         assert self.recording
@@ -89,44 +104,75 @@ class FoundHypnogram:
         )
 
 
-def _with_what_score_knew(hypnogram: Hypnogram, file: Path) -> Hypnogram:
-    """Our table of stages, corrected or not, has neither the start time nor the lights."""
-    stem = file.name.removesuffix(".stages.csv")
-    with contextlib.suppress(SleepjaxError, OSError):
-        if hypnogram.origins == ELAPSED:
-            origins = read_hypnogram_file(file.with_suffix(".edf"), Options()).origins
-            hypnogram = dataclasses.replace(hypnogram, origins=origins)
-        summary = read_json(file.with_name(f"{stem}.statistics.json"))
-        if summary.get("lights_known"):
-            lights = (Event(summary[f"lights_{s}_s"], 0, f"Lights {s}") for s in ("off", "on"))
-            hypnogram = dataclasses.replace(hypnogram, events=(*hypnogram.events, *lights))
-    return hypnogram
+def find_hypnograms(path: Path, out: PathLike | None = None) -> list[FoundHypnogram]:
+    """Returns the hypnograms below a folder, or one file.
 
+    A night may have several hypnograms, but all files that sleepjax wrote of it count as one.
 
-def find_hypnograms(path: Path) -> list[FoundHypnogram]:
-    """Returns the hypnograms below a folder, or one file. A night may have several."""
+    Args:
+        path: A folder or a file.
+        out: The output folder of `stats`, whose own exports are not hypnograms to read.
+    """
     if not path.is_dir():
         return [_named_alone(path)]
-    root, files = path.expanduser().absolute(), files_in(str(path))
-    table, nights = SubjectTable(files), []
+    root, all_files = path.expanduser().absolute(), files_in(str(path))
+    table, nights = SubjectTable(all_files), []
+    stored, files = outputs_among(all_files, out)
+    scored_from = {night.path for night in stored}
     recording_of = _recordings_of(files) if table.files else {}
     for own in _by_night(files).values():
         recordings = [file for file in own if is_recording(file)]
         tables = [file for file in own if file not in recordings and is_hypnogram(file)]
-        if chosen := _without_copies(tables) or recordings[:1]:
-            found = [_found(file, recordings, root) for file in chosen]
-            paths = [*chosen, *recordings, *tables, *recording_of.get(chosen[0], ())]
-            nights.append((found, KnownAs(paths, "", functools.partial(_has_stages, found))))
+        found = [_found(file, recordings, root) for file in tables or recordings[:1]]
+        is_night = functools.partial(_has_stages, found)
+        was_scored = any(file.parent.resolve() / file.name in scored_from for file in recordings)
+        if found and (tables or not was_scored or is_night()):
+            paths = [*tables, *recordings, *recording_of.get(found[0].file, ())]
+            nights.append((found, KnownAs(paths, "", is_night)))
+    nights += [([each], known) for each, known in (_of_output(night, root) for night in stored)]
     if not nights:
         raise SleepjaxError(f"{path} holds no hypnograms. Check the path.")
-    known = [night for _, night in nights]
-    subjects = _subjects([found[0] for found, _ in nights], table.stated_subjects(known))
+    known, firsts = [night for _, night in nights], [found[0] for found, _ in nights]
+    stated = [s or n.row.subject for s, n in zip(table.stated_subjects(known), firsts, strict=True)]
+    subjects = subjects_by_path([night.night for night in firsts], stated)
     rows = table.match([k._replace(subject=s) for k, s in zip(known, subjects, strict=True)])
+    table.warn_of_unlisted(known, rows)
     return [
-        dataclasses.replace(each, subject=row.subject or subject, row=row)
+        _with_row(each, subject, row)
         for (found, _), subject, row in zip(nights, subjects, rows, strict=True)
         for each in found
     ]
+
+
+def _of_output(stored: StoredNight, root: Path) -> tuple[FoundHypnogram, KnownAs]:
+    """Returns a night of an output folder, under the path and the row that its source had."""
+    sources, file = stored.sources, stage_files(stored)[0]
+    suffix = Path(sources.summary.get("recording", "")).suffix
+    paths = [file.parent / (sources.night + suffix), file]
+    if sources.path and stored.path.is_relative_to(root.resolve()):
+        paths = [root / stored.path.relative_to(root.resolve())]
+    relative = Path(os.path.relpath(paths[0], root))
+    night = readable(relative.with_name(night_name(relative)).as_posix())
+    # Its lights are among its events, where they can be overridden like a file's markers.
+    row = Row(**sources.row)._replace(lights_off=None, lights_on=None) if sources.row else NO_ROW
+    name = without_kinds(stored.stem)
+    is_scored = sources.command == "score" or sources.is_from_model
+    recording = paths[0] if sources.command == "score" and paths[0].is_file() else None
+    found = FoundHypnogram(name, night, is_scored, file, name, row, recording, stored)
+    return found, KnownAs(paths, "", lambda: row is NO_ROW)
+
+
+def _with_row(found: FoundHypnogram, subject: str, row: Row) -> FoundHypnogram:
+    """Adds a row of the folder's own table, which takes precedence over a recorded row."""
+    if row is NO_ROW:
+        row = found.row
+    else:
+        filled = {name: cell for name, cell in row.covariates.items() if cell}
+        covariates = row.covariates | found.row.covariates | filled
+        row = row._replace(subject=row.subject or found.row.subject, covariates=covariates)
+    if found.stored and found.stored.sources.path:
+        subject = found.stored.sources.summary.get("subject", subject)
+    return dataclasses.replace(found, subject=row.subject or subject, row=row)
 
 
 def _by_night(files: Sequence[Path]) -> dict[tuple[Path, str], list[Path]]:
@@ -153,27 +199,23 @@ def _recordings_of(files: Sequence[Path]) -> dict[Path, list[Path]]:
 
 def _named_alone(file: Path) -> FoundHypnogram:
     files, table = sorted(filter(Path.is_file, file.parent.glob("*"))), table_in(file.parent)
+    related = [f for f in files if night_name(f).casefold() == night_name(file).casefold()]
+    for stored in outputs_among(related)[0]:
+        if Path(as_path(file)) in stage_files(stored):
+            found, night = _of_output(stored, Path(as_path(file.parent)))
+            (subject,) = subjects_by_path([found.night], [found.row.subject])
+            return _with_row(found, subject, table.rows_without_checks([night])[0])
     others = _by_night(files)
     beside = others.pop((file.parent, night_name(file).casefold()), [])
     recordings = [file] if is_recording(file) else list(filter(is_recording, beside))
     found = _found(file, recordings, file.parent)
-    (subject,) = _subjects([found], [""])
+    (subject,) = subjects_by_path([found.night], [""])
     paired = _recordings_of(files).get(file, []) if table.files else []
     # The other nights take their own rows, even if their names differ only in an accent.
     known = [KnownAs([file, *beside, *paired], subject)]
     known += [KnownAs(paths, is_night=lambda: False) for paths in others.values()]
     row = table.match(known, is_whole_folder=False)[0]
     return dataclasses.replace(found, subject=row.subject or subject, row=row)
-
-
-def _subjects(nights: Sequence[FoundHypnogram], in_table: Sequence[str]) -> list[str]:
-    """Returns each night's subject, by the same rules as for recordings."""
-    paths = [Path(night.night + ".edf") for night in nights]
-    stated = list(map(stated_subject, paths, in_table))
-    unstated = [path for path, subject in zip(paths, stated, strict=True) if not subject]
-    guessed = guess_subjects(unstated, for_scoring=True)
-    subjects = [subject or guessed[path] for path, subject in zip(paths, stated, strict=True)]
-    return [subject.name for subject in in_one_spelling(subjects)]
 
 
 def _has_stages(found: Sequence[FoundHypnogram]) -> bool:
@@ -190,20 +232,12 @@ def _has_stages(found: Sequence[FoundHypnogram]) -> bool:
     return False
 
 
-def _without_copies(tables: list[Path]) -> list[Path]:
-    """Of what `score` wrote of one night, the table counts, since that is what people correct."""
-    ours = [file for file in tables if file.name.endswith(".stages.csv")]
-    if not ours:
-        return tables
-    copy = re.compile(r".*(\.stages\.edf|\.eannot|_events\.tsv|-(nsrr|profusion)\.xml)")
-    return [file for file in tables if not copy.fullmatch(file.name)]
-
-
 def _found(file: Path, recordings: Sequence[Path], root: Path) -> FoundHypnogram:
     """Returns a hypnogram whose subject and row are yet to be found."""
     relative, name = Path(os.path.relpath(file, root)), night_name(file)
-    night, is_scored = readable(relative.with_name(name).as_posix()), file.stem.endswith(".stages")
+    night = readable(relative.with_name(name).as_posix())
     recording = recordings[0] if len(recordings) == 1 else None
+    is_scored = file.stem.endswith(".stages")  # It may be a copy, without the other outputs.
     return FoundHypnogram(name, night, is_scored, file, name, NO_ROW, recording)
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepjax.core.errors import collect_warnings, listing, tell, warn
+from sleepjax.core.errors import listing, tell, warn
 from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Recording
@@ -134,48 +134,11 @@ def find_nights(source: str, for_scoring: bool = False) -> list[FoundNight]:
     return _identified(groups, files, root, table, for_scoring)
 
 
-def nights_among(files: Sequence[Path], root: Path | None = None) -> list[FoundNight]:
+def nights_among(files: Sequence[Path]) -> list[FoundNight]:
     """Returns the nights of recordings that were named one by one, for scoring.
 
-    Args:
-        files: The recordings.
-        root: A folder that contains them. Each night then has the `night`, `subject` and `row`
-            that `find_nights` gives it there. Without `root`, and for a file outside it, only a
-            `subjects.csv` beside the file applies.
+    Only a `subjects.csv` beside a file applies to it.
     """
-    root = root and Path(os.path.abspath(root.expanduser()))
-    inside = [f for f in files if root and Path(os.path.abspath(f)).is_relative_to(root)]
-    nights = _named_below(inside, root) if root and inside else []
-    nights += _named_alone([file for file in files if file not in inside])
-    order = {os.path.abspath(file): number for number, file in enumerate(files)}
-    return sorted(nights, key=lambda night: order[os.path.abspath(night.parts[0].files[0])])
-
-
-def _named_below(files: Sequence[Path], root: Path) -> list[FoundNight]:
-    named = [Path(os.path.abspath(file)) for file in files]
-    with collect_warnings():  # They would be about the other nights.
-        present = sorted({*(files_in(str(root)) if root.is_dir() else ()), *named})
-        table = SubjectTable(present)
-        everything = _grouped([f for f in present if f in named or is_recording(f)], root, table)
-        whole = _identified(everything, present, root, table, for_scoring=True)
-    by_file = {file: night for night in whole for file in night.signal_files}
-    groups = group_files(named, lambda file: _stated_name(by_file[file].subject))
-    _tell_joined(groups)
-    nights = []
-    for group in groups:
-        night = by_file[group.parts[0].files[0]]
-        if group.parts != night.parts:  # Only some of its files were named.
-            name, path = readable(stem_of(group.path)), _path_below(group, root)
-            night = FoundNight(name, path, group.path, group.parts, night.subject, row=night.row)
-        nights.append(night)
-    return nights
-
-
-def _stated_name(subject: Subject) -> str:
-    return subject.name if subject.is_stated else ""
-
-
-def _named_alone(files: Sequence[Path]) -> list[FoundNight]:
     groups, rows = [], []
     for folder in dict.fromkeys(file.parent for file in files):
         table = table_in(folder)

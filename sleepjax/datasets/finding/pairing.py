@@ -13,7 +13,7 @@ from sleepjax.io.recordings import stem_of, suffix_of
 
 NOT_HYPNOGRAMS = re.compile(
     r".*(_(channels|electrodes|description|scans)\.\w+|\.(statistics|review)\.csv)"
-    r"|(subjects|study)\.csv",
+    r"|(subjects|study|agreement|comparison|sweep)\.csv|.+\.epoch\d+\..+\.csv",
     re.I,
 )
 _SLEEP_EDF = re.compile(r"(s[ct][47]\d\d)(\d)\w\w-(psg|hypnogram)")

@@ -8,6 +8,8 @@ from typing import NamedTuple
 
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.labels import STAGE_SETS, stage_names
+from sleepjax.datasets.finding.corrections import find_edits
+from sleepjax.datasets.finding.stored import stored_nights_with
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.annotations.vocabulary import stage_of
 from sleepjax.io.export import SCORED_BY
@@ -28,8 +30,12 @@ class ByAuthor(NamedTuple):
     predicted: list[Path]
 
 
-class _Table(NamedTuple):
+class Predictions(NamedTuple):
+    """What a table with our columns of probabilities tells about the model's own stages."""
+
+    classes: tuple[str, ...]
     predicted: list[str]  # The most probable stage in each row, or "?".
+    artefacts: list[bool]
     is_corrected: bool
 
 
@@ -38,12 +44,18 @@ def sort_by_author(files: Sequence[Path], options: Options) -> ByAuthor:
 
     A table is unedited if every stage is still the most probable one of its row. An export is
     unedited if its stages are those of such a table, or those that its own mark was made from.
+    Where the folder has a record of our outputs, that record decides.
     """
-    tables = {file: table for file in files if (table := _read_table(file, options))}
+    tables = {
+        file: table for file in files if (table := read_predictions(file, options.stage_column))
+    }
+    recorded = _recorded(files, options.stage_column)
     found = ByAuthor([], [], [])
     for file in files:
         if file in tables:
             (found.corrected if tables[file].is_corrected else found.predicted).append(file)
+        elif file in recorded:
+            (found.corrected if recorded[file] else found.predicted).append(file)
         elif _is_unedited_export(file, list(tables.values())):
             found.predicted.append(file)
         elif file.stem.endswith(".stages"):  # Its probabilities may have been removed.
@@ -53,7 +65,18 @@ def sort_by_author(files: Sequence[Path], options: Options) -> ByAuthor:
     return found
 
 
-def _read_table(file: Path, options: Options) -> _Table | None:
+def _recorded(files: Sequence[Path], stage_column: str) -> dict[Path, bool]:
+    """Returns whether each file that `score` has written contains a correction."""
+    found = {}
+    for file in files:
+        for night in stored_nights_with(file):
+            if night.sources.command == "score" and night.sources.stages:
+                is_edited = file.name in find_edits(night, stage_column).corrected
+                found[file] = is_edited or bool(night.sources.corrections)
+    return found
+
+
+def read_predictions(file: Path, stage_column: str = "") -> Predictions | None:
     """Returns None for a file without our columns of probabilities."""
     if file.suffix.lower() not in _TABLES or file.stat().st_size > MAX_BYTES:
         return None
@@ -67,13 +90,14 @@ def _read_table(file: Path, options: Options) -> _Table | None:
             names = [_key(f"p_{name}") for name in classes]
             if not all(name in columns for name in ("stage", *names)):
                 continue
-            stage = columns.get(_key(options.stage_column) or "stage", columns["stage"])
+            stage = columns.get(_key(stage_column) or "stage", columns["stage"])
             predicted, is_corrected = [], False
             for below in rows[at + 1 :]:
                 best = _most_probable(classes, [below.cell(columns[name]) for name in names])
                 predicted.append(best[0] if best else "?")
                 is_corrected |= _is_another_stage(below.cell(stage), best)
-            return _Table(predicted, is_corrected)
+            artefacts = ["artefact" in below.cell(columns.get("flag")) for below in rows[at + 1 :]]
+            return Predictions(classes, predicted, artefacts, is_corrected)
     return None
 
 
@@ -95,11 +119,21 @@ def _is_another_stage(cell: str, predicted: list[str]) -> bool:
     return cell not in ("", "?", *predicted) and stage_of(cell) not in map(stage_of, predicted)
 
 
-def _is_unedited_export(file: Path, tables: list[_Table]) -> bool:
+def _header(file: Path) -> bytes:
     header = b""
     for each in (file, file.with_suffix(".json")):  # BIDS keeps the mark in a sidecar.
         with contextlib.suppress(OSError), each.open("rb") as opened:
             header += opened.read(_HEADER_BYTES)
+    return header
+
+
+def is_our_export(file: Path) -> bool:
+    """Whether an XML or BIDS file names sleepjax as the program that wrote it."""
+    return b"sleepjax" in _header(file)
+
+
+def _is_unedited_export(file: Path, tables: list[Predictions]) -> bool:
+    header = _header(file)
     is_our_edf = SCORED_BY.encode() in header[:256]
     if is_our_edf and not tables:
         return True

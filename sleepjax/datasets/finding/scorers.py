@@ -16,6 +16,7 @@ from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.datasets.finding.hypnograms import NotAHypnogram, find_hypnograms
 from sleepjax.datasets.finding.matching import Side, match_nights, name_key
+from sleepjax.datasets.finding.names import without_kinds
 from sleepjax.datasets.subject_table import NO_ROW, Row, table_in
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.night import NoHypnogram
@@ -138,7 +139,9 @@ def _read_folder(
     has_recordings = any(each.recording for each in found)
     experts, ours = (Scorer(name, path, is_ours, has_recordings) for is_ours in (False, True))
     for each in progress.bar(found, f"Reading {name}", "files"):
-        has_subject = each.subject.rpartition("/")[2] != each.name or each.name.startswith("sub-")
+        own_name = each.night.rpartition("/")[2]
+        guessed = without_kinds(each.subject.rpartition("/")[2])
+        has_subject = guessed != own_name or own_name.startswith("sub-")
         (ours if each.is_scored else experts).add(
             only_night or each.night,
             functools.partial(each.read, options),

@@ -67,6 +67,7 @@ def identify(
     subjects = in_one_spelling([found[group] for group in groups])
     rows = table.match([k._replace(subject=s.name) for k, s in zip(known, subjects, strict=True)])
     if for_scoring:
+        table.warn_of_unlisted(known, rows)
         return list(map(with_row, subjects, rows)), rows
     unlisted = [
         path.as_posix()
@@ -105,6 +106,16 @@ def in_one_spelling(subjects: Sequence[Subject]) -> list[Subject]:
     ranked = sorted(subjects, key=lambda subject: subject.known_from == _TABLE)
     names = {person_key(subject.name): readable(subject.name) for subject in ranked}
     return [subject._replace(name=names[person_key(subject.name)]) for subject in subjects]
+
+
+def subjects_by_path(nights: Sequence[str], in_table: Sequence[str]) -> list[str]:
+    """Returns the subject of each night, given its path and any subject that a table states."""
+    paths = [Path(night + ".edf") for night in nights]
+    stated = list(map(stated_subject, paths, in_table))
+    unstated = [path for path, subject in zip(paths, stated, strict=True) if not subject]
+    guessed = guess_subjects(unstated, for_scoring=True)
+    subjects = [subject or guessed[path] for path, subject in zip(paths, stated, strict=True)]
+    return [subject.name for subject in in_one_spelling(subjects)]
 
 
 def guess_subjects(files: Sequence[Path], for_scoring: bool) -> dict[Path, Subject]:

@@ -1,0 +1,171 @@
+"""Finds the corrections that a person has made in any of the files with a night's stages.
+
+After a command has written a night, all its files have the same stages, which the record states.
+An edited file whose stages differ from those is a correction.
+"""
+
+import contextlib
+import dataclasses
+import glob
+import re
+import tempfile
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from etils import epath
+
+from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, say
+from sleepjax.core.files import is_bucket, readable
+from sleepjax.core.hypnogram import Event, Hypnogram
+from sleepjax.core.labels import EPOCH_S, UNSCORED, stage_names
+from sleepjax.datasets.finding.stored import STAGES_EDF, StoredNight, has_stages
+from sleepjax.io.annotations.marks import Options
+from sleepjax.io.hypnograms import is_hypnogram, read_hypnogram_file
+
+# These formats have no times, so one line more or less shifts every later epoch.
+_WITHOUT_TIMES = (".eannot", "-profusion.xml")
+# Beside N2, the reader takes a merged stage such as Light for the unknown label.
+_MERGED_AS_UNKNOWN = re.compile(r"\b(Light|NREM|Sleep|NR[-+]?)( sleep)? is no stage")
+
+
+class Edits(NamedTuple):
+    """What a person has done to the files of one night since they were written.
+
+    Attributes:
+        hypnogram: The night's stages with the corrections.
+        changes: The name of the new stage of each corrected epoch, by the epoch's number.
+        copies: The stages in each edited file, by its name. They need not be a correction.
+        unusable: The reason why each of the other edited files cannot be read.
+    """
+
+    hypnogram: Hypnogram
+    changes: dict[str, str]
+    copies: dict[str, np.ndarray]
+    unusable: dict[str, str]
+
+    @property
+    def corrected(self) -> list[str]:
+        """The names of the files in which the corrections were made."""
+        return self.having(self.hypnogram.stages) if self.changes else []
+
+    def having(self, stages: np.ndarray) -> list[str]:
+        return [name for name, own in self.copies.items() if np.array_equal(own, stages)]
+
+    def check_usable(self) -> None:
+        if self.unusable:
+            raise SleepjaxError(next(iter(self.unusable.values())))
+
+
+def saved_as(night: StoredNight) -> list[str]:
+    """Returns the names of copies of the table in other formats, such as `STEM.stages.xlsx`."""
+    files = night.entry.folder.glob(f"{glob.escape(night.stem)}.stages.*")
+    names = (file.name for file in files if file.name == f"{night.stem}.stages{file.suffix}")
+    known = night.entry.present
+    return sorted(n for n in names if n not in known and is_hypnogram(Path(night.entry.folder, n)))
+
+
+def read_corrected(night: StoredNight, file: Path, stage_column: str = "") -> Hypnogram:
+    """Returns a night with its corrections, its start and its lights."""
+    edits, summary = find_edits(night, stage_column), night.sources.summary
+    edits.check_usable()
+    with collect_warnings():
+        found = read_hypnogram_file(
+            file, Options(stage_column if file.name in edits.copies else "")
+        )
+        with contextlib.suppress(SleepjaxError, OSError):  # The table has no start or events.
+            in_edf = read_hypnogram_file(file.with_name(night.stem + STAGES_EDF), Options())
+            found = dataclasses.replace(found, origins=in_edf.origins, events=in_edf.events)
+    if not len(found.stages):  # Its model predicts only events.
+        return found
+    events = [event for event in found.events if event.name not in ("Lights off", "Lights on")]
+    # Earlier releases filled in unknown lights, and had no key "night".
+    if summary.get("lights_known") or "night" in summary:
+        for state in ("off", "on"):
+            if (onset_s := summary[f"lights_{state}_s"]) is not None:
+                events.append(Event(onset_s, 0, f"Lights {state}"))
+    if edits.corrected:
+        say(readable(f"{file.parent / listing(edits.corrected)} is used as the correction."))
+    count = len(night.sources.corrections | edits.changes)
+    kept = ("stages", "offset_s", "classes", "artefacts_s")
+    stages = {field: getattr(edits.hypnogram, field) for field in kept}
+    return dataclasses.replace(found, events=tuple(events), corrected_epochs=count, **stages)
+
+
+def find_edits(night: StoredNight, stage_column: str = "") -> Edits:
+    """Reads the edited files of a night. Two different corrections are an error."""
+    written, folder = night.sources.hypnogram, night.entry.folder
+    copies, unusable = {}, {}
+    for name in filter(has_stages, [*night.entry.edited, *saved_as(night)]):
+        try:
+            with tempfile.TemporaryDirectory() as temporary:
+                copies[name] = stages_in(_local(folder / name, temporary), written, stage_column)
+        except SleepjaxError as error:
+            unusable[name] = str(error)
+            if _MERGED_AS_UNKNOWN.search(str(error)):
+                unusable[name] = (
+                    f"{folder / name} mixes merged stages with finer ones. Its night is scored in "
+                    f"{listing(written.classes)}, so correct it with those."
+                )
+    corrected = {name: own for name, own in copies.items() if np.any(own != written.stages)}
+    first = next(iter(corrected), "")
+    stages = corrected.get(first, written.stages)
+    for name, own in corrected.items():
+        if len(differing := np.flatnonzero(own != stages)):
+            onsets = [f"{onset_s:g} s" for onset_s in written.onsets_s[differing]]
+            raise SleepjaxError(
+                f"{folder / first} and {name} have both been corrected, and they differ at "
+                f"{listing(onsets, 4)}.\nPut all corrections into one of them, and move the other "
+                "out of the folder."
+            )
+    changed = stages != written.stages
+    # An epoch that a person has staged no longer counts as artefact.
+    artefacts_s = written.artefacts_s and tuple(written.onsets_s[written.artefacts & ~changed])
+    hypnogram = dataclasses.replace(written, stages=stages, artefacts_s=artefacts_s)
+    return Edits(hypnogram, changes_between(written, stages), copies, unusable)
+
+
+def changes_between(written: Hypnogram, stages: np.ndarray) -> dict[str, str]:
+    """Returns the name of the new stage of each epoch that differs, by the epoch's number."""
+    names = stage_names(stages, written.classes)
+    return {str(epoch): names[epoch] for epoch in np.flatnonzero(stages != written.stages)}
+
+
+def stages_in(file: Path, written: Hypnogram, stage_column: str = "") -> np.ndarray:
+    """Returns a file's stages on the epochs, and in the classes, that were written into it."""
+    with collect_warnings() as warnings:
+        found = read_hypnogram_file(file, Options(stage_column if ".stages." in file.name else ""))
+    names, count = stage_names(found.stages, found.classes), len(written.stages)
+    if unknown := sorted(set(names) - {*written.classes, "?"}):
+        raise SleepjaxError(
+            f"{file} has the stage {unknown[0]}, but its night is scored in "
+            f"{listing(written.classes)}. Correct it with one of those."
+        )
+    if file.name.endswith(_WITHOUT_TIMES) and len(names) != count:
+        raise SleepjaxError(
+            f"{file} has {len(names)} epochs, but its night has {count}. Restore the missing or "
+            'extra lines, and write "?" for an unscored epoch.'
+        )
+    numbers = {name: number for number, name in enumerate(written.classes)}
+    own = np.array([numbers.get(name, UNSCORED) for name in names], np.int8)
+    places = (found.onsets_s[own != UNSCORED] - written.offset_s) / EPOCH_S
+    epochs = np.round(places).astype(int)
+    if not len(own) or np.any((abs(places - epochs) > 0.01) | (epochs < 0) | (epochs >= count)):
+        raise SleepjaxError(
+            f"{file} no longer has stages on the {count} epochs of its night. Restore its times, "
+            "or move it out of the folder."
+        )
+    stages = np.full(count, UNSCORED, np.int8)
+    stages[epochs] = own[own != UNSCORED]
+    if warnings and np.any((stages == UNSCORED) & (written.stages != UNSCORED)):
+        raise SleepjaxError(f'{warnings[0]}\nTo leave an epoch unscored, write "?".')
+    return stages
+
+
+def _local(file: epath.Path, temporary: str) -> Path:
+    """Returns the file, or a copy of it if it lies in a bucket."""
+    if not is_bucket(file):
+        return Path(file)
+    copy = Path(temporary, file.name)
+    copy.write_bytes(file.read_bytes())
+    return copy
