@@ -11,7 +11,7 @@ import pandas
 import pytest
 
 import sleepjax
-from sleepjax.commands import score
+from sleepjax.core.outputs import Outputs
 from tests.support import runs
 
 
@@ -26,14 +26,14 @@ def folder(lab, tmp_path):
 def test_it_goes_on_after_an_interruption_but_takes_no_other_models_results(
     cli, folder, trained, tmp_path, monkeypatch
 ):
-    words, write = ["score", folder, "--out", tmp_path / "out"], score.write_all
+    words, write = ["score", folder, "--out", tmp_path / "out"], Outputs.write
 
-    def write_once(*arguments):
-        write(*arguments)
+    def write_once(*arguments, **options):
+        write(*arguments, **options)
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(score, "write_all", write_once)
+        patch.setattr(Outputs, "write", write_once)
         assert cli(*words, "--model", trained)[0] == 130
     written = (tmp_path / "out/p0.stages.csv").stat().st_mtime_ns
     code, out, said = cli(*words, "--model", trained)
@@ -50,11 +50,11 @@ def test_a_file_that_now_fails_loses_its_old_row(folder, trained, tmp_path):
     os.truncate(folder / "p1.edf", 100)
     sleepjax.score_recordings(folder, trained, tmp_path / "out", overwrite=True)
     table = pandas.read_csv(tmp_path / "out/study.csv", index_col="stem")
-    assert "cut off" in table.failure["p1"] and table.total_sleep_min.isna().tolist() == [
+    assert "cut off" in table.failure["p1"] and table.aasm_tst_min.isna().tolist() == [
         False,
         True,
     ]
-    assert not list(tmp_path.glob("out/p1*"))
+    assert (tmp_path / "out/p1.stages.csv").exists(), "Nothing has replaced it."
 
 
 def test_long_latin_1_and_dollar_names_stop_nothing(cli, folder, trained, lab, tmp_path):
@@ -78,8 +78,8 @@ def test_long_latin_1_and_dollar_names_stop_nothing(cli, folder, trained, lab, t
     )
 
 
-def test_every_output_of_the_fallback_says_that_its_rem_cannot_be_used(cli, folder, tmp_path):
-    code, _, said = cli("score", folder, "--out", out := tmp_path / "out")
+def test_every_output_of_nightjar_says_that_its_rem_cannot_be_used(cli, folder, tmp_path):
+    code, _, said = cli("score", folder, "--model=nightjar", "--out", out := tmp_path / "out")
     assert code == 0 and "REM figures cannot be used" in said
     for name in ("p0.report.html", "p0.statistics.json", "study.csv", "index.html"):
         assert "REM figures cannot be used" in (out / name).read_text().partition("<details>")[0]
@@ -100,7 +100,7 @@ print([main(words) for words in json.loads(sys.argv[1])])
 @pytest.mark.slow
 def test_only_training_needs_array_record_and_it_says_to_use_wsl(lab, trained, tmp_path):
     commands = [
-        ["score", lab, "--out=a"],
+        ["score", lab, "--model=nightjar", "--out=a"],
         ["explain", lab / "p0.edf", "--model", trained, "--epoch=3", "--out=b"],
         ["evaluate", "--model", trained, "--data=folder", "--source", lab, "--out=c"],
         ["compare", trained, "c", "--out=d"],

@@ -71,7 +71,7 @@ def test_the_aasms_report_worked_out_by_hand(cli, tmp_path):
     shares = numbers(row, "aasm_efficiency_percent", "aasm_rem_percent")
     assert shares == pytest.approx([100 * 23 / 31, 100 / 23])
     others = ("awakenings", "persistent_sleep_latency_min", "N2_to_N2", "N2_to_W", "W_to_W")
-    assert numbers(row, *others, "sleep_latency_min") == [2, 3, 19, 1, 2, 0]
+    assert numbers(row, *others, "file_duration_min") == [2, 3, 19, 1, 2, 17]
     assert "Lights out" in (tmp_path / "out/ann.report.html").read_text()
     assert cli("stats", tmp_path / "ann_hypnogram.csv", "--out", tmp_path / "out")[0] == 2
 
@@ -111,7 +111,8 @@ def test_stats_gives_what_score_gave_and_follows_a_correction(scored, tmp_path):
     file.write_text(file.read_text().replace(",N2,", ",W,"))
     sleepjax.summarise_hypnograms(copy, tmp_path / "mended", reports=False)
     assert [row["aasm_n2_min"] for row in table_in(tmp_path / "mended").values()] == ["0"]
-    assert sleepjax.summarise_hypnograms(file, copy, overwrite=True)[0] == [file]
+    with pytest.raises(sleepjax.SleepjaxError, match="contains what `score` wrote"):
+        sleepjax.summarise_hypnograms(file, copy, overwrite=True)
     assert json.loads(next(copy.glob("*eeg.statistics.json")).read_text())["models"]
 
 
@@ -131,7 +132,7 @@ def test_we_and_mne_bids_read_the_exports_back(scored, tmp_path):
     read = [(onset, text) for onset, text in zip(notes.onset, notes.description, strict=True)]
     names = np.array(["W", "N1", "N2", "N3", "R"])[ours]
     expected = [(30 * i, f"Sleep stage {name}") for i, name in enumerate(names)]
-    assert sorted(read) == sorted([*expected, (120, "Lights off"), (2520, "Lights on")])
+    assert sorted(read) == sorted([*expected, (120, "Lights off")])
 
 
 def test_luna_reads_the_exports_back(scored, other_tools):
@@ -140,8 +141,9 @@ def test_luna_reads_the_exports_back(scored, other_tools):
     exports = [next(folder.glob(name)) for name in ("*.eannot", "*-profusion.xml", "*-nsrr.xml")]
     found = json.loads(other_tools(LUNA, *(word for file in exports for word in (recording, file))))
     names = np.array(["W", "N1", "N2", "N3", "R"])[ours].tolist()
+    out_of_bed = [name if name == "W" else "?" for name in names[:4]] + names[4:]
     with_lights = ["L"] * 4 + names[4:]  # The XML files also tell Luna of them.
-    assert [each["stages"] for each in found] == [names, with_lights, with_lights]
+    assert [each["stages"] for each in found] == [out_of_bed, with_lights, with_lights]
 
 
 def test_annotations_and_yasa_keep_the_start(scored):
@@ -179,7 +181,7 @@ def test_the_25_ucddb_nights_agree_with_yasa(real, ucddb):
     for stem, row in ucddb[1].items():
         night = yasa.Hypnogram(names[np.loadtxt(real / f"ucddb/scoring/{stem}_stage.txt", int)])
         theirs, counts = night.sleep_statistics(), night.transition_matrix()[0]
-        ours = numbers(row, *(f"aasm_{key}" for key in same), "waso_min")
+        ours = numbers(row, *(f"aasm_{key}" for key in same), "wake_in_sleep_period_min")
         assert ours == pytest.approx([theirs[key] for key in (*same.values(), "WASO")], abs=0.01)
         latency = float(row["aasm_rem_latency_min"] or "nan")
         assert latency == pytest.approx(theirs["Lat_REM"] - theirs["SOL"], nan_ok=True)
@@ -192,10 +194,14 @@ def test_the_25_ucddb_nights_agree_with_yasa(real, ucddb):
 def test_the_25_ucddb_nights_agree_with_luna(ucddb, other_tools, tmp_path):
     (folder, rows), words = ucddb, []
     for stem, row in rows.items():
-        signal = files.noise(["EEG"], round(2 * float(row["recording_min"])), rate_hz=1)
+        signal = files.noise(["EEG"], round(2 * float(row["file_duration_min"])), rate_hz=1)
         words += [files.write_edf(tmp_path / f"{stem}.edf", signal), folder / f"{stem}.eannot"]
     same = {"aasm_trt_min": "TRT", "aasm_tst_min": "TST", "aasm_sleep_latency_min": "SOL"}
-    same |= {"aasm_efficiency_percent": "SE", "waso_min": "WASO", "aasm_rem_latency_min": "REM_LAT"}
+    same |= {
+        "aasm_efficiency_percent": "SE",
+        "wake_in_sleep_period_min": "WASO",
+        "aasm_rem_latency_min": "REM_LAT",
+    }
     same |= {"persistent_sleep_latency_min": "SOL_PER"}
     for row, theirs in zip(rows.values(), json.loads(other_tools(LUNA, *words)), strict=True):
         for ours, key in same.items():
