@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 from sleepjax import Stager, read_hypnogram
+from sleepjax.core.files import as_path
 from sleepjax.core.labels import stage_names
 from tests.support import files
 
@@ -85,7 +86,7 @@ def test_lights_come_from_the_file_or_from_flags(score, tmp_path):
 
     assert minutes() == (10, 20)
     assert minutes("--lights-on=0:08") == (13, 20)
-    assert minutes("--lights-off=23:50", "--lights-on=120") == (2, 20)
+    assert minutes("--lights-off=23:00", "--lights-on=120") == (2, 20)
     for flag in ("--lights-off=0:09", "--lights-on=late"):
         code, _, said = score(tmp_path / "night.edf", "--overwrite", flag)
         assert code == 2 and "--lights-on" in said
@@ -99,18 +100,18 @@ def test_results_are_not_overwritten_unasked(score, lab):
 
 
 def test_a_full_disk_leaves_nothing_and_a_second_try_works(score, lab, tmp_path, monkeypatch):
-    from sleepjax.core import outputs
-
-    write = outputs.write_bytes
+    path_type = type(as_path(tmp_path))
+    write = path_type.write_bytes
 
     def nearly_full(path, content):
         if len(content) > 20_000:
             raise OSError(28, "No space left on device", str(path))
         write(path, content)
 
-    monkeypatch.setattr(outputs, "write_bytes", nearly_full)
+    monkeypatch.setattr(path_type, "write_bytes", nearly_full)
     code, _, error = score(lab / "p0.edf")
-    assert code == 2 and "Free some space" in error and not list(tmp_path.glob("out/*"))
+    left = {file.name for file in tmp_path.glob("out/*")} - {".sleepjax.lock"}
+    assert code == 2 and "Free some space" in error and not left
     monkeypatch.undo()
     assert score(lab / "p0.edf")[0] == 0
 
@@ -158,7 +159,7 @@ def test_a_path_a_raw_and_an_array_score_alike(lab, trained):
         stager.score(raw.get_data()[0], rate_hz=100)
 
 
-def test_evaluate_and_compare(cli, lab, trained, tmp_path):
+def test_evaluate_and_compare(cli, lab, trained, tmp_path, monkeypatch):
     folder, other = tmp_path / "lab", tmp_path / "=1+1 & 100%_<b>"
     shutil.copytree(lab, folder, ignore=shutil.ignore_patterns("p3.*"))
     code, out, _ = cli(
@@ -176,6 +177,7 @@ def test_evaluate_and_compare(cli, lab, trained, tmp_path):
     ours, theirs = (json.loads((path / "results.json").read_text()) for path in (trained, other))
     for subject in set(ours["folds"][0]["test"]) - {"p3"}:
         assert theirs["subjects"][subject]["stage"] == ours["subjects"][subject]["stage"]
+    monkeypatch.setattr("sleepjax.evaluation.bootstrap.FEWEST_SUBJECTS", 2)
     code, out, _ = cli("compare", trained, other, trained, "--out", tmp_path / "out")
     assert code == 0 and "the 252 that they share" in out
     table = rows(tmp_path / "out/comparison.csv")

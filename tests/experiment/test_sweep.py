@@ -26,7 +26,9 @@ def swept(lab, tmp_path_factory):
     from sleepjax.cli import main
 
     folder = tmp_path_factory.mktemp("swept")
-    assert main(words(lab, folder, *GRID)) == 0
+    with pytest.MonkeyPatch.context() as patch:  # The lab has too few subjects for intervals.
+        patch.setattr("sleepjax.evaluation.bootstrap.FEWEST_SUBJECTS", 2)
+        assert main(words(lab, folder, *GRID)) == 0
     return folder
 
 
