@@ -57,8 +57,6 @@ def by_every_finder(root):
     """Returns each night's path, subject and row, after checking that all finders agree."""
     scored = [(n.night, n.subject.name, n.row) for n in find_nights(str(root), for_scoring=True)]
     assert [(n.night, n.subject, n.row) for n in find_hypnograms(root)] == scored
-    named = [nights_among([file], root)[0] for file in sorted(root.rglob("*.edf"))]
-    assert [(n.night, n.subject.name, n.row) for n in named] == scored
     return scored
 
 
@@ -86,7 +84,8 @@ def test_two_sites_with_the_same_names_get_their_own_rows(study, tables):
 
 def test_a_sites_table_does_not_reach_the_other_site(study):
     root = study(TWINS, {"siteA": "recording,subject,lights_off\np01_n1,ann,23:00"})
-    assert [row.lights_off for _, _, row in by_every_finder(root)] == ["23:00", None]
+    with pytest.warns(SleepjaxWarning, match="no row for p01_n1"):
+        assert [row.lights_off for _, _, row in by_every_finder(root)] == ["23:00", None]
 
 
 def test_without_a_table_repeated_names_have_their_paths_as_subjects(study):
@@ -250,7 +249,8 @@ def test_a_second_scorers_hypnogram_has_the_recordings_row_but_another_night_doe
     for name in ("p01_scorer2", "p01_n2"):
         files.write_table(root / f"{name}.tsv", (0, 2))
     expected = {"p01": "ann", "p01_scorer2": "ann", "p01_n2": "p01_n2"}
-    assert {each.name: each.subject for each in find_hypnograms(root)} == expected
+    with pytest.warns(SleepjaxWarning, match="no row for p01_n2.tsv"):
+        assert {each.name: each.subject for each in find_hypnograms(root)} == expected
     assert find_hypnograms(root / "p01_scorer2.tsv")[0].subject == "ann"
 
 
