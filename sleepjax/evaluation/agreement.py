@@ -44,10 +44,9 @@ class ComparedNight:
 
     @property
     def statistics(self) -> tuple[Statistics, Statistics]:
-        """The statistics of the reference and of the test, as far as both have them."""
+        """The statistics of the reference, as far as the test has them too, and of the test."""
         reference, test = (night_statistics(h, self.in_bed_s) for h in (self.reference, self.test))
-        shared = [key for key in reference if key in test]
-        return {key: reference[key] for key in shared}, {key: test[key] for key in shared}
+        return {key: value for key, value in reference.items() if key in test}, test
 
 
 @dataclasses.dataclass(frozen=True)
