@@ -26,9 +26,7 @@ def swept(lab, tmp_path_factory):
     from sleepjax.cli import main
 
     folder = tmp_path_factory.mktemp("swept")
-    with pytest.MonkeyPatch.context() as patch:  # The lab has too few subjects for intervals.
-        patch.setattr("sleepjax.evaluation.bootstrap.FEWEST_SUBJECTS", 2)
-        assert main(words(lab, folder, *GRID)) == 0
+    assert main(words(lab, folder, *GRID)) == 0
     return folder
 
 
@@ -46,11 +44,20 @@ def test_the_table_follows_from_the_runs_and_a_diverged_point_is_a_row(swept):
     assert float(first["kappa_sd"]) == pytest.approx(kappas["3e-3"].std(ddof=1)) != 0
     change = np.mean(kappas["1e-5"] - kappas["3e-3"])
     assert float(second["kappa_difference"]) == pytest.approx(change)
-    assert float(second["kappa_difference_low"]) < change < float(second["kappa_difference_high"])
+    assert second["kappa_difference_low"] == "", "Four subjects are too few for an interval."
     assert (third["status"], third["kappa"]) == ("diverged", "")
     assert r"learning\_rate=1e30 (diverged)" in (swept / "sweep.tex").read_text()
     page = (swept / "sweep.html").read_text()
     assert "the loss is not finite" in page and "Validation curves" in page
+
+
+def test_with_enough_subjects_a_difference_has_an_interval(swept, cli, tmp_path, monkeypatch):
+    monkeypatch.setattr("sleepjax.evaluation.bootstrap.FEWEST_SUBJECTS", 4)
+    assert cli("compare", *sorted(swept.glob("*e-[35]/seed_4[23]")), "--out", tmp_path)[0] == 0
+    rows = csv.DictReader((tmp_path / "comparison.csv").read_text().splitlines())
+    row = [row for row in rows if row["head"] == "stage"][-1]
+    low, change, high = (float(row[f"kappa_difference{end}"]) for end in ("_low", "", "_high"))
+    assert low < change < high
 
 
 @pytest.mark.slow
