@@ -95,9 +95,10 @@ def _isolated(tmp_path_factory):
 
 @pytest.fixture(autouse=True)
 def _charts_without_pixels(request, monkeypatch):
-    """Rendering a run's charts takes a fifth of a tiny run. The tests of reports and docs do it."""
-    orchestrates = request.path.parent.name in ("experiment", "training", "datasets", "inference")
-    if orchestrates or request.path.name == "test_releases.py":
+    """Rendering a run's charts takes a fifth of a tiny run. Tests of reports and guides do it."""
+    folders = ("experiment", "training", "datasets", "inference", "config", "layers", "models")
+    is_paper = request.node.name.startswith("test_a_command_for_a_paper")
+    if request.path.parent.name in folders or request.path.name == "test_releases.py" or is_paper:
         monkeypatch.setattr("sleepjax.report.charts.png", lambda drawn: b"not rendered")
 
 
