@@ -80,9 +80,7 @@ def _claim(study: Study, stem: str, sources: Sources, names: list[str]) -> Entry
         outputs.check_free(names, stem, entry)
         corrections = earlier.sources.corrections
         if earlier.sources.stages:
-            edits = find_edits(earlier)
-            edits.check_usable()
-            corrections = corrections | edits.changes
+            corrections = corrections | corrected.review_of(study, earlier).edits.changes
         sources = dataclasses.replace(sources, corrections=corrections)
         files = {} if table in earlier.entry.present else {table: ""}
         return outputs.write(files, vars(sources), stem, updates=entry, leave=earlier.entry.present)

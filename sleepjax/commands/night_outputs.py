@@ -1,7 +1,6 @@
 """Scores one night, and makes the contents of its files."""
 
 import dataclasses
-import functools
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -67,6 +66,7 @@ class Scorer:
     formats: list[str]
     review_percent: float
     reports: bool
+    models_digest: str
 
     def names(self, stem: str, file: Path) -> list[str]:
         """Returns the names of all files that a night would get."""
@@ -97,12 +97,6 @@ class Scorer:
         stages = self.reference.stages.tolist() if self.reference else None
         return digest([lights, self.review_percent, stages])
 
-    @functools.cached_property
-    def models_digest(self) -> str:
-        weights = [checksum(model) for ensemble in self.ensembles for model in ensemble.models]
-        classes = scoring.classes_of(self.ensembles)
-        return digest([__version__, weights, classes, self.channels, self.unit])
-
     def score(self, found: FoundNight) -> Scored:
         """Several threads may do this at once."""
         with collect_warnings() as warnings:
@@ -119,11 +113,11 @@ class Scorer:
             if reference is None:
                 return Scored(night, signal, warnings)
             picks = self._picks(recording)
-            for pick in [pick for pick in picks if pick.role == "eeg"][:1]:
+            if eeg := [pick for pick in picks if pick.role == "eeg"][:1]:
                 settings = Preprocessing(scaling="robust")
                 with collect_warnings():  # Scoring has given them.
-                    epochs = preprocess(recording, [pick], settings, offset_s, self.unit)
-                check_alignment(epochs, [pick], reference)
+                    epochs = preprocess(recording, eeg, settings, offset_s, self.unit)
+                check_alignment(epochs, eeg, reference)
         reference = dataclasses.replace(reference, stages=reference.first(len(night.stages)))
         info = RecordingInfo(found.name, found.subject.name, digests=tuple(digests_of(set(picks))))
         is_leak = bool(scoring.leaked_subjects(self.ensembles, [info]))
@@ -211,3 +205,9 @@ class Scorer:
 
 def recording_digest(found: FoundNight) -> str:
     return digest([sha256_of(existing_file(file)) for file in found.signal_files])
+
+
+def models_digest(ensembles: list[Ensemble], channels: str, unit: str) -> str:
+    """Returns a digest of the models and options that decide a night's stages."""
+    weights = [checksum(model) for ensemble in ensembles for model in ensemble.models]
+    return digest([__version__, weights, scoring.classes_of(ensembles), channels, unit])

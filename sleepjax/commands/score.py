@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
-from sleepjax.commands.night_outputs import Scorer
+from sleepjax.commands.night_outputs import Scorer, models_digest
 from sleepjax.commands.study.folder import Study
 from sleepjax.commands.study.scoring import NightJob, place_recordings
 from sleepjax.core.errors import SleepjaxError, say
@@ -109,7 +109,8 @@ def score_recordings(
                 min(len(reference.classes), len(each.classes.get("stage", reference.classes)))
             )
     options = (lights_off, lights_on), formats, review_percent, reports
-    scorer = Scorer(ensembles, channels, unit, reference, *options)
+    method = models_digest(ensembles, channels, unit)
+    scorer = Scorer(ensembles, channels, unit, reference, *options, method)
     check_exports(formats, len(scorer.stage_classes))
     for note in scoring.notes_of(ensembles):
         say(note)

@@ -42,6 +42,12 @@ def stage_names(stages: np.ndarray, classes: Sequence[str] = STAGES) -> list[str
     return [classes[stage] if stage != UNSCORED else "?" for stage in stages]
 
 
+def stage_numbers(names: Sequence[str], classes: Sequence[str]) -> np.ndarray:
+    """Reverses `stage_names`. A name that is not among the classes is unscored."""
+    numbers = {name: number for number, name in enumerate(classes)}
+    return np.array([numbers.get(name, UNSCORED) for name in names], np.int8)
+
+
 def stage_counts(stages: np.ndarray, classes: Sequence[str] = STAGES) -> dict[str, int]:
     return {name: int(np.sum(stages == number)) for number, name in enumerate(classes)}
 

@@ -108,6 +108,11 @@ def _eannot(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
     return {name: "".join(lines)}
 
 
+def bids_stem(stem: str) -> str:
+    """Returns the stem of a recording without its BIDS suffix, as its events file has it."""
+    return re.sub(r"_(eeg|ieeg|meg)$", "", stem)
+
+
 def _bids(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
     texts = standard_texts(hypnogram)
     epochs = (Event(s, EPOCH_S, text) for s, text in zip(hypnogram.onsets_s, texts, strict=True))
@@ -123,7 +128,7 @@ def _bids(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
         "duration": {"Description": "A stage lasts one epoch.", "Units": "s"},
         "trial_type": {"Description": about, "Levels": {n: n for n in sorted(set(names))}},
     }
-    stem = re.sub(r"_(eeg|ieeg|meg)$", "", stem)
+    stem = bids_stem(stem)
     return {
         f"{stem}_events.tsv": "onset\tduration\ttrial_type\n" + "".join(lines),
         f"{stem}_events.json": json.dumps(sidecar, indent=1) + "\n",

@@ -170,10 +170,9 @@ class Study:
     def fail(self, stem: str, error: Exception, is_outdated: bool) -> None:
         """Gives a night a row with the error, unless its earlier results are still valid."""
         if is_outdated or not (self.folder / (stem + SUMMARY)).exists():
-            given = self.given[stem]
-            path, root = (relative_to(each, self.folder) for each in (given.path, given.root))
+            given = self.sources(stem, NO_ROW)
             cause = readable(" ".join(str(error).split()))
-            self._failures[stem] = table.Failure(given.night, path, root, cause)
+            self._failures[stem] = table.Failure(given.night, given.path, given.root, cause)
 
     @contextlib.contextmanager
     def ending_with_table(self, is_study: bool = True) -> Iterator[None]:

@@ -1,7 +1,6 @@
 """Writes `study.csv` and `index.html`, which have one row for each night of an output folder."""
 
 import contextlib
-import re
 from collections.abc import Callable, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
@@ -14,6 +13,7 @@ from sleepjax.core.errors import SleepjaxError, listing, say, warn
 from sleepjax.core.files import PathLike, as_path, read_json, readable
 from sleepjax.core.outputs import Outputs
 from sleepjax.core.record import Entry, read_entry
+from sleepjax.datasets.finding.predictions import header_key
 from sleepjax.datasets.finding.stored import REPORT, SUMMARY, Sources, stored_nights
 from sleepjax.evaluation import statistics
 from sleepjax.io.export import csv_text
@@ -183,7 +183,9 @@ def _added_columns(folder: epath.Path, earlier: Entry | None) -> Columns:
     file = Path(folder, TABLE)
     try:
         lines = split_rows(file, read_text(file), separators=",;\t")
-        at = next(number for number, line in enumerate(lines) if "stem" in map(_key, line.cells))
+        at = next(
+            number for number, line in enumerate(lines) if "stem" in map(header_key, line.cells)
+        )
     except (SleepjaxError, OSError, StopIteration):
         warn(f'{file} no longer has the column "stem", so no new columns are carried over.')
         return added
@@ -191,19 +193,16 @@ def _added_columns(folder: epath.Path, earlier: Entry | None) -> Columns:
     # Without a record, only the columns after our last one are certainly the user's.
     last = header.index("notes") if "notes" in header else len(header)
     ours = earlier.sources["columns"] if earlier else header[: last + 1]
-    respelled = {_key(name) for name in ours if name not in header}
-    stems = [row.cell(list(map(_key, header)).index("stem")) for row in lines[at + 1 :]]
+    respelled = {header_key(name) for name in ours if name not in header}
+    stem_column = list(map(header_key, header)).index("stem")
+    stems = [row.cell(stem_column) for row in lines[at + 1 :]]
     for column, name in enumerate(header):
-        if name and name not in ours and _key(name) not in respelled:
+        if name and name not in ours and header_key(name) not in respelled:
             cells = (row.cell(column) for row in lines[at + 1 :])
             found[name] = added.get(name, {}) | dict(zip(stems, cells, strict=True))
     if found:
         say(f"Your columns of {file} are carried over: {listing(found)}.")
     return found
-
-
-def _key(header: str) -> str:
-    return re.sub(r"[\W_]", "", header.casefold())
 
 
 def _page(folder: epath.Path, by_stem: dict[str, Row]) -> str:

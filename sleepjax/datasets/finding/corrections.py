@@ -18,7 +18,7 @@ from etils import epath
 from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, say
 from sleepjax.core.files import is_bucket, readable
 from sleepjax.core.hypnogram import Event, Hypnogram
-from sleepjax.core.labels import EPOCH_S, UNSCORED, stage_names
+from sleepjax.core.labels import EPOCH_S, UNSCORED, stage_names, stage_numbers
 from sleepjax.datasets.finding.stored import STAGES_EDF, StoredNight, has_stages
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.hypnograms import is_hypnogram, read_hypnogram_file
@@ -146,8 +146,7 @@ def stages_in(file: Path, written: Hypnogram, stage_column: str = "") -> np.ndar
             f"{file} has {len(names)} epochs, but its night has {count}. Restore the missing or "
             'extra lines, and write "?" for an unscored epoch.'
         )
-    numbers = {name: number for number, name in enumerate(written.classes)}
-    own = np.array([numbers.get(name, UNSCORED) for name in names], np.int8)
+    own = stage_numbers(names, written.classes)
     places = (found.onsets_s[own != UNSCORED] - written.offset_s) / EPOCH_S
     epochs = np.round(places).astype(int)
     if not len(own) or np.any((abs(places - epochs) > 0.01) | (epochs < 0) | (epochs >= count)):

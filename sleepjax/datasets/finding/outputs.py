@@ -18,7 +18,7 @@ from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, collect_warnings, tell
 from sleepjax.core.files import PathLike, as_path, is_bucket, read_json, readable
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.labels import UNSCORED
+from sleepjax.core.labels import stage_numbers
 from sleepjax.core.record import Entry
 from sleepjax.datasets.finding.corrections import changes_between, find_edits, saved_as, stages_in
 from sleepjax.datasets.finding.predictions import Predictions, is_our_export, read_predictions
@@ -37,6 +37,7 @@ from sleepjax.datasets.finding.stored import (
 )
 from sleepjax.datasets.subject_table import Row
 from sleepjax.io.annotations.marks import Options
+from sleepjax.io.hypnogram_exports import bids_stem
 from sleepjax.io.hypnograms import read_hypnogram_file
 from sleepjax.io.tables.cells import read_text
 
@@ -48,11 +49,11 @@ def outputs_among(
     nights = [n for folder in dict.fromkeys(f.parent for f in files) for n in stored_nights(folder)]
     ours = {file for night in nights for file in _files_of(night)}
     ours |= _backups([file for file in files if Path(as_path(file)) not in ours], nights)
-    for file in files:
-        if file.name.endswith(STAGES_CSV) and Path(as_path(file)) not in ours:
-            night = unrecorded_night(file.parent, file.name.removesuffix(STAGES_CSV))
-            nights += [night] if night else []
-    ours |= {file for night in nights for file in _files_of(night)}
+    tables = [f for f in files if f.name.endswith(STAGES_CSV) and Path(as_path(f)) not in ours]
+    for table in tables:
+        if night := unrecorded_night(table.parent, table.name.removesuffix(STAGES_CSV)):
+            nights.append(night)
+            ours.update(_files_of(night))
     present = {file.parent.resolve() / file.name for file in files}
 
     def is_a_copy(night: StoredNight) -> bool:
@@ -94,8 +95,7 @@ def _backups(files: Sequence[Path], nights: Sequence[StoredNight]) -> set[Path]:
 
 
 def _predicted(rows: Predictions, like: Hypnogram) -> Hypnogram:
-    numbers = {name: number for number, name in enumerate(rows.classes)}
-    stages = np.array([numbers.get(name, UNSCORED) for name in rows.predicted], np.int8)
+    stages = stage_numbers(rows.predicted, rows.classes)
     return dataclasses.replace(like, stages=stages, classes=rows.classes)
 
 
@@ -125,7 +125,8 @@ def unrecorded_night(out: PathLike, stem: str) -> StoredNight | None:
     files = {name: "" for name in names if (folder / name).is_file()}
     sources = Sources("score", summary.get("night", stem), row=_row(summary), summary=summary)
     if written := _as_written(table):
-        caveats = tuple(word for word in CAVEATS if word in read_text(table))
+        text = read_text(table)
+        caveats = tuple(word for word in CAVEATS if word in text)
         sources = sources.with_stages(dataclasses.replace(written, caveats=caveats))
         if summary.get("corrected_epochs"):  # Those corrections were written into all its files.
             with contextlib.suppress(SleepjaxError, OSError):
@@ -154,7 +155,7 @@ def _row(summary: dict[str, Any]) -> dict[str, Any] | None:
 
 def _exports(folder: Path, stem: str, summary: dict[str, Any]) -> list[str]:
     """Returns the night's exports. An expert's file may have such a name too, and is not listed."""
-    bids = re.sub(r"_(eeg|ieeg|meg)$", "", stem) + "_events.tsv"
+    bids = bids_stem(stem) + "_events.tsv"
     names = [
         n for n in (bids, f"{stem}-nsrr.xml", f"{stem}-profusion.xml") if is_our_export(folder / n)
     ]

@@ -85,12 +85,12 @@ def read_predictions(file: Path, stage_column: str = "") -> Predictions | None:
     except SleepjaxError:  # Reading it as a hypnogram will report that.
         return None
     for at, row in enumerate(rows[:_HEADER_ROWS]):
-        columns = {_key(cell): number for number, cell in enumerate(row.cells)}
+        columns = {header_key(cell): number for number, cell in enumerate(row.cells)}
         for classes in STAGE_SETS.values():
-            names = [_key(f"p_{name}") for name in classes]
+            names = [header_key(f"p_{name}") for name in classes]
             if not all(name in columns for name in ("stage", *names)):
                 continue
-            stage = columns.get(_key(stage_column) or "stage", columns["stage"])
+            stage = columns.get(header_key(stage_column) or "stage", columns["stage"])
             predicted, is_corrected = [], False
             for below in rows[at + 1 :]:
                 best = _most_probable(classes, [below.cell(columns[name]) for name in names])
@@ -101,7 +101,8 @@ def read_predictions(file: Path, stage_column: str = "") -> Predictions | None:
     return None
 
 
-def _key(header: str) -> str:
+def header_key(header: str) -> str:
+    """Returns the same text for one of our headers, however a spreadsheet has respelled it."""
     return re.sub(r"[\W_]", "", header.casefold())
 
 
