@@ -17,7 +17,7 @@ from sleepjax.core.labels import (
     merged_stages,
     stage_counts,
 )
-from sleepjax.core.origin import ELAPSED, Dated, Origin, Zoned, clock_of
+from sleepjax.core.origin import ELAPSED, Clock, Dated, Elapsed, Origin, Zoned, clock_of
 
 MIN_EVENT_COVER_S = 5.0
 
@@ -44,6 +44,8 @@ class Hypnogram:
             It is None if nothing looked for artefacts, as in an expert's hypnogram.
         caveats: The keys of `CAVEATS` that apply to these stages.
         corrected_epochs: The number of epochs in which a person has corrected a model's stages.
+        bouts: The start, end and stage of each row of a file whose stages change within epochs.
+        starts_asleep: The first epoch is the first sleep, since the bedtime is unknown.
     """
 
     name: str
@@ -59,20 +61,36 @@ class Hypnogram:
     caveats: tuple[str, ...] = ()
     corrected_epochs: int = 0
     empty_lines: int = 0
+    bouts: np.ndarray | None = None
+    starts_asleep: bool = False
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name} {count}" for name, count in self.counts.items())
         return f"<Hypnogram {self.name}: {counts}; {len(self.events)} events>"
 
     @property
+    def starts(self) -> tuple[Origin, ...]:
+        """What 0 s may be, with what a header states about it.
+
+        Two hypnograms are aligned by these. A recording's header may have been anonymised, so a
+        hypnogram is placed on its recording by `origins` alone.
+        """
+        stated = [each.stated if isinstance(each, Elapsed | Clock) else () for each in self.origins]
+        return stated[0] or self.origins
+
+    @property
     def start(self) -> datetime.time | None:
         """The clock at 0 s, where the file gives one."""
-        return clock_of(self.origins[0])
+        return clock_of(self.starts[0])
 
     @property
     def date(self) -> datetime.date | None:
-        origin = self.origins[0]
-        return origin.moment.date() if isinstance(origin, Dated | Zoned) else None
+        return self.date_at(0)
+
+    def date_at(self, time_s: float) -> datetime.date | None:
+        if not isinstance(origin := self.starts[0], Dated | Zoned):
+            return None
+        return (origin.moment + datetime.timedelta(seconds=time_s)).date()
 
     @property
     def extent_s(self) -> tuple[float, float]:
@@ -106,7 +124,33 @@ class Hypnogram:
         if count > len(self.classes):
             raise too_coarse(self.name, len(self.classes), count)
         stages = merged_stages(self.stages, len(self.classes), count)
-        return dataclasses.replace(self, stages=stages, classes=STAGE_SETS[count])
+        bouts = self.bouts
+        if bouts is not None:
+            merged = merged_stages(bouts[:, 2].astype(int), len(self.classes), count)
+            bouts = np.column_stack([bouts[:, :2], merged])
+        return dataclasses.replace(self, stages=stages, classes=STAGE_SETS[count], bouts=bouts)
+
+    def between(self, start_s: float, end_s: float) -> "Hypnogram":
+        """Returns the epochs whose middle lies between two times. All times stay as they are."""
+        first, end = np.searchsorted(self.onsets_s + EPOCH_S / 2, [start_s, end_s]).tolist()
+        offset_s = self.offset_s + EPOCH_S * first
+        return dataclasses.replace(self, stages=self.stages[first:end], offset_s=offset_s)
+
+    def stages_at(self, times_s: np.ndarray) -> np.ndarray:
+        """Returns the stage at each time, as exactly as the file gives it."""
+        epochs = ((times_s - self.offset_s) // EPOCH_S).astype(int).clip(-1, len(self.stages))
+        found = np.append(self.stages, UNSCORED)[epochs].astype(np.int8)
+        if self.bouts is None:
+            return found
+        starts_s, ends_s, stages = self.bouts.T
+
+        def in_bouts(at_s: np.ndarray) -> np.ndarray:
+            rows = np.searchsorted(starts_s, at_s, "right") - 1
+            return np.where((rows >= 0) & (at_s < ends_s[rows]), stages[rows], UNSCORED)
+
+        # An epoch that has been changed since the file was read overrules the bouts.
+        is_as_read = in_bouts(self.offset_s + EPOCH_S * (epochs + 0.5)) == found
+        return np.where(is_as_read, in_bouts(times_s), found).astype(np.int8)
 
     def first(self, epochs: int) -> np.ndarray:
         """The stages, cut or filled up with unscored epochs to that length."""
@@ -137,15 +181,23 @@ class Hypnogram:
         otherwise = np.where(normal, Breathing.NORMAL, UNSCORED)
         return np.where(found, 1 + abnormal.argmax(axis=1), otherwise).astype(np.int8)
 
+    def moved(self, by_s: float, origins: tuple[Origin, ...]) -> "Hypnogram":
+        """Returns the same epochs and events, with their times counted from `by_s` earlier."""
+        return dataclasses.replace(
+            self,
+            offset_s=self.offset_s + by_s,
+            events=tuple(event._replace(onset_s=event.onset_s + by_s) for event in self.events),
+            origins=origins,
+            artefacts_s=self.artefacts_s and tuple(at_s + by_s for at_s in self.artefacts_s),
+            bouts=None if self.bouts is None else self.bouts + np.array([by_s, by_s, 0]),
+        )
+
     def shifted(self, by_s: float) -> "Hypnogram":
         """The same hypnogram with every time `by_s` later, and no clock of its own."""
         whole, offset_s = divmod(round(self.offset_s + by_s, 3), EPOCH_S)
         lead = int(whole)
         stages = np.pad(self.stages[max(0, -lead) :], (max(0, lead), 0), constant_values=UNSCORED)
-        events = tuple(event._replace(onset_s=event.onset_s + by_s) for event in self.events)
-        moved = dataclasses.replace(self, stages=stages, offset_s=offset_s, events=events)
-        artefacts_s = self.artefacts_s and tuple(onset_s + by_s for onset_s in self.artefacts_s)
-        return dataclasses.replace(moved, artefacts_s=artefacts_s, origins=ELAPSED)
+        return dataclasses.replace(self.moved(by_s, ELAPSED), stages=stages, offset_s=offset_s)
 
     def lasting_until(self, end_s: float) -> "Hypnogram":
         """With an open last stage drawn out to the end of its recording."""

@@ -8,14 +8,17 @@ from sleepjax.core.recording import DAY_S
 
 @dataclasses.dataclass(frozen=True)
 class Elapsed:
-    """The start of the recording."""
+    """The start of the recording. A header may have `stated` when that was."""
+
+    stated: tuple["Origin", ...] = dataclasses.field(default=(), compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
 class Clock:
-    """A time of day, on the recording's own clock."""
+    """A time of day, on the recording's own clock. A header may have `stated` the day."""
 
     time: datetime.time
+    stated: tuple["Origin", ...] = dataclasses.field(default=(), compare=False)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -34,6 +37,7 @@ class Zoned:
 
 Origin = Elapsed | Clock | Dated | Zoned
 ELAPSED: tuple[Origin, ...] = (Elapsed(),)
+ZONES_H = (*range(-12, 15), -9.5, -3.5, -2.5, 3.5, 4.5, 5.5, 5.75, 6.5, 9.5, 10.5)
 # What EDF, spreadsheets, strptime and Unix put where they know no date.
 _NO_DATES = ((1985, 1, 1), (1899, 12, 30), (1899, 12, 31), (1900, 1, 1), (1970, 1, 1))
 

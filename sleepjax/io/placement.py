@@ -14,6 +14,7 @@ from sleepjax.core.errors import SleepjaxError, doubt, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED
 from sleepjax.core.origin import (
+    ZONES_H,
     Clock,
     Dated,
     Elapsed,
@@ -28,7 +29,6 @@ from sleepjax.core.recording import DAY_S, Recording
 _SLACK_S = 2 * EPOCH_S  # Scorers drop or fill up a part of an epoch at either end.
 _HOUR_S = 3600
 _MOST_OVERRUN = 1.1  # Labels of 20 s that are taken for 30 s overrun by half.
-_ZONES_H = (*range(-12, 15), -9.5, -3.5, -2.5, 3.5, 4.5, 5.5, 5.75, 6.5, 9.5, 10.5)
 _IN_SECONDS = "give the onsets in seconds from the recording's first sample"
 
 
@@ -176,7 +176,7 @@ def _by_zone(pair: _Pair, origin: Zoned, start: datetime.time) -> list[_Candidat
     if inside and (is_local or abs(inside[0].shift_s) < _SLACK_S):
         return inside
     found = []
-    for hours in _ZONES_H:
+    for hours in ZONES_H:
         zone = datetime.timezone(datetime.timedelta(hours=hours))
         local = Dated(origin.moment.astimezone(zone).replace(tzinfo=None))
         why = f"the recording's clock is taken to be in the time zone {zone}"
@@ -235,7 +235,8 @@ def _around_gaps(hypnogram: Hypnogram, recording: Recording) -> Hypnogram:
     sources = np.nan_to_num((middles_s - hypnogram.offset_s) // EPOCH_S, nan=-1).astype(int)
     stages = np.append(hypnogram.first(count), np.int8(UNSCORED))[sources.clip(-1)].astype(np.int8)
     events = (e._replace(onset_s=float(recording.with_gaps(e.onset_s))) for e in hypnogram.events)
-    return dataclasses.replace(hypnogram, stages=stages, events=tuple(events), assumed_length=False)
+    placed = dataclasses.replace(hypnogram, stages=stages, events=tuple(events), bouts=None)
+    return dataclasses.replace(placed, assumed_length=False)
 
 
 def _check_summer_time(pair: _Pair) -> None:

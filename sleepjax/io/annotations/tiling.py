@@ -64,7 +64,17 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
         open_ended=bool(staged) and not step_s and _is_marker(rows[-1]) and stages[-1] != UNSCORED,
         classes=STAGE_SETS[classes if staged else len(Stage)],
         empty_lines=source.empty_lines,
+        bouts=_bouts(rows, ends_s, merged_stages(stages, len(Stage), classes), offset_s),
     )
+
+
+def _bouts(
+    rows: list[Event], ends_s: np.ndarray, stages: np.ndarray, offset_s: float
+) -> np.ndarray | None:
+    """Returns the start, end and stage of each row, unless the epochs say just as much."""
+    if all(_is_whole(row.onset_s - offset_s) for row in rows):
+        return None
+    return np.column_stack([[row.onset_s for row in rows], ends_s, stages])
 
 
 def _check_unknown_labels(
