@@ -9,6 +9,7 @@ from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.io import edf, mne_files
 from sleepjax.io.annotations import edf_notes, wfdb_notes, xml_notes
 from sleepjax.io.annotations.marks import Marks, Options
+from sleepjax.io.annotations.stated_start import with_header
 from sleepjax.io.annotations.tiling import to_hypnogram
 from sleepjax.io.recordings import (
     EDF_SUFFIXES,
@@ -87,4 +88,5 @@ def _read_marks(file: Path, options: Options) -> Marks:
         return wfdb_notes.read_marks(file)
     if suffix == ".xlsx":
         return generic.read_table(file, cells.read_rows(file), options)
-    return formats.read_text_marks(file, cells.read_text(file), options)
+    text = cells.read_text(file)
+    return with_header(formats.read_text_marks(file, text, options), text)

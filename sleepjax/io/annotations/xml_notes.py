@@ -8,8 +8,10 @@ from sleepjax.core.errors import SleepjaxError, doubt, listing, reading_as, warn
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import Breathing
 from sleepjax.io.annotations.marks import Marks, Options, one_after_another
+from sleepjax.io.annotations.stated_start import started_at
 from sleepjax.io.annotations.vocabulary import names_stage, parse_coding
 from sleepjax.io.tables.cells import read_text
+from sleepjax.io.tables.times import parse_number
 
 MAX_TAGS = 1_000_000
 
@@ -57,6 +59,7 @@ def _profusion(path: Path, root: Element, options: Options) -> Marks:
     return Marks(
         str(path),
         [*listed.marks, *events],
+        started_at(root.findtext(".//ClockTime") or root.findtext("StartTime") or ""),
         all_stages=bool(codes),
         coding=parse_coding("rem5"),
         assumed_length=bool(codes) and listed.assumed_length,
@@ -69,7 +72,13 @@ def _alice(path: Path, root: Element, options: Options) -> Marks:
     """Reads Alice's file, which has a tag at each change of stage."""
     events = [_alice_mark(tag) for tag in root.iterfind(".//{*}Events/{*}Event")]
     stages = _alice_stages(path, root, options.stage_column.casefold())
-    return Marks(str(path), [*stages, *events], all_stages=True)
+    session = ".//{*}Session/{*}"
+    for state in ("Off", "On"):
+        # Both are 0 if nobody has marked the lights.
+        if at_s := parse_number(root.findtext(f"{session}Lights{state}") or ""):
+            events.append(Event(at_s, 0, f"Lights {state.lower()}"))
+    origins = started_at(root.findtext(f"{session}RecordingStart") or "")
+    return Marks(str(path), [*stages, *events], origins, all_stages=True)
 
 
 def _alice_stages(path: Path, root: Element, asked: str) -> list[Event]:
