@@ -1,5 +1,6 @@
 """Validates hypnograms against those of one or several references."""
 
+import dataclasses
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -7,10 +8,13 @@ from typing import Any
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.core.files import FORMAT, PathLike, as_path, json_text, readable
+from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGE_SETS
+from sleepjax.core.origin import ELAPSED
 from sleepjax.core.outputs import Outputs
-from sleepjax.datasets.finding.scorers import Scorer, scorers_of_folders, scorers_of_table
+from sleepjax.datasets.finding.scorers import Scorer, Scoring, scorers_of_folders, scorers_of_table
 from sleepjax.datasets.finding.shared_nights import SharedNights
+from sleepjax.datasets.finding.stored import period_stems
 from sleepjax.evaluation.agreement import SCORES, ComparedNight, PanelNight, agreement_of
 from sleepjax.evaluation.panel import against_panel
 from sleepjax.io.annotations.marks import Options
@@ -41,7 +45,7 @@ def measure_agreement(
     With several references, each is judged against the consensus of the others, and their order
     does not matter. A night is named and left out if one side lacks it, if its pairing is
     ambiguous, or if its start or length differs. Intervals and limits of agreement need at least
-    five subjects.
+    five subjects. A reference with several nights or naps gives a row for each.
 
     Args:
         references: A folder of hypnograms for each human scorer. Nights are paired by their paths
@@ -158,15 +162,36 @@ def _compare(
     for name in shared.names(sides):
         try:
             own = shared.scorings(name, sides)
-            merged = [each.hypnogram.in_classes(count) for each in own]
+            merged = [each.in_classes(count) for each in _hypnograms(own, sides)]
             given = [each.row.lights() for each in own]
             lights = list(filter(any, given[:size])) or list(filter(any, given[size:]))
             judged, subject = merged[-1] if place is None else place, shared.subject(name)
-            nights[name], cuts = against_panel(subject, merged[:size], judged, lights, overlap)
-            notes += cuts
+            outcomes, cuts = against_panel(subject, merged[:size], judged, lights, overlap)
         except SleepjaxError as error:
-            faults[name] = " ".join(str(error).split())
+            outcomes, cuts = [error], []
+        for key, outcome in zip(period_stems(name, len(outcomes)), outcomes, strict=True):
+            if isinstance(outcome, SleepjaxError):
+                faults[key] = " ".join(str(outcome).split())
+            else:
+                nights[key] = outcome
+        notes += cuts
     return nights, faults
+
+
+def _hypnograms(scorings: Sequence[Scoring], scorers: Sequence[Scorer]) -> list[Hypnogram]:
+    """Returns the hypnograms of one night.
+
+    One that counts from its recording's start, and is as long as an output of `score`, belongs to
+    the same recording. The start in its header is then ignored, as it is by `score --hypnogram`.
+    """
+    found = [scoring.hypnogram for scoring in scorings]
+    ours = [len(each.stages) for each, by in zip(found, scorers, strict=True) if by.is_ours]
+    return [
+        dataclasses.replace(each, origins=ELAPSED)
+        if each.origins == ELAPSED and any(abs(len(each.stages) - n) <= 1 for n in ours)
+        else each
+        for each in found
+    ]
 
 
 def _notes_of_faults(left_out: dict[str, dict[str, str]]) -> list[str]:

@@ -1,6 +1,7 @@
 """Scores one night, and makes the contents of its files."""
 
 import dataclasses
+import math
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,7 +13,7 @@ from sleepjax.commands.study import summary as summaries
 from sleepjax.config.settings import Preprocessing
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import collect_warnings, say, warn
-from sleepjax.core.files import json_text, readable
+from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import STAGES
 from sleepjax.core.recording import Recording
@@ -26,12 +27,16 @@ from sleepjax.datasets.finding.stored import (
     STAGES_EDF,
     SUMMARY,
     Sources,
+    by_period,
+    period_stems,
 )
 from sleepjax.datasets.simulator import is_simulated
 from sleepjax.datasets.store.cache_key import digest
 from sleepjax.evaluation import metrics
 from sleepjax.evaluation.agreement import ComparedNight, agreement_of
-from sleepjax.evaluation.lights import Moment, time_in_bed
+from sleepjax.evaluation.lights import Moment, read_lights
+from sleepjax.evaluation.periods import with_other_periods
+from sleepjax.evaluation.statistics import in_bed
 from sleepjax.inference import prediction, review, scoring
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction
@@ -72,7 +77,7 @@ class Scorer:
         """Returns the names of all files that a night would get."""
         ends = [SUMMARY, STAGES_CSV, STAGES_EDF, REVIEW, *([REPORT] if self.reports else [])]
         caveats = scoring.caveats_of(self.ensembles, file.name)
-        exports = summaries.exported(stem, self._one_epoch(), None, self.formats, caveats)
+        exports = summaries.exported(stem, self._one_epoch(), (), self.formats, caveats)
         return [*(stem + end for end in ends), *exports]
 
     @property
@@ -106,9 +111,9 @@ class Scorer:
                 is_own = os.path.abspath(self.reference.name) == os.path.abspath(found.path)
                 reference = self.reference if is_own else place(self.reference, recording).hypnogram
                 recording, offset_s = with_markers_of(recording, reference), reference.offset_s
-            in_bed_s = time_in_bed(recording, *found.row.lights(*self.lights))
+            lights = read_lights(recording, *found.row.lights(*self.lights))
             night, signal = scoring.score_night(
-                self.ensembles, recording, self.channels, self.unit, offset_s, in_bed_s
+                self.ensembles, recording, self.channels, self.unit, offset_s, lights
             )
             if reference is None:
                 return Scored(night, signal, warnings)
@@ -119,6 +124,8 @@ class Scorer:
                     epochs = preprocess(recording, eeg, settings, offset_s, self.unit)
                 check_alignment(epochs, eeg, reference)
         reference = dataclasses.replace(reference, stages=reference.first(len(night.stages)))
+        timed = dataclasses.replace(reference, origins=night.hypnogram.origins)
+        night = prediction.with_lights(night, with_other_periods(timed, night.hypnogram, lights))
         info = RecordingInfo(found.name, found.subject.name, digests=tuple(digests_of(set(picks))))
         is_leak = bool(scoring.leaked_subjects(self.ensembles, [info]))
         return Scored(
@@ -142,7 +149,7 @@ class Scorer:
         rows = ([row[name] for name in review.COLUMNS] for row in stretches)
         spans = spans_of(hypnogram)
         files: Files = {
-            stem + SUMMARY: json_text(summary),
+            **summaries.statistics_files(stem, summary),
             stem + STAGES_CSV: self.stages_csv(night, file),
             stem + STAGES_EDF: export.edf_annotations(
                 spans, night.start, night.date, caveats, night.models
@@ -150,14 +157,9 @@ class Scorer:
             stem + REVIEW: export.csv_text([review.COLUMNS, *rows]),
         }
         if self.reports:
-            from sleepjax.report.night import night_report
-            from sleepjax.report.night_plot import night_picture
-
-            picture = night_picture(night, scored.signal, scored.reference)
-            shown = night, stretches, scored.reference
-            files[stem + REPORT] = night_report(hypnogram, summary, picture, *shown)
+            files |= _reports(stem, scored, summary, stretches)
         marks = caveats if night.corrections else [*caveats, prediction_mark(hypnogram)]
-        files |= summaries.exported(stem, hypnogram, night.in_bed_s, self.formats, marks)
+        files |= summaries.exported(stem, hypnogram, night.periods, self.formats, marks)
         return files, summary
 
     def stages_csv(self, night: NightPrediction, file: Path) -> str:
@@ -166,7 +168,7 @@ class Scorer:
         return export.columns_csv(prediction.columns(night), caveat=caveats, models=models)
 
     def _summary(self, found: FoundNight, scored: Scored, file: Path) -> dict[str, Any]:
-        night, flags = scored.night, scored.night.flags
+        night = scored.night
         warnings = [text for text in scored.warnings if text.partition(": ")[2] not in night.notes]
         notes = night.notes + [readable(text).replace(str(file), file.name) for text in warnings]
         if is_simulated(file.name):
@@ -177,22 +179,31 @@ class Scorer:
             )
             warn(notes[-1])
         notes += summaries.corrections_notes(night.hypnogram)
-        summary = summaries.measured(night.hypnogram, night.in_bed_s, night.statistics) | {
+        hypnogram, periods = night.hypnogram, night.periods
+        notes += summaries.periods_notes(hypnogram, periods)
+        measured = summaries.measured(hypnogram, periods, night.statistics_by_period)
+        is_flagged = np.array(list(map(bool, night.flags)))
+        names = period_stems(file.name, len(periods))
+        for name, period, own in zip(names, periods, measured, strict=True):
+            own["flagged_share"] = float(is_flagged[in_bed(hypnogram, period.span_s)].mean())
+            if scored.reference is None:
+                continue
+            pair = period.of(scored.reference), period.of(hypnogram)
+            compared = ComparedNight(found.subject.name, *pair, period.lights)
+            if len(periods) > 1 and not compared.confusion.any():
+                continue
+            scores = metrics.scores(compared.confusion)
+            what = f"period {own['period_number']}" if len(periods) > 1 else "1 night"
+            say(f"Agreement: κ {number(scores['kappa'])} on {scores['epochs']} epochs of {what}")
+            own["agreement"] = scores | agreement_of({name: compared})
+        return summaries.joined(measured) | {
             "exports": self.formats,
-            "flagged_share": sum(map(bool, flags)) / len(flags),
             "models": night.models,
             "channels": night.channels,
             "simulated": any(ensemble.card.simulated for ensemble in self.ensembles),
             "calibrated": all(ensemble.is_calibrated for ensemble in self.ensembles),
             "notes": notes,
         }
-        if scored.reference:
-            pair = found.subject.name, scored.reference, night.hypnogram, night.in_bed_s
-            compared = ComparedNight(*pair)
-            scores = metrics.scores(compared.confusion)
-            say(f"Agreement: κ {number(scores['kappa'])} on {scores['epochs']} epochs of 1 night")
-            summary["agreement"] = scores | agreement_of({file.name: compared})
-        return summary
 
     def _picks(self, recording: Recording) -> list[Pick]:
         picks = []
@@ -201,6 +212,30 @@ class Scorer:
                 channels = scoring.channels_for(ensemble, self.ensembles, self.channels)
                 picks += [pick for lead in ensemble.leads(recording, channels) for pick in lead]
         return picks
+
+
+def _reports(
+    stem: str, scored: Scored, summary: summaries.Summary, stretches: list[dict[str, Any]]
+) -> Files:
+    """Returns the report of each period in bed."""
+    from sleepjax.report.night import night_report
+    from sleepjax.report.night_plot import night_picture
+
+    night, files = scored.night, Files()
+    hypnogram, all_flags = night.hypnogram, np.array(night.flags)
+    for period, (name, own) in zip(night.periods, by_period(stem, summary).items(), strict=True):
+        reference = scored.reference if "agreement" in own else None
+        start_s, end_s = period.span_s or (-math.inf, math.inf)
+        files[name + REPORT] = night_report(
+            period.of(hypnogram),
+            own,
+            summary.get("periods", ()),
+            night_picture(night, scored.signal, reference, period),
+            all_flags[in_bed(hypnogram, period.span_s)].tolist(),
+            [s for s in stretches if start_s < s["onset"] + s["duration"] and s["onset"] < end_s],
+            reference and period.of(reference),
+        )
+    return files
 
 
 def recording_digest(found: FoundNight) -> str:

@@ -12,7 +12,7 @@ from sleepjax.commands.study.folder import Given, Study, given_below
 from sleepjax.core import progress
 from sleepjax.core.caveats import CAVEATS
 from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
-from sleepjax.core.files import PathLike, as_path, json_text, readable
+from sleepjax.core.files import PathLike, as_path, readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.record import digest_of
 from sleepjax.datasets.finding.hypnograms import (
@@ -22,13 +22,24 @@ from sleepjax.datasets.finding.hypnograms import (
     tell_passed_over,
 )
 from sleepjax.datasets.finding.outputs import stage_files, unrecorded_night
-from sleepjax.datasets.finding.stored import REPORT, SUMMARY, Sources, StoredNight, has_stages
+from sleepjax.datasets.finding.stored import (
+    REPORT,
+    SUMMARY,
+    Sources,
+    StoredNight,
+    by_period,
+    has_stages,
+    summary_stems,
+)
 from sleepjax.datasets.finding.subjects import subjects_by_path
-from sleepjax.evaluation.lights import Moment, as_recording, time_in_bed
-from sleepjax.evaluation.statistics import InBed, night_statistics
+from sleepjax.evaluation.lights import Moment, periods_of
+from sleepjax.evaluation.periods import Lights, Period, find_periods
+from sleepjax.evaluation.statistics import night_statistics
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.hypnogram_exports import Files, check_exports, export_formats, possible_exports
 from sleepjax.io.night import NoHypnogram
+
+_PICTURE = ".hypnogram.png"
 
 
 def summarise_hypnograms(
@@ -48,7 +59,8 @@ def summarise_hypnograms(
     """Writes `study.csv`, `index.html`, and each night's statistics, plot and report.
 
     One bad file stops no other. A `subjects.csv` gives each night's subject, group and lights.
-    Calling it again resumes, and updates the nights that have changed.
+    Calling it again resumes, and updates the nights that have changed. A file with several nights
+    or naps gets a row, statistics and a report for each.
 
     Args:
         paths: Hypnogram files, or folders of them.
@@ -176,15 +188,15 @@ class _Writer:
         return (earlier.sources.contents, earlier.sources.row) != (now.contents, now.row)
 
     def write(self, stem: str, night: FoundHypnogram) -> None:
-        hypnogram, in_bed_s, summary = self._read(stem, night)
+        hypnogram, periods, summary = self._read(stem, night)
         outputs, earlier = self.study.outputs, self.study.earlier.get(stem)
         before = earlier or unrecorded_night(outputs.folder, stem)
         if before and before.sources.command == "score":
             raise _holds_scores(outputs.out, stem)
         renewed = possible_exports(earlier.sources.exports, hypnogram) if earlier else []
         formats = list(dict.fromkeys([*self.formats, *renewed]))
-        files: Files = {stem + SUMMARY: json_text(summary)}
-        files |= summaries.exported(stem, hypnogram, in_bed_s, formats, night.caveats)
+        files = summaries.statistics_files(stem, summary)
+        files |= summaries.exported(stem, hypnogram, periods, formats, night.caveats)
         sources = dataclasses.replace(
             self._sources(stem, night).with_stages(hypnogram),
             settings=digest_of(repr(sorted(files.items())).encode()),
@@ -200,8 +212,12 @@ class _Writer:
         entry = updates.entry if updates else None
         outputs.check_free(files, stem, entry)
         if self.reports:
-            files |= _drawn(stem, hypnogram, in_bed_s, summary)
-        outputs.write(files, vars(sources), stem, updates=entry)
+            files |= _drawn(stem, hypnogram, periods, summary)
+        # Without a record, the files of an earlier run may be of other periods.
+        stems = [] if earlier else summary_stems(outputs.folder, stem)
+        others = [each + end for each in stems for end in (SUMMARY, REPORT, _PICTURE)]
+        others = others if outputs.overwrite else []
+        outputs.write(files, vars(sources), stem, updates=entry, outdates=others)
 
     def _may_update(self, earlier: StoredNight, sources: Sources) -> bool:
         """Whether it is the same night with the same options, which needs no `overwrite`."""
@@ -212,30 +228,44 @@ class _Writer:
         return before.method == sources.method and (is_same or not earlier.path.exists())
 
     def _is_up_to_date(self, earlier: StoredNight, sources: Sources) -> bool:
-        has_report = earlier.stem + REPORT in earlier.entry.files or not self.reports
+        has_report = earlier.has_report or not self.reports
         return has_report and earlier.entry.is_complete and earlier.sources == sources
 
-    def _read(self, stem: str, night: FoundHypnogram) -> tuple[Hypnogram, InBed, summaries.Summary]:
+    def _read(
+        self, stem: str, night: FoundHypnogram
+    ) -> tuple[Hypnogram, list[Period], summaries.Summary]:
         with collect_warnings() as warnings:
             hypnogram = night.read(self.options)
             hypnogram = hypnogram.in_classes(self.classes or len(hypnogram.classes))
-            in_bed_s = time_in_bed(as_recording(hypnogram), *night.row.lights(*self.lights))
+            given = night.row.lights(*self.lights)
+            if given == (None, None) and night.stored and night.stored.sources.periods:
+                settled = tuple(Period(*each) for each in night.stored.sources.periods)
+                periods = find_periods(hypnogram, Lights(periods=settled))
+            else:
+                periods = periods_of(hypnogram, *given)
         for text in warnings:
             warn(text)
         folder = str(night.file).removesuffix(night.file.name)
         notes = [readable(text.replace(folder, "")) for text in warnings]
         notes += [CAVEATS[word] for word in night.caveats]
         notes += summaries.corrections_notes(hypnogram)
+        notes += summaries.periods_notes(hypnogram, periods)
         path = self.study.given[stem].night
         summary = summaries.whose(night.file.name, path, night.subject, night.row)
-        summary |= summaries.measured(hypnogram, in_bed_s, night_statistics(hypnogram, in_bed_s))
-        return hypnogram, in_bed_s, summary | {"models": [], "channels": [], "notes": notes}
+        found = [night_statistics(period.of(hypnogram), period.lights) for period in periods]
+        summary |= summaries.joined(summaries.measured(hypnogram, periods, found))
+        return hypnogram, periods, summary | {"models": [], "channels": [], "notes": notes}
 
 
-def _drawn(stem: str, hypnogram: Hypnogram, in_bed_s: InBed, summary: summaries.Summary) -> Files:
+def _drawn(
+    stem: str, hypnogram: Hypnogram, periods: list[Period], summary: summaries.Summary
+) -> Files:
     from sleepjax.report.night import night_report
     from sleepjax.report.night_plot import hypnogram_picture
 
-    picture = hypnogram_picture(hypnogram, in_bed_s)
-    report = night_report(hypnogram, summary, picture)
-    return {f"{stem}.hypnogram.png": picture, stem + REPORT: report}
+    files: Files = {}
+    for period, (name, own) in zip(periods, by_period(stem, summary).items(), strict=True):
+        part = period.of(hypnogram)
+        files[name + _PICTURE] = picture = hypnogram_picture(part, period.lights)
+        files[name + REPORT] = night_report(part, own, summary.get("periods", ()), picture)
+    return files

@@ -1,19 +1,25 @@
 """When the lights went off and on: as the user gave it, or from a file's markers."""
 
+import dataclasses
 import itertools
 import re
+from collections.abc import Iterable, Sequence
+
+import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, warn
-from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.core.labels import EPOCH_S
-from sleepjax.core.recording import Recording
-from sleepjax.evaluation.moments import Moment, is_within, seconds_from_start
+from sleepjax.core.hypnogram import Event, Hypnogram
+from sleepjax.core.labels import EPOCH_S, Stage
+from sleepjax.core.recording import DAY_S, Recording
+from sleepjax.evaluation.moments import Moment, is_within, times_from_start
+from sleepjax.evaluation.periods import Dark, Lights, Period, Span, find_periods, merged, overlap_s
 from sleepjax.evaluation.statistics import InBed
 
 _LIGHT = r"\b(lights?|licht|lumi[eè]res?|luz|luces)[\W_]*"
 _OFF = re.compile(rf"{_LIGHT}(off|out|aus|uit|[eé]teintes?|apagadas?)\b", re.I)
 _ON = re.compile(rf"{_LIGHT}(on|an|aan|allum[eé]es?|encendidas?)\b", re.I)
-_LONGEST_BREAK_S = 3600  # With the lights on for longer, the file has several periods in bed.
+_LONGEST_MARKER_S = 60  # Some programs give a marker the length of an epoch.
+_SAME_NIGHT_S = DAY_S / 2
 _FIX = "Give the right times with --lights-off and --lights-on, or in subjects.csv."
 
 
@@ -21,77 +27,160 @@ def is_lights(marker: str) -> bool:
     return bool(_OFF.search(marker) or _ON.search(marker))
 
 
-def time_in_bed(recording: Recording, off: Moment | None, on: Moment | None) -> InBed:
+def lights_events(lights: Iterable[InBed]) -> list[Event]:
+    """Returns a marker for each known time of lights off and lights on."""
+    return [
+        Event(moment_s, 0, f"Lights {state}")
+        for pair in lights
+        for moment_s, state in zip(pair or (), ("off", "on"), strict=False)
+        if moment_s is not None
+    ]
+
+
+def read_lights(recording: Recording, off: Moment | None, on: Moment | None) -> Lights:
     """Returns the times of lights off and lights on, in seconds from the recording's start.
 
-    A time that is not given comes from the recording's markers, and is None without one. If
-    neither time is known, the result is None. A time that the recording does not cover is None too.
+    A time that is not given comes from the recording's markers. If both are given, they settle
+    the periods in bed. A time that the recording does not cover is unknown.
 
     Raises:
         SleepjaxError: A time is ambiguous or far outside the recording, or no epoch is in bed.
     """
-    off_s = None if off is None else seconds_from_start(off, recording, "off")
-    on_s = None if on is None else seconds_from_start(on, recording, "on")
-    if off_s is None or on_s is None:
-        off_s, on_s = _with_markers(recording, off_s, on_s)
-    if off_s is None and on_s is None:
-        return None
-    _check_an_epoch_is_in_bed(recording, off_s, on_s)
-    off_s, on_s = _if_covered(off_s, recording, "off"), _if_covered(on_s, recording, "on")
-    return None if off_s is None and on_s is None else (off_s, on_s)
+    offs_s = [] if off is None else times_from_start(off, recording, "off")
+    ons_s = [] if on is None else times_from_start(on, recording, "on")
+    if not (offs_s and ons_s):
+        return Lights(_covered(_with_markers(recording, offs_s, ons_s), recording))
+    dark: list[Dark] = [(offs_s[0], ons_s[0])]
+    if len(offs_s) + len(ons_s) > 2:  # Clock times apply to each day that is mostly recorded.
+        pairs = [(a, b) for a, b in _dark(offs_s, ons_s) if a is not None and b is not None]
+        whole = _extent_s(recording)
+        dark = [pair for pair in pairs if 2 * overlap_s(pair, whole) >= pair[1] - pair[0]] or dark
+    _check_an_epoch_is_in_bed(recording, *dark[0])
+    if len(covered := _covered(dark, recording)) < 2:
+        return Lights(covered, (Period(lights=covered[0] if covered else None),))
+    spans = ((a or 0.0, b or recording.duration_s) for a, b in covered)
+    return Lights(covered, tuple(map(Period, spans, covered)))
 
 
-def _if_covered(moment_s: float | None, recording: Recording, state: str) -> float | None:
-    if moment_s is None:
-        return None
-    if is_within(moment_s, recording):
-        return min(max(moment_s, 0.0), recording.duration_s)
-    side = "before its start" if moment_s < 0 else "after its end"
-    warn(f"{recording.name}: lights {state} is {side}, so the time in bed is cut off there.")
-    return None
+def periods_of(hypnogram: Hypnogram, off: Moment | None, on: Moment | None) -> list[Period]:
+    """Returns the periods in bed of a hypnogram, by its own markers and the given times."""
+    return find_periods(hypnogram, read_lights(as_recording(hypnogram), off, on))
+
+
+def time_in_bed(
+    recording: Recording,
+    off: Moment | None,
+    on: Moment | None,
+    hypnogram: Hypnogram | None = None,
+) -> InBed:
+    """Returns lights off and lights on for a recording of one night, or None if both are unknown.
+
+    Without a hypnogram, any time with the lights off is taken to be in bed.
+
+    Raises:
+        SleepjaxError: As for `read_lights`, or the lights mark several periods in bed.
+    """
+    if hypnogram is None:
+        asleep = np.full(int(recording.duration_s // EPOCH_S), Stage.N2)
+        hypnogram = Hypnogram(recording.name, asleep)
+    periods = find_periods(hypnogram, read_lights(recording, off, on))
+    if len(marked := [period.lights for period in periods if period.lights]) > 1:
+        raise SleepjaxError(
+            f"{recording.name} has several periods in bed.\nChoose one with its lights in "
+            "subjects.csv, or use `score` and `agreement`, which report each period."
+        )
+    return marked[0] if marked else None
 
 
 def as_recording(hypnogram: Hypnogram) -> Recording:
     """Returns a recording without signals that has the hypnogram's start, length and markers."""
-    # A scorer may stop at the last awakening. A marker shows that the recording continued.
-    ons_s = (event.onset_s for event in hypnogram.events if _ON.search(event.name))
-    end_s = max([hypnogram.offset_s + EPOCH_S * float(len(hypnogram.stages)), *ons_s])
-    span = ((0.0, end_s),)
-    return Recording(
-        hypnogram.name, (), span, hypnogram.start, hypnogram.date, lambda: hypnogram.events
-    )
+    start_s, end_s = 0.0, hypnogram.offset_s + EPOCH_S * float(len(hypnogram.stages))
+    bare = Recording(hypnogram.name, (), (), hypnogram.start, hypnogram.date)
+    bare = dataclasses.replace(bare, markers=lambda: hypnogram.events)
+    # A scorer may stage only the sleep. A marker shows that the recording lasted longer.
+    offs, ons = _marked(bare, _OFF), _marked(bare, _ON)
+    firsts_s = [first_s for first_s, _ in offs] + [last_s for _, last_s in _intervals(ons)]
+    lasts_s = [first_s for first_s, _ in ons] + [last_s for _, last_s in _intervals(offs)]
+    start_s = min([start_s, *(s for s in firsts_s if s > start_s - _SAME_NIGHT_S)])
+    end_s = max([end_s, *(s for s in lasts_s if s < end_s + _SAME_NIGHT_S)])
+    return dataclasses.replace(bare, segments=((start_s, end_s),))
+
+
+def _extent_s(recording: Recording) -> Span:
+    return min([0.0, *(start_s for start_s, _ in recording.segments)]), recording.duration_s
+
+
+def _marked(recording: Recording, state: re.Pattern[str]) -> list[Span]:
+    """Returns the markers of one state. Those of consecutive epochs become one interval."""
+    found = (marker for marker in recording.markers() if state.search(marker[2]))
+    return merged(((float(each[0]), float(each[0] + each[1])) for each in found), 1)
+
+
+def _intervals(markers: Sequence[Span]) -> list[Span]:
+    return [span for span in markers if span[1] - span[0] > _LONGEST_MARKER_S]
 
 
 def _with_markers(
-    recording: Recording, off_s: float | None, on_s: float | None
-) -> tuple[float | None, float | None]:
-    """Fills in the unknown times from the first marker of lights off and the last of lights on."""
-    markers = [(float(marker[0]), marker[1], marker[2]) for marker in recording.markers()]
-    offs_s = [onset_s for onset_s, _, name in markers if _OFF.search(name)]
-    ons_s = [onset_s for onset_s, _, name in markers if _ON.search(name)]
-    # Luna marks the whole time in bed as one long "lights_off".
-    ons_s += [s + lasts_s for s, lasts_s, name in markers if _OFF.search(name) and lasts_s > 60]
-    if off_s is None and on_s is None:
-        _check_one_period(recording, offs_s, ons_s)
-    if off_s is None and offs_s:
-        off_s = min(offs_s)
-    if on_s is None and ons_s:
-        on_s = max(ons_s)
-        if off_s is not None and on_s <= off_s < recording.duration_s / 2:
-            on_s = None  # This marker is from the evening, and the morning has none.
-    return off_s, on_s
+    recording: Recording, given_offs_s: list[float], given_ons_s: list[float]
+) -> list[Dark]:
+    """Returns the stretches with the lights off. The end of an interval switches the lights."""
+    offs, ons = _marked(recording, _OFF), _marked(recording, _ON)
+    # If only "lights on" is marked, twice or more, even a brief one is an interval.
+    lit = [s for s in ons if s[1] > s[0] + 1] if len(ons) > 1 and not offs else _intervals(ons)
+    offs_s = [first_s for first_s, _ in offs]
+    ons_s = [span[0] for span in ons if span not in lit] + [end for _, end in _intervals(offs)]
+    off_s = min(given_offs_s or offs_s, default=None)
+    on_s = max(given_ons_s or ons_s, default=None)
+    is_early = off_s is not None and on_s is not None and on_s <= off_s < recording.duration_s / 2
+    if (is_early or lit) and not given_ons_s:
+        on_s = None  # This marker is from the evening, so it does not end the night.
+    if off_s is not None or on_s is not None:
+        _check_an_epoch_is_in_bed(recording, off_s, on_s)
+
+    def is_overruled(at_s: float) -> bool:
+        is_earlier = any(0 <= given_s - at_s < _SAME_NIGHT_S for given_s in given_offs_s)
+        return is_earlier or any(0 <= at_s - given_s < _SAME_NIGHT_S for given_s in given_ons_s)
+
+    offs_s += [last_s for _, last_s in lit]
+    ons_s += [first_s for first_s, _ in lit]
+    return _dark(
+        [*given_offs_s, *itertools.filterfalse(is_overruled, offs_s)],
+        [*given_ons_s, *itertools.filterfalse(is_overruled, ons_s)],
+    )
 
 
-def _check_one_period(recording: Recording, offs_s: list[float], ons_s: list[float]) -> None:
-    """Raises an error for a file of several naps, since the time between them is not in bed."""
-    for off_s, next_off_s in itertools.pairwise(sorted(offs_s)):
-        on_s = min((s for s in ons_s if s > off_s), default=next_off_s)
-        if next_off_s - on_s > _LONGEST_BREAK_S:
-            raise SleepjaxError(
-                f"{recording.name} has several periods in bed: its markers have the lights on from "
-                f"{on_s:g} s to {next_off_s:g} s.\nChoose one period with --lights-off and "
-                "--lights-on, or in subjects.csv."
-            )
+def _dark(offs_s: Sequence[float], ons_s: Sequence[float]) -> list[Dark]:
+    """Pairs each lights off with the lights on that follows it directly."""
+    found: list[Dark] = []
+    for at_s, is_off in sorted({*((s, True) for s in offs_s), *((s, False) for s in ons_s)}):
+        if is_off:
+            found.append((at_s, None))
+        elif found and found[-1][1] is None:
+            found[-1] = found[-1][0], at_s
+        else:
+            found.append((None, at_s))
+    return found
+
+
+def _covered(dark: Sequence[Dark], recording: Recording) -> tuple[Dark, ...]:
+    """Drops the stretches that lie outside the recording, and the ends that it does not cover."""
+    start_s, end_s = _extent_s(recording)
+
+    def if_covered(moment_s: float | None, state: str) -> float | None:
+        if moment_s is None:
+            return None
+        if start_s <= moment_s <= 0 or is_within(moment_s, recording):
+            return min(max(moment_s, start_s), end_s)
+        side = "before its start" if moment_s < 0 else "after its end"
+        warn(f"{recording.name}: lights {state} is {side}, so the time in bed is cut off there.")
+        return None
+
+    found = (
+        (if_covered(off_s, "off"), if_covered(on_s, "on"))
+        for off_s, on_s in dark
+        if (off_s is None or off_s < end_s) and (on_s is None or on_s > start_s)
+    )
+    return tuple(pair for pair in found if pair != (None, None))
 
 
 def _check_an_epoch_is_in_bed(

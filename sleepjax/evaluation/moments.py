@@ -26,10 +26,11 @@ _SHORT_CLOCK = re.compile(
 _SPREADSHEET_DAYS = (30_000, 75_000)  # Its dates from 1982 to 2105.
 
 
-def seconds_from_start(moment: Moment, recording: Recording, state: State) -> float:
+def times_from_start(moment: Moment, recording: Recording, state: State) -> list[float]:
     """Returns the time of lights off or on in seconds from the start of the recording.
 
     A Python number is always seconds. Text is seconds if it has a unit or cannot be a clock time.
+    In a recording of over a day, a clock time without a date gives one time for each day.
 
     Raises:
         SleepjaxError: The time is unreadable, ambiguous, or far outside the recording.
@@ -50,7 +51,9 @@ def seconds_from_start(moment: Moment, recording: Recording, state: State) -> fl
     seconds = _place(reading, recording, what) if isinstance(reading, ClockTime) else reading
     if not -_FARTHEST_S <= seconds <= recording.duration_s + _FARTHEST_S:
         raise _outside(recording, what)
-    return seconds
+    if isinstance(reading, ClockTime) and not reading.date and recording.duration_s > DAY_S:
+        return [seconds + DAY_S * day for day in range(-1, int(recording.duration_s // DAY_S) + 2)]
+    return [seconds]
 
 
 def is_within(seconds: float, recording: Recording) -> bool:

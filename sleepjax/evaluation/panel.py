@@ -1,20 +1,34 @@
 """Compares one scoring of a night with a panel of references, whatever their order."""
 
+import contextlib
 import dataclasses
 import statistics
 from collections.abc import Sequence
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import EPOCH_S
 from sleepjax.evaluation.agreement import ComparedNight, PanelNight
 from sleepjax.evaluation.alignment import on_the_same_epochs
+from sleepjax.evaluation.clocks import on_one_clock
 from sleepjax.evaluation.consensus import Consensus, consensuses_for
-from sleepjax.evaluation.lights import as_recording, time_in_bed
+from sleepjax.evaluation.lights import periods_of
+from sleepjax.evaluation.periods import (
+    Period,
+    Span,
+    find_periods,
+    merged,
+    nap_tests,
+    overlap_s,
+    scored_spans,
+)
 from sleepjax.evaluation.statistics import InBed
 
 GivenLights = tuple[str | None, str | None]
+Outcome = ComparedNight | PanelNight | SleepjaxError
+_ABSENT_S = 3600  # A longer gap is no part of a scoring.
 
 
 def against_panel(
@@ -23,7 +37,7 @@ def against_panel(
     judged: Hypnogram | int,
     lights: Sequence[GivenLights] = (),
     overlap: bool = False,
-) -> tuple[ComparedNight | PanelNight, list[str]]:
+) -> tuple[list[Outcome], list[str]]:
     """Compares a test, or one of several references, with the references' consensus.
 
     Args:
@@ -35,17 +49,44 @@ def against_panel(
         overlap: Whether to cut hypnograms whose start or length differs to their common epochs.
 
     Returns:
-        The comparison, and a note for each difference in start or length.
+        For each period in bed of the references, the comparison or the reason why there is none.
+        Then a note for each difference in start or length.
     """
     place, tests = (judged, []) if isinstance(judged, int) else (None, [judged])
-    aligned, notes = on_the_same_epochs(references, tests, overlap)
-    # Lights may lie in the part of a reference that was cut off.
-    uncut = [
-        dataclasses.replace(moved, stages=whole.stages)
-        for moved, whole in zip(aligned, references, strict=False)
-    ]
-    in_bed_s = _median_lights(uncut, lights)
-    references, test = aligned[: len(references)], aligned[-1 if place is None else place]
+    count, notes = len(references), list[str]()
+    hypnograms = on_one_clock(references, tests, notes)
+    periods = _joint_periods(
+        [
+            periods_of(each, *given)
+            for each in hypnograms[:count]
+            for given in lights or [(None, None)]
+        ]
+    )
+    if tests and periods == [Period()]:
+        periods = (
+            _naps_of(hypnograms[-1], max(each.extent_s for each in hypnograms[:count])) or periods
+        )
+    outcomes: list[Outcome] = []
+    for period in periods:
+        bridged: list[str] = []
+        try:
+            parts = _parts(hypnograms, count, period, bridged)
+            aligned = on_the_same_epochs(parts, count, overlap, bridged)
+            test = aligned[-1 if place is None else place]
+            outcomes.append(_compared(subject, aligned[:count], test, place, period.lights))
+            notes += bridged
+        except SleepjaxError as error:
+            outcomes.append(error)
+    return outcomes, notes
+
+
+def _compared(
+    subject: str,
+    references: Sequence[Hypnogram],
+    test: Hypnogram,
+    place: int | None,
+    in_bed_s: InBed,
+) -> ComparedNight | PanelNight:
     night: ComparedNight | PanelNight
     if len(references) == 1:
         night = ComparedNight(subject, references[0], test, in_bed_s)
@@ -58,7 +99,53 @@ def against_panel(
         night = PanelNight(comparisons)
     if not night.confusion.any():
         raise SleepjaxError(f"No epoch is scored in both {test.name} and its reference.")
-    return night, notes
+    return night
+
+
+def _joint_periods(by_reference: Sequence[Sequence[Period]]) -> list[Period]:
+    """Joins the overlapping periods of the references that tell the most periods apart."""
+    most = max(map(len, by_reference))
+    periods = [period for own in by_reference if len(own) == most for period in own]
+    spans = [period.span_s for period in periods if period.span_s]
+    if len(spans) < len(periods):
+        return [Period(lights=_median_lights(periods))]
+    found = []
+    for span in merged(spans, 0):
+        own = [each for each in periods if each.span_s and overlap_s(each.span_s, span)]
+        found.append(Period(span, _median_lights(own), all(each.starts_asleep for each in own)))
+    return found
+
+
+def _naps_of(test: Hypnogram, within: Span) -> list[Period]:
+    """Returns the series of naps in a test, for references that do not tell them apart."""
+    with contextlib.suppress(SleepjaxError), collect_warnings():  # Its lights need not be right.
+        periods = [p for p in periods_of(test, None, None) if overlap_s(p.span_s or within, within)]
+        return periods if nap_tests(periods) else []
+    return []
+
+
+def _parts(
+    hypnograms: list[Hypnogram], references: int, period: Period, notes: list[str]
+) -> list[Hypnogram]:
+    """Cuts each hypnogram to a period, as far as the references have scored that period."""
+    extents = [period.of(each).extent_s for each in hypnograms[:references]]
+    span = min(start_s for start_s, _ in extents), max(end_s for _, end_s in extents)
+    parts = []
+    for number, each in enumerate(hypnograms):
+        if period.span_s is None:
+            own = [] if number < references else find_periods(each)
+            if all(not p.span_s or overlap_s(p.span_s, span) for p in own):
+                parts.append(each)
+                continue
+            notes.append(f"{each.name} has further periods in bed, which the reference lacks.")
+        present = [s for s in scored_spans(each, _ABSENT_S) if overlap_s(s, span)]
+        if not present:
+            raise SleepjaxError(f"{each.name} has no stages in that period.")
+        # A model leaves an incomplete epoch unscored at either end of a pause.
+        start_s = span[0] if present[0][0] - span[0] <= EPOCH_S else present[0][0]
+        end_s = span[1] if span[1] - present[-1][1] <= EPOCH_S else present[-1][1]
+        parts.append(period._replace(span_s=(start_s, end_s)).of(each))
+    return parts
 
 
 def _as_hypnogram(consensus: Consensus, references: Sequence[Hypnogram]) -> Hypnogram:
@@ -76,14 +163,10 @@ def _as_hypnogram(consensus: Consensus, references: Sequence[Hypnogram]) -> Hypn
     )
 
 
-def _median_lights(references: Sequence[Hypnogram], lights: Sequence[GivenLights]) -> InBed:
+def _median_lights(periods: Sequence[Period]) -> InBed:
     """Returns the time in bed. Each end is the median over the references that know it."""
-    spans = [
-        time_in_bed(as_recording(each), *given)
-        for each in references
-        for given in lights or [(None, None)]
-    ]
-    known = [[s for s in end if s is not None] for end in zip(*filter(None, spans), strict=True)]
+    spans = [period.lights for period in periods if period.lights]
+    known = [[s for s in end if s is not None] for end in zip(*spans, strict=True)]
     if not known:
         return None
     off_s, on_s = (statistics.median(end) if end else None for end in known)

@@ -14,6 +14,8 @@ Statistics = dict[str, float | None]
 InBed = tuple[float | None, float | None] | None
 _MINUTES = EPOCH_S / 60
 _PERSISTENT_EPOCHS = 20
+NAP_MIN = 20  # A nap of a multiple sleep latency test ends after so long without sleep.
+_SLEEP_ONSET_REM_MIN = 15
 _ASLEEP = ("N1", "N2", "Light", "N3", "Deep", "NREM", "REM")
 
 # For each statistic: its name in a report, and its definition.
@@ -47,7 +49,10 @@ OTHERS = {
         "N3 latency",
         "From the first sleep to the first N3 or deep sleep",
     ),
-    "file_duration_min": ("Length of the file", "All epochs, regardless of the lights"),
+    "file_duration_min": (
+        "Length of the file",
+        "All epochs, regardless of the lights. In a file of several periods, those of the period",
+    ),
     "artefact_min": (
         "Artefact",
         "Noise, hum or drift in the whole file. These epochs count, but set no latency",
@@ -58,9 +63,26 @@ OTHERS = {
         "Share of scored epochs. It counts epochs, not events an hour",
     ),
 }
+MSLT = {
+    "mslt_naps": ("Naps", "In this multiple sleep latency test (MSLT)"),
+    "mslt_mean_sleep_latency_min": (
+        "Mean sleep latency",
+        f"From lights out to the first epoch of any sleep. A nap without sleep counts as {NAP_MIN} "
+        "minutes",
+    ),
+    "mslt_sleep_onset_rem_periods": (
+        "Sleep-onset REM periods",
+        f"Naps with REM within {_SLEEP_ONSET_REM_MIN} minutes of the first sleep",
+    ),
+}
 KEYS = (*AASM, *OTHERS)
 # NREM is the rest of TST, so it is as wrong as REM is.
 _NEED_REM = ("aasm_rem_", "aasm_nrem_")
+_NEED_BEDTIME = (
+    "aasm_sleep_latency_min",
+    "persistent_sleep_latency_min",
+    "aasm_efficiency_percent",
+)
 
 
 def night_statistics(hypnogram: Hypnogram, in_bed_s: InBed = None) -> Statistics:
@@ -68,7 +90,8 @@ def night_statistics(hypnogram: Hypnogram, in_bed_s: InBed = None) -> Statistics
 
     Where a time of the lights is unknown, the start or end of the hypnogram is used. An epoch of
     artefact counts as its stage, but sets no latency. With the caveat `REM_unusable`, the
-    statistics of REM and of NREM are None.
+    statistics of REM and of NREM are None. If the hypnogram `starts_asleep`, so are the sleep
+    latencies and the efficiency.
     """
     stages = _between_lights(hypnogram.stages, hypnogram, in_bed_s)
     trusted = np.where(hypnogram.artefacts, UNSCORED, hypnogram.stages)
@@ -78,7 +101,22 @@ def night_statistics(hypnogram: Hypnogram, in_bed_s: InBed = None) -> Statistics
     found["file_duration_min"] = _MINUTES * len(hypnogram.stages)
     if _misses_rem(hypnogram):
         found |= {key: None for key in found if key.startswith(_NEED_REM)}
+    if hypnogram.starts_asleep:
+        found |= dict.fromkeys(_NEED_BEDTIME)
     return found | signal_statistics(hypnogram)
+
+
+def mslt_statistics(naps: Sequence[Statistics]) -> Statistics:
+    """Returns the statistics in `MSLT` from those of each nap, by the AASM's rules.
+
+    The count of sleep-onset REM periods is None if the stages do not tell REM from other sleep.
+    """
+    latencies = [nap["aasm_sleep_latency_min"] for nap in naps]
+    mean_min = float(np.mean([NAP_MIN if each is None else each for each in latencies]))
+    rem_latencies = [each for nap in naps if (each := nap.get("aasm_rem_latency_min")) is not None]
+    count = sum(each <= _SLEEP_ONSET_REM_MIN for each in rem_latencies)
+    knows_rem = naps[0].get("aasm_rem_min") is not None
+    return dict(zip(MSLT, (len(naps), mean_min, count if knows_rem else None), strict=True))
 
 
 def signal_statistics(hypnogram: Hypnogram) -> Statistics:

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from sleepjax.core.caveats import CAVEATS
+from sleepjax.core.errors import warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, Breathing, Stage, stage_names
 from sleepjax.core.origin import origins_of_header
+from sleepjax.evaluation.periods import NO_LIGHTS, Lights, Period, find_periods
 from sleepjax.evaluation.statistics import (
-    InBed,
     Statistics,
     in_bed,
     night_statistics,
@@ -53,7 +54,7 @@ class NightPrediction:
         quality: For each epoch, the bits that `flags` spells out.
         models: The models that scored it.
         start: The clock time at which the recording starts, if known.
-        in_bed_s: Lights off and on, in seconds. An unknown time is None.
+        lights: When the lights were off, from which the periods in bed follow.
         date: On which the recording starts, if known.
         disputed: The epochs to which the models alone would give different stages.
         corrections: The stage that a person gave to an epoch, by the epoch's number.
@@ -67,7 +68,7 @@ class NightPrediction:
     quality: np.ndarray = dataclasses.field(repr=False)
     models: list[str] = dataclasses.field(default_factory=list)
     start: datetime.time | None = None
-    in_bed_s: InBed = None
+    lights: Lights = NO_LIGHTS
     date: datetime.date | None = None
     disputed: np.ndarray | None = dataclasses.field(default=None, repr=False)
     corrections: Mapping[int, int] = dataclasses.field(default_factory=dict, repr=False)
@@ -113,13 +114,40 @@ class NightPrediction:
         return list(map(flag_text, self.quality.tolist(), unsure))
 
     @property
-    def statistics(self) -> Statistics:
-        """The AASM's report under `aasm_...`, then others; None where the night defines none."""
+    def periods(self) -> list[Period]:
+        """The periods in bed. There is one, unless the recording has several nights or naps."""
+        return find_periods(self._scored_epochs, self.lights)
+
+    @property
+    def statistics_by_period(self) -> list[Statistics]:
+        """The statistics of each period in bed, in order."""
+        hypnogram = self._scored_epochs
         if "stage" in self.probabilities:
-            return night_statistics(self.hypnogram, self.in_bed_s)
-        # A hypnogram's breathing is known where it has a stage, so any stage marks those epochs.
+            return [night_statistics(each.of(hypnogram), each.lights) for each in self.periods]
+        return [signal_statistics(each.of(hypnogram)) for each in self.periods]
+
+    @property
+    def statistics(self) -> Statistics:
+        """The AASM's report under `aasm_...`, then others; None where the night defines none.
+
+        Of several periods in bed, it describes the one with the most sleep, and warns.
+        """
+        found = self.statistics_by_period
+        main = max(found, key=lambda each: each.get("aasm_tst_min") or 0)
+        if len(found) > 1:
+            warn(
+                f"The recording has {len(found)} periods in bed, and these are the statistics of "
+                f"period {found.index(main) + 1}. Use `statistics_by_period` for all of them."
+            )
+        return main
+
+    @property
+    def _scored_epochs(self) -> Hypnogram:
+        """The hypnogram. For a model without stages, wake marks the epochs that it has scored."""
+        if "stage" in self.probabilities:
+            return self.hypnogram
         scored = np.where(np.isnan(self.confidence), UNSCORED, Stage.W)
-        return signal_statistics(dataclasses.replace(self.hypnogram, stages=scored))
+        return dataclasses.replace(self.hypnogram, stages=scored)
 
     @property
     def artefacts(self) -> np.ndarray:
@@ -147,20 +175,33 @@ def reliability_notes(night: NightPrediction) -> list[str]:
             f"{night.artefacts.mean():.0%} of the epochs hold noise, hum or drift in place of an "
             "EEG. They are flagged as artefact, and their stages mean little."
         )
-    if (latency_min := night.statistics.get("aasm_rem_latency_min")) is None:
-        return notes
-    trusted = in_bed(night.hypnogram, night.in_bed_s) & ~night.artefacts
+    periods = list(zip(night.periods, night.statistics_by_period, strict=True))
+    for number, (period, found) in enumerate(periods, 1):
+        if (latency_min := found.get("aasm_rem_latency_min")) is None:
+            continue
+        if weakness := _weakness_of_rem_latency(night, period, latency_min):
+            where = f" in period {number}" if len(periods) > 1 else ""
+            notes.append(f"The REM latency of {latency_min:g} min{where} rests on {weakness}.")
+    return notes
+
+
+def with_lights(night: NightPrediction, lights: Lights) -> NightPrediction:
+    """Returns the prediction with other periods in bed, and the notes that go with them."""
+    outdated, changed = reliability_notes(night), dataclasses.replace(night, lights=lights)
+    notes = [note for note in night.notes if note not in outdated]
+    return dataclasses.replace(changed, notes=notes + reliability_notes(changed))
+
+
+def _weakness_of_rem_latency(night: NightPrediction, period: Period, latency_min: float) -> str:
+    trusted = in_bed(night.hypnogram, period.span_s or period.lights) & ~night.artefacts
     rem = np.flatnonzero((night.stages == night.stage_classes.index("REM")) & trusted)
     waits_min = (rem[1:2] - rem[:1]) * EPOCH_S / 60
     if not np.any(waits_min <= _LONE_FOR_MIN):
         without = f"{latency_min + waits_min[0]:g} min" if len(waits_min) else "undefined"
-        notes.append(
-            f"The REM latency of {latency_min:g} min rests on one lone epoch; without it, it is "
-            f"{without}."
-        )
-    elif all(night.confidence[i] < LOW_CONFIDENCE and i not in night.corrections for i in rem[:2]):
-        notes.append(f"The REM latency of {latency_min:g} min rests on epochs of low confidence.")
-    return notes
+        return f"one lone epoch; without it, it is {without}"
+    if all(night.confidence[i] < LOW_CONFIDENCE and i not in night.corrections for i in rem[:2]):
+        return "epochs of low confidence"
+    return ""
 
 
 def _apnea_names(night: NightPrediction) -> list[str]:

@@ -1,6 +1,7 @@
 """A hypnogram as other programs read it: Luna, BIDS, and the XML of the NSRR and of Profusion."""
 
 import contextlib
+import itertools
 import json
 import math
 import re
@@ -57,14 +58,24 @@ def _events_of(hypnogram: Hypnogram) -> list[Event]:
     return [e for e in hypnogram.events if not (names_stage(e.name) and e.duration_s >= EPOCH_S)]
 
 
-def _epochs_in_bed(hypnogram: Hypnogram) -> tuple[int | None, int | None]:
-    """Returns the first epoch in bed and the first one after it, where the events mark them."""
-    epochs = {
-        event.name: math.ceil(event.onset_s / EPOCH_S - 0.5)  # It is in bed if its middle is.
+def _switches(hypnogram: Hypnogram) -> list[tuple[int, str]]:
+    """Returns each marker of the lights, with the first epoch whose middle follows it."""
+    return sorted(
+        (math.ceil(event.onset_s / EPOCH_S - 0.5), event.name)
         for event in hypnogram.events
         if event.name in (_OFF, _ON)
+    )
+
+
+def _out_of_bed(hypnogram: Hypnogram) -> set[int]:
+    """Returns the epochs before the first lights off, and between a lights on and an off."""
+    edges = [(0, _ON), *_switches(hypnogram), (len(hypnogram.stages), _OFF)]
+    return {
+        epoch
+        for (first, before), (end, after) in itertools.pairwise(edges)
+        if (before, after) == (_ON, _OFF)
+        for epoch in range(first, end)
     }
-    return epochs.get(_OFF), epochs.get(_ON)
 
 
 def _events_for_luna(hypnogram: Hypnogram) -> list[Event]:
@@ -76,16 +87,13 @@ def _events_for_luna(hypnogram: Hypnogram) -> list[Event]:
         if event.name not in (_OFF, _ON)
     ]
     # Luna counts an epoch that is partly in bed, so the lights move to the edges of epochs.
-    first, end = _epochs_in_bed(hypnogram)
-    if first is not None:
-        events.append(Event(EPOCH_S * first, 0, _OFF))
-    if first is None and end is not None:
+    switches = _switches(hypnogram)
+    if [name for _, name in switches] == [_ON]:
         # It ignores a lone marker of lights on, but reads a pair as the times out of bed.
+        end = switches[0][0]
         rest_s = EPOCH_S * max(0, len(hypnogram.stages) - end)
-        events += [Event(0, 0, _ON), Event(EPOCH_S * end, rest_s, _ON)]
-    elif end is not None:
-        events.append(Event(EPOCH_S * end, 0, _ON))
-    return events
+        return [*events, Event(0, 0, _ON), Event(EPOCH_S * end, rest_s, _ON)]
+    return events + [Event(EPOCH_S * epoch, 0, name) for epoch, name in switches]
 
 
 def _is_stage_to_luna(name: str) -> bool:
@@ -95,11 +103,9 @@ def _is_stage_to_luna(name: str) -> bool:
 def _eannot(stem: str, hypnogram: Hypnogram, caveats: Sequence[str]) -> Files:
     """Writes one stage a line. The format has no remarks, so the caveats go into the name."""
     _check_starts_with_recording(hypnogram, "eannot")
-    first, end = _epochs_in_bed(hypnogram)
-    in_bed = range(first or 0, len(hypnogram.stages) if end is None else end)
-    lines = []
+    out_of_bed, lines = _out_of_bed(hypnogram), []
     for epoch, name in enumerate(stage_names(hypnogram.stages, hypnogram.classes)):
-        if hypnogram.stages[epoch] > Stage.W and epoch not in in_bed:
+        if hypnogram.stages[epoch] > Stage.W and epoch in out_of_bed:
             # Luna does not count this label as sleep. Unlike Luna's "L", it keeps the stage.
             lines.append(f"{name} (out of bed)\n")
         else:

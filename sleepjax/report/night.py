@@ -7,8 +7,7 @@ from typing import Any
 
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import stage_names
-from sleepjax.evaluation.statistics import AASM, OTHERS
-from sleepjax.inference.prediction import NightPrediction
+from sleepjax.evaluation.statistics import AASM, MSLT, OTHERS
 from sleepjax.io.export import runs
 from sleepjax.report.agreement import agreement_section
 from sleepjax.report.page import render
@@ -17,11 +16,13 @@ from sleepjax.report.page import render
 def night_report(
     hypnogram: Hypnogram,
     summary: dict[str, Any],
+    periods: Sequence[dict[str, Any]],
     picture: bytes,
-    night: NightPrediction | None = None,
+    flags: Sequence[str] = (),
     review: Sequence[dict[str, Any]] = (),
     reference: Hypnogram | None = None,
 ) -> str:
+    """Returns the page of one period in bed. `periods` has all summaries of a file with several."""
     section, theirs, disputes = None, {}, []
     if reference:
         section = agreement_section(summary["agreement"], hypnogram.classes)
@@ -30,10 +31,12 @@ def night_report(
         pairs = zip(*names, strict=True)
         differing = [f"{a} {b}" if a != b and "?" not in (a, b) else "" for a, b in pairs]
         disputes = [span for span in runs(hypnogram.onsets_s, differing) if span.name]
-    flags = (part for flag in (night.flags if night else ()) for part in flag.split("+"))
+    title = posixpath.join(posixpath.dirname(summary["night"]), summary["recording"])
+    if periods:
+        title += f", period {summary['period_number']} of {len(periods)}"
     return render(
         "night.html",
-        title=posixpath.join(posixpath.dirname(summary["night"]), summary["recording"]),
+        title=title,
         # The subtitle names the models.
         notes=[note for note in summary["notes"] if not note.startswith("Scored by ")],
         summary=summary,
@@ -41,8 +44,10 @@ def night_report(
         picture=picture,
         aasm=AASM,
         others=OTHERS,
+        mslt=MSLT,
+        naps=[periods[number - 1] for number in summary.get("mslt_periods", ())],
         theirs=theirs,
-        flags=collections.Counter(filter(None, flags)),
+        flags=collections.Counter(part for flag in flags for part in flag.split("+") if part),
         review=review,
         section=section,
         disputes=disputes,

@@ -12,6 +12,7 @@ from matplotlib.patches import Patch
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
 from sleepjax.core.origin import seconds_of_day, time_of_day
+from sleepjax.evaluation.periods import Period
 from sleepjax.evaluation.statistics import InBed
 from sleepjax.inference.prediction import NightPrediction, thinned
 from sleepjax.report.figures import BLUE, COLOURS, GREEN, RED, figure, png
@@ -35,14 +36,15 @@ def draw_hypnogram(axes: Axes, hypnogram: Hypnogram, title: str) -> None:
     axes.set(ylim=(-0.5, 4.8), ylabel=title)
 
 
-def _draw_lights(axes: Axes, in_bed_s: InBed) -> None:
+def _draw_lights(axes: Axes, in_bed_s: InBed, has_labels: bool = True) -> None:
     labels = (("Lights out", "left"), ("Lights on", "right"))
     for moment_s, (label, side) in zip(in_bed_s or (), labels, strict=False):
         if moment_s is None:
             continue
         axes.axvline(moment_s / 3600, color="0.4", linestyle=":", linewidth=1)
         place = axes.get_xaxis_transform()
-        axes.text(moment_s / 3600, 1.01, label, transform=place, ha=side, size=8, color="0.3")
+        if has_labels:
+            axes.text(moment_s / 3600, 1.01, label, transform=place, ha=side, size=8, color="0.3")
 
 
 def _flagged(night: NightPrediction) -> dict[str, np.ndarray]:
@@ -117,16 +119,22 @@ def draw_time_axis(axes: Axes, span_h: tuple[float, float], start: datetime.time
         return
     step_h = next(step for step in (1 / 60, 1 / 12, 0.25, 0.5, 1, 2, 6) if hours / step <= 12)
     start_h = seconds_of_day(start) / 3600
-    clock_h = step_h * np.arange(np.ceil(start_h / step_h), (start_h + span_h[1]) / step_h)
+    clock_h = step_h * np.arange(
+        np.ceil((start_h + span_h[0]) / step_h), (start_h + span_h[1]) / step_h
+    )
     labels = [f"{time_of_day(round(3600 * hour)):%H:%M}" for hour in clock_h]
     axes.set_xticks(clock_h - start_h, labels)
     axes.set(xlim=span_h, xlabel="Clock time")
 
 
 def _draw(
-    drawn: Figure, night: NightPrediction, signal: np.ndarray | None, truth: Hypnogram | None
+    drawn: Figure,
+    night: NightPrediction,
+    signal: np.ndarray | None,
+    truth: Hypnogram | None,
+    periods: list[Period],
 ) -> None:
-    """One row for each thing that there is to show."""
+    """Draws one row for each thing that there is to show. A single period fills the width."""
     edges_h = np.append(night.onsets_s, night.onsets_s[-1] + EPOCH_S) / 3600
     span_h = (edges_h[0], edges_h[-1])
     heads = [head for head in night.classes if head != "transition"]
@@ -155,13 +163,18 @@ def _draw(
     for head in heads:
         _probabilities(rows[head], span_h, thinned(night.probabilities[head]), night.classes[head])
     _draw_flags(rows["flags"], night.onsets_s, flagged)
-    _draw_lights(drawn.axes[0], night.in_bed_s)
+    for period in periods:
+        _draw_lights(drawn.axes[0], period.lights, has_labels=len(periods) == 1)
+    if len(periods) == 1 and (span_s := periods[0].span_s):
+        span_h = (span_s[0] / 3600, span_s[1] / 3600)
     draw_time_axis(rows["flags"], span_h, night.start)
 
 
-def night_picture(night: NightPrediction, signal: np.ndarray, truth: Hypnogram | None) -> bytes:
+def night_picture(
+    night: NightPrediction, signal: np.ndarray, truth: Hypnogram | None, period: Period
+) -> bytes:
     with figure(10, 1, layout=None) as drawn:
-        _draw(drawn, night, signal, truth)
+        _draw(drawn, night, signal, truth, [period])
         return png(drawn)
 
 
@@ -170,8 +183,9 @@ def hypnogram_picture(hypnogram: Hypnogram, in_bed_s: InBed) -> bytes:
         axes = drawn.subplots(gridspec_kw={"left": 0.07, "right": 0.98, "top": 0.9, "bottom": 0.2})
         draw_hypnogram(axes, hypnogram, "")
         _draw_lights(axes, in_bed_s)
-        end_s = hypnogram.onsets_s[-1] + EPOCH_S
-        draw_time_axis(axes, (hypnogram.offset_s / 3600, end_s / 3600), hypnogram.start)
+        ends_s = [hypnogram.offset_s, hypnogram.onsets_s[-1] + EPOCH_S]
+        ends_s += [moment_s for moment_s in in_bed_s or () if moment_s is not None]
+        draw_time_axis(axes, (min(ends_s) / 3600, max(ends_s) / 3600), hypnogram.start)
         return png(drawn)
 
 
@@ -179,6 +193,6 @@ def show_night(night: NightPrediction) -> Figure:
     from matplotlib import pyplot
 
     with figure(10, 1, layout=None, make=pyplot.figure) as drawn:
-        _draw(drawn, night, None, None)
+        _draw(drawn, night, None, None, night.periods)
         drawn.axes[0].set_title(" ".join(night.notes), loc="left", fontsize=8)
         return drawn

@@ -28,7 +28,7 @@ def random_hypnogram(rng):
 
 
 def results(references, judged):
-    night, _ = against_panel("ann", references, judged, overlap=True)
+    (night,), _ = against_panel("ann", references, judged, overlap=True)
     scores = [night.scores[name] for name in ("kappa", "accuracy", "weighted_f1")]
     statistics = [side[key] for side in night.statistics for key in sorted(side)]
     return np.array([*night.confusion.ravel(), *scores, *statistics], float)
@@ -50,7 +50,7 @@ def test_no_result_depends_on_the_order_of_the_references(count):
 def test_the_lights_are_the_median_of_the_references_that_mark_them():
     night = Hypnogram("night", np.array([0] * 10 + [2] * 10, np.int8))
     marked = [dataclasses.replace(night, events=(Event(s, 0, "Lights off"),)) for s in (60, 180)]
-    compared, _ = against_panel("ann", [night, *marked], night)
+    (compared,), _ = against_panel("ann", [night, *marked], night)
     assert [side["aasm_sleep_latency_min"] for side in compared.statistics] == [3, 3]
 
 
@@ -59,12 +59,12 @@ def test_a_cut_hypnogram_keeps_its_own_artefacts_and_caveats():
     reference = Hypnogram("expert", stages, origins=(Clock(datetime.time(22, 0)),))
     test = Hypnogram("model", stages[2:], origins=(Clock(datetime.time(22, 1)),))
     test = dataclasses.replace(test, artefacts_s=(30.0,), caveats=("LEAKY",))
-    night, _ = against_panel("ann", [reference], test, overlap=True)
+    (night,), _ = against_panel("ann", [reference], test, overlap=True)
     assert night.test.artefacts.tolist() == [False, True, False, False]
     assert night.test.caveats == ("LEAKY",) and not night.reference.artefacts.any()
 
 
 def test_a_night_without_a_common_scored_epoch_is_not_compared():
     reference = Hypnogram("expert", np.array([0, 2, 2], np.int8))
-    with pytest.raises(SleepjaxError, match="No epoch is scored in both"):
-        against_panel("ann", [reference], Hypnogram("device", np.full(3, -1, np.int8)))
+    (outcome,), _ = against_panel("ann", [reference], Hypnogram("device", np.full(3, -1, np.int8)))
+    assert isinstance(outcome, SleepjaxError) and "No epoch is scored in both" in str(outcome)

@@ -14,9 +14,9 @@ from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from sleepjax.commands.study import table
-from sleepjax.commands.study.summary import Summary
+from sleepjax.commands.study.summary import Summary, statistics_files
 from sleepjax.core.errors import say
-from sleepjax.core.files import PathLike, json_text, readable
+from sleepjax.core.files import PathLike, readable
 from sleepjax.core.outputs import Outputs
 from sleepjax.core.record import REMOVED, output_stem
 from sleepjax.datasets.finding.outputs import unrecorded_night
@@ -28,6 +28,8 @@ from sleepjax.datasets.finding.stored import (
     relative_to,
     resolved,
     stored_nights,
+    summary_stems,
+    without_period,
 )
 from sleepjax.datasets.subject_table import NO_ROW, Row
 
@@ -130,7 +132,8 @@ class Study:
     @functools.cached_property
     def unrecorded(self) -> dict[str, StoredNight]:
         """The results of `score` that the record lacks, except those under a given night's stem."""
-        stems = (file.name.removesuffix(SUMMARY) for file in self.folder.glob(f"*{SUMMARY}"))
+        files = self.folder.glob(f"*{SUMMARY}")
+        stems = dict.fromkeys(without_period(file.name.removesuffix(SUMMARY)) for file in files)
         others = (stem for stem in stems if not (stem in self.given or self.outputs.entry(stem)))
         return {stem: night for stem in others if (night := unrecorded_night(self.folder, stem))}
 
@@ -162,14 +165,14 @@ class Study:
         new = dataclasses.replace(stored.sources, **labels, summary=summary)
         if new == stored.sources:
             return False
-        files = {stored.stem + SUMMARY: json_text(summary)}
+        files = statistics_files(stored.stem, summary)
         leave = [name for name in stored.entry.files if name not in files]
         self.outputs.write(files, vars(new), stored.stem, updates=stored.entry, leave=leave)
         return True
 
     def fail(self, stem: str, error: Exception, is_outdated: bool) -> None:
         """Gives a night a row with the error, unless its earlier results are still valid."""
-        if is_outdated or not (self.folder / (stem + SUMMARY)).exists():
+        if is_outdated or not summary_stems(self.folder, stem):
             given = self.sources(stem, NO_ROW)
             cause = readable(" ".join(str(error).split()))
             self._failures[stem] = table.Failure(given.night, given.path, given.root, cause)

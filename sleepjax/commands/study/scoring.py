@@ -11,7 +11,7 @@ from sleepjax.commands.study.folder import Given, Study, given_below
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.files import readable
 from sleepjax.datasets.finding.nights import FoundNight, find_nights
-from sleepjax.datasets.finding.stored import REPORT, STAGES_CSV, Sources, StoredNight
+from sleepjax.datasets.finding.stored import STAGES_CSV, Sources, StoredNight
 from sleepjax.datasets.finding.subjects import subjects_by_path
 from sleepjax.io.recordings import stem_of
 
@@ -118,7 +118,7 @@ class NightJob:
             earlier.entry.is_complete
             and earlier.sources.settings == self._sources.settings
             and set(earlier.sources.exports) == set(self._scorer.formats)
-            and (self._stem + REPORT in earlier.entry.files or not self._scorer.reports)
+            and (earlier.has_report or not self._scorer.reports)
         )
 
     def write(self, scored: Scored | None) -> str:
@@ -136,7 +136,9 @@ class NightJob:
         night, corrections = corrected.with_corrections(scored.night, reviewed, stem)
         files, found_summary = self._scorer.files(stem, found, scored._replace(night=night), whose)
         sources = sources.with_stages(night.hypnogram)
-        sources = dataclasses.replace(sources, corrections=corrections, summary=found_summary)
+        sources = dataclasses.replace(
+            sources, corrections=corrections, summary=found_summary, periods=night.lights.periods
+        )
         corrected.make_way(study, stem, reviewed.night if reviewed else None)
         leave = corrected.files_to_leave(self._reviewed, night, stem, sources, files)
         updates = self._updates.entry if self._updates else None

@@ -1,20 +1,27 @@
-"""Writes `study.csv` and `index.html`, which have one row for each night of an output folder."""
+"""Writes `study.csv` and `index.html`, with a row for each night or nap of an output folder."""
 
 import contextlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
 from etils import epath
 
-from sleepjax.commands.study.summary import Summary
+from sleepjax.commands.study.summary import PERIOD_KEYS, Summary
 from sleepjax.core.caveats import NO_REM
 from sleepjax.core.errors import SleepjaxError, listing, say, warn
 from sleepjax.core.files import PathLike, as_path, read_json, readable
 from sleepjax.core.outputs import Outputs
 from sleepjax.core.record import Entry, read_entry
 from sleepjax.datasets.finding.predictions import header_key
-from sleepjax.datasets.finding.stored import REPORT, SUMMARY, Sources, stored_nights
+from sleepjax.datasets.finding.stored import (
+    REPORT,
+    SUMMARY,
+    Sources,
+    by_period,
+    stored_nights,
+    without_period,
+)
 from sleepjax.evaluation import statistics
 from sleepjax.io.export import csv_text
 from sleepjax.io.tables.cells import read_text, split_rows
@@ -25,10 +32,11 @@ _KIND = "study"
 _FIRST_COLUMNS = ["stem", "recording", "failure", "models", "channels", "flagged_share"]
 _WHOSE = ("night", "subject", "group")
 _LIGHTS = ("lights_off", "lights_on", "lights_off_s", "lights_on_s", "lights_known")
-_FIGURES = (*_LIGHTS, *statistics.KEYS, "corrected_epochs", "kappa")
+_FIGURES = (*PERIOD_KEYS, *_LIGHTS, *statistics.KEYS, *statistics.MSLT, "corrected_epochs", "kappa")
 _TEXTS = {
     "subject": "Subject",
     "group": "Group",
+    "period_start": "Start",
     "lights_off": "Lights out",
     "lights_on": "Lights on",
     "corrected_epochs": "Corrected epochs",
@@ -41,6 +49,8 @@ _NUMBERS = {
     "aasm_waso_min": "WASO",
     "aasm_efficiency_percent": "Efficiency",
     **{f"aasm_{name.lower()}_percent": name for name in ("N3", "Deep", "REM")},
+    "mslt_mean_sleep_latency_min": "MSLT: mean latency",
+    "mslt_sleep_onset_rem_periods": "MSLT: sleep-onset REM",
     "event_epoch_share": "With events",
     "flagged_share": "Flagged",
 }
@@ -93,14 +103,18 @@ def write(
         failed = {s: Failure(*f) for s, f in earlier.sources["failures"].items()} if earlier else {}
         failures = {s: f for s, f in failed.items() if still_stands(s, f)} | dict(failures)
         stored = {night.stem: night.sources for night in stored_nights(folder)}
-        summaries = {s: each for s, each in _summaries(folder, stored).items() if s not in failures}
+        summaries = _summaries(folder, stored, failures)
         rows = {stem: _row(summary) for stem, summary in summaries.items()}
         for stem, failure in failures.items():
             name = readable(PurePosixPath(failure.path).name)
             rows[stem] = {"recording": name, "night": failure.night, "failure": failure.cause}
         rows = {stem: {"stem": stem, **rows[stem]} for stem in sorted(rows)}
         ours = _columns(rows, summaries)
-        contents = {stem: sources.contents for stem, sources in stored.items()}
+        contents = {
+            name: _identity(sources.contents, own)
+            for stem, sources in stored.items()
+            for name, own in by_period(stem, sources.summary).items()
+        }
         added = _added_columns(folder, earlier)
         if earlier:
             before = earlier.sources["contents"]
@@ -116,15 +130,32 @@ def write(
         )
 
 
-def _summaries(folder: epath.Path, stored: dict[str, Sources]) -> dict[str, Summary]:
-    """Returns the summary of each night, also of those that the record lacks."""
-    found = {stem: sources.summary for stem, sources in stored.items()}
+def _summaries(
+    folder: epath.Path, stored: dict[str, Sources], failed: Collection[str]
+) -> dict[str, Summary]:
+    """Returns the summary of each period in bed, also of those that the record lacks."""
+    found: dict[str, Summary] = {}
+    for stem in stored.keys() - failed:
+        found |= by_period(stem, stored[stem].summary)
     for file in folder.glob(f"*{SUMMARY}"):
-        if (stem := file.name.removesuffix(SUMMARY)) not in found:
+        stem = file.name.removesuffix(SUMMARY)
+        if not any(each in stored or each in failed for each in (stem, without_period(stem))):
             with contextlib.suppress(SleepjaxError, KeyError, TypeError):  # It is someone else's.
                 _row(summary := read_json(file))
                 found[stem] = summary
-    return {stem: summary for stem, summary in found.items() if summary}
+    return {stem: found[stem] for stem in sorted(found) if found[stem]}
+
+
+def _identity(contents: str, summary: Summary) -> str:
+    """Returns what identifies a row, whatever its stem.
+
+    A dated period keeps its identity in a later export, in which it may have another number.
+    """
+    if "period_number" not in summary:
+        return contents
+    if "-" in (summary["period_start"] or ""):
+        return f"{summary['period_start']} {summary.get('aasm_tst_min')}"
+    return f"{contents} {summary['period_number']}"
 
 
 def _row(summary: Summary) -> Row:
@@ -222,7 +253,7 @@ def _page(folder: epath.Path, by_stem: dict[str, Row]) -> str:
         numbers={key: title for key, title in _NUMBERS.items() if key in present},
         definitions={
             key: text
-            for key, text in (statistics.AASM | statistics.OTHERS).items()
+            for key, text in (statistics.AASM | statistics.OTHERS | statistics.MSLT).items()
             if key in present
         },
     )

@@ -7,6 +7,7 @@ An edited file whose stages differ from those is a correction.
 import contextlib
 import dataclasses
 import glob
+import itertools
 import re
 import tempfile
 from pathlib import Path
@@ -81,8 +82,8 @@ def read_corrected(night: StoredNight, file: Path, stage_column: str = "") -> Hy
     events = [event for event in found.events if event.name not in ("Lights off", "Lights on")]
     # Earlier releases filled in unknown lights, and had no key "night".
     if summary.get("lights_known") or "night" in summary:
-        for state in ("off", "on"):
-            if (onset_s := summary[f"lights_{state}_s"]) is not None:
+        for period, state in itertools.product(summary.get("periods", [summary]), ("off", "on")):
+            if (onset_s := period[f"lights_{state}_s"]) is not None:
                 events.append(Event(onset_s, 0, f"Lights {state}"))
     if edits.corrected:
         say(readable(f"{file.parent / listing(edits.corrected)} is used as the correction."))

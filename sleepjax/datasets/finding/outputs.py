@@ -34,6 +34,7 @@ from sleepjax.datasets.finding.stored import (
     has_stages,
     is_alike,
     stored_nights,
+    summary_stems,
 )
 from sleepjax.datasets.subject_table import Row
 from sleepjax.io.annotations.marks import Options
@@ -117,11 +118,16 @@ def unrecorded_night(out: PathLike, stem: str) -> StoredNight | None:
     folder = as_path(out)
     if is_bucket(folder) or not (folder / (stem + STAGES_CSV)).is_file():
         return None
-    table, summary = Path(folder, stem + STAGES_CSV), _summary(Path(folder, stem + SUMMARY))
+    stems = summary_stems(folder, stem) or [stem]
+    periods = [_summary(Path(folder, each + SUMMARY)) for each in stems]
+    table, summary = Path(folder, stem + STAGES_CSV), periods[0]
+    if len(periods) > 1 and all(periods):
+        summary = summary | {"periods": periods}
     if not (summary or read_predictions(table)):
         return None
-    ends = STAGES_CSV, STAGES_EDF, SUMMARY, REPORT, REVIEW
-    names = [*(stem + end for end in ends), *_exports(table.parent, stem, summary)]
+    names = [stem + end for end in (STAGES_CSV, STAGES_EDF, REVIEW)]
+    names += [each + end for each in stems for end in (SUMMARY, REPORT)]
+    names += _exports(table.parent, stem, summary)
     files = {name: "" for name in names if (folder / name).is_file()}
     sources = Sources("score", summary.get("night", stem), row=_row(summary), summary=summary)
     if written := _as_written(table):

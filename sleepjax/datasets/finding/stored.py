@@ -1,6 +1,7 @@
 """The nights that `score` and `stats` have written into an output folder."""
 
 import dataclasses
+import glob
 import os
 import re
 from collections.abc import Sequence
@@ -8,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from etils import epath
 
 from sleepjax.core.files import PathLike, is_bucket
 from sleepjax.core.hypnogram import Hypnogram
@@ -40,6 +42,8 @@ class Sources:
         corrections: The stage that a person gave to an epoch, by the epoch's number.
         row: The fields of the night's row in `subjects.csv`, if it had one.
         summary: The contents of `STEM.statistics.json`. It is empty while a night is followed.
+            A file with several periods in bed has the fields of each in a list under "periods".
+        periods: The periods in bed, if given lights or a reference have settled them.
     """
 
     command: str
@@ -59,6 +63,7 @@ class Sources:
     corrections: dict[str, str] = dataclasses.field(default_factory=dict)
     row: dict[str, Any] | None = None
     summary: dict[str, Any] = dataclasses.field(default_factory=dict)
+    periods: Sequence[Sequence[Any]] = dataclasses.field(default_factory=list)
 
     def with_stages(self, hypnogram: Hypnogram) -> "Sources":
         artefacts = np.flatnonzero(hypnogram.artefacts).tolist()
@@ -97,6 +102,10 @@ class StoredNight:
         return self.entry.name
 
     @property
+    def has_report(self) -> bool:
+        return any(name.endswith(REPORT) for name in self.entry.files)
+
+    @property
     def path(self) -> Path:
         """The recording or hypnogram that was read. It may no longer exist."""
         return resolved(self.sources.path, self.entry.folder)
@@ -104,6 +113,30 @@ class StoredNight:
     @property
     def root(self) -> Path:
         return resolved(self.sources.root, self.entry.folder)
+
+
+def period_stems(stem: str, count: int) -> list[str]:
+    """Returns the stem of the statistics and the report of each period in bed."""
+    digits = len(str(count))
+    return [stem] if count == 1 else [f"{stem}.period{n:0{digits}}" for n in range(1, count + 1)]
+
+
+def without_period(stem: str) -> str:
+    return re.sub(r"\.period\d+$", "", stem)
+
+
+def by_period(stem: str, summary: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """Returns the contents of each statistics file of a night, by its stem."""
+    shared = {key: value for key, value in summary.items() if key != "periods"}
+    periods = [shared | own for own in summary.get("periods", [{}])]
+    return dict(zip(period_stems(stem, len(periods)), periods, strict=True))
+
+
+def summary_stems(folder: epath.Path, stem: str) -> list[str]:
+    """Returns the stems of the statistics files that a folder has of a night."""
+    files = folder.glob(f"{glob.escape(stem)}*{SUMMARY}")
+    stems = sorted(file.name.removesuffix(SUMMARY) for file in files)
+    return [each for each in stems if stem in (each, without_period(each))]
 
 
 def stored_nights(folder: PathLike) -> list[StoredNight]:

@@ -1,0 +1,184 @@
+"""Puts the hypnograms of one night on one time axis, by their clocks and their time zones."""
+
+import dataclasses
+import datetime
+import itertools
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import EPOCH_S, UNSCORED
+from sleepjax.core.origin import (
+    ZONES_H,
+    Dated,
+    Elapsed,
+    Origin,
+    Zoned,
+    clock_of,
+    clock_text,
+    seconds_of_day,
+)
+from sleepjax.core.recording import DAY_S
+from sleepjax.evaluation.metrics import confusion_matrix, rates
+from sleepjax.evaluation.periods import find_periods, overlap_s
+
+_NEAR_S = 15 * 60  # Time zones lie half an hour apart, with hardly an exception.
+# The stages settle a time zone if their kappa is so much higher than in any other zone.
+_CLEAR_KAPPA, _FEWEST_EPOCHS = 0.15, 120
+
+
+def on_one_clock(
+    references: Sequence[Hypnogram], tests: Sequence[Hypnogram], notes: list[str]
+) -> list[Hypnogram]:
+    """Returns the references and then the tests, with their times counted from one moment.
+
+    That moment is the earliest clock time of the references or, if they have none, of the tests.
+    A hypnogram without a clock is taken to count from there.
+
+    Raises:
+        SleepjaxError: The files do not settle a time zone, or which of several nights is meant.
+    """
+    given, count = [*references, *tests], len(references)
+    hypnograms = _in_one_zone([_with_one_origin(each, given) for each in given], count, notes)
+    for one, other in itertools.permutations(hypnograms, 2):
+        _check_night_is_known(one, other)
+    clock = _earliest(hypnograms[:count]) or _earliest(hypnograms[count:]) or hypnograms[0]
+    return [
+        each.moved(_later_s(each.origins[0], clock.origins[0]), clock.origins)
+        for each in hypnograms
+    ]
+
+
+def start_text(hypnogram: Hypnogram) -> str:
+    """Returns when the first epoch starts, as exactly as the file states it."""
+    if hypnogram.start is None:
+        return f"{hypnogram.offset_s:g} s"
+    clock = clock_text(hypnogram.start, hypnogram.offset_s)
+    return f"{hypnogram.date_at(hypnogram.offset_s) or ''} {clock}".strip()
+
+
+def _later_s(origin: Origin, other: Origin) -> float:
+    """Returns how long after `other` an origin lies. Two UTC offsets make it the true interval."""
+    if isinstance(origin, Zoned) and isinstance(other, Zoned):
+        return (origin.moment - other.moment).total_seconds()
+    if isinstance(origin, Dated | Zoned) and isinstance(other, Dated | Zoned):
+        moments = [each.moment.replace(tzinfo=None) for each in (origin, other)]
+        return (moments[0] - moments[1]).total_seconds()
+    clock, other_clock = clock_of(origin), clock_of(other)
+    if clock is None or other_clock is None:
+        return 0.0
+    return math.remainder(seconds_of_day(clock) - seconds_of_day(other_clock), DAY_S)
+
+
+def _with_one_origin(hypnogram: Hypnogram, among: Sequence[Hypnogram]) -> Hypnogram:
+    """Of the orders of day and month, takes the one that is nearest to the others' dates."""
+    others = [o for each in among if each is not hypnogram and each.date for o in each.starts]
+    origin = min(
+        hypnogram.starts, key=lambda own: min((abs(_later_s(own, o)) for o in others), default=0)
+    )
+    if any(isinstance(each, Elapsed) for each in hypnogram.starts):
+        origin = Elapsed()
+    return dataclasses.replace(hypnogram, origins=(origin,))
+
+
+def _earliest(hypnograms: Sequence[Hypnogram]) -> Hypnogram | None:
+    timed = sorted((each for each in hypnograms if each.start), key=lambda each: not each.date)
+    return min(timed, key=lambda each: _later_s(each.origins[0], timed[0].origins[0]), default=None)
+
+
+def _check_night_is_known(one: Hypnogram, other: Hypnogram) -> None:
+    """Without two dates, one night could be any night of a longer file."""
+    is_longer = other.extent_s[1] - one.extent_s[1] > DAY_S / 2
+    if not is_longer or (one.date and other.date) or len(find_periods(other)) < 2:
+        return
+    # A hypnogram of the same recording has its very start.
+    if not (one.start and one.start == other.start):
+        raise SleepjaxError(
+            f"{other.name} has several nights, and without dates in both files it is unclear which "
+            f"one {one.name} is. Add the dates, or save that night in a file of its own."
+        )
+
+
+def _in_one_zone(hypnograms: list[Hypnogram], references: int, notes: list[str]) -> list[Hypnogram]:
+    """Converts all times with a UTC offset to the zone of those without, or to the reference's."""
+    # References come first, in an order that does not depend on how they were given.
+    ranked = [*sorted(hypnograms[:references], key=start_text), *hypnograms[references:]]
+    zoned = [(each, o.moment) for each in ranked if isinstance(o := each.origins[0], Zoned)]
+    if not zoned:
+        return hypnograms
+    first, moment = zoned[0]
+    local = next((h for h in ranked if h.start and not isinstance(h.origins[0], Zoned)), None)
+    zone = _zone_of(local, first, moment, notes) if local else moment.tzinfo
+
+    def converted(origin: Origin) -> Origin:
+        if not isinstance(origin, Zoned):
+            return origin
+        there = origin.moment.astimezone(zone)
+        return Dated(there.replace(tzinfo=None)) if local else Zoned(there)
+
+    return [dataclasses.replace(h, origins=(converted(h.origins[0]),)) for h in hypnograms]
+
+
+def _zone_of(
+    local: Hypnogram, zoned: Hypnogram, moment: datetime.datetime, notes: list[str]
+) -> datetime.tzinfo | None:
+    """Returns the time zone of a hypnogram that does not state it.
+
+    The stages settle it if they agree clearly best in one zone. Otherwise it is the zone in which
+    both files start and end together. Failing that, a written offset is taken for the local one.
+    """
+    written = moment.tzinfo
+    zones = [written, *(datetime.timezone(datetime.timedelta(hours=h)) for h in ZONES_H)]
+    moved: dict[datetime.tzinfo | None, Hypnogram] = {}
+    for zone in zones:
+        by_s = _later_s(Dated(moment.astimezone(zone).replace(tzinfo=None)), local.origins[0])
+        # Without a date, zones that lie a day apart are one reading.
+        if all(abs(each.offset_s - zoned.offset_s - by_s) > 1 for each in moved.values()):
+            moved[zone] = zoned.moved(by_s, local.origins)
+    kappas = {zone: _kappa(local, each) for zone, each in moved.items()}
+    best, second = sorted(kappas, key=kappas.__getitem__, reverse=True)[:2]
+    own, theirs = (
+        np.array([period.span_s or each.extent_s for period in find_periods(each)])
+        for each in (local, zoned)
+    )
+    # For each zone: how much later the nearest of its periods starts and ends.
+    lags_s = {}
+    for zone, each in moved.items():
+        lags = (theirs[:, None] + each.offset_s - zoned.offset_s - own).reshape(-1, 2)
+        lags_s[zone] = lags[np.abs(lags).max(axis=1).argmin()]
+    fitting = [zone for zone, lags in lags_s.items() if np.abs(lags).max() < _NEAR_S]
+    is_shifted = np.all(lags_s[written] > 2 * _NEAR_S) or np.all(lags_s[written] < -2 * _NEAR_S)
+    if kappas[best] - max(kappas[second], 0) >= _CLEAR_KAPPA:
+        found, why = best, "their stages agree clearly best"
+    elif fitting:
+        found = min(fitting, key=lambda zone: np.abs(lags_s[zone]).max())
+        why = "they start and end together"
+    elif moment.utcoffset() and not is_shifted and kappas[best] - kappas[written] < _CLEAR_KAPPA:
+        return written
+    else:
+        raise SleepjaxError(
+            f"{zoned.name} is in the time zone {written} and starts at {start_text(zoned)}. "
+            f"{local.name} states no time zone and starts at {start_text(local)}. The files do not "
+            "show how their clocks differ. Write the UTC offset in both files, or in neither."
+        )
+    if found != written:
+        notes.append(
+            f"{local.name} states no time zone, and {zoned.name} is in {written}. The first is "
+            f"taken to be in {found}, where {why}."
+        )
+    return found
+
+
+def _kappa(one: Hypnogram, other: Hypnogram) -> float:
+    """Returns 0 unless the two share half of the shorter one, and enough epochs to judge."""
+    if not overlap_s(one.extent_s, other.extent_s):
+        return 0.0
+    facing = other.stages_at(one.onsets_s + EPOCH_S / 2)
+    confusion = confusion_matrix(one.stages, facing, len(one.classes))
+    fewest = min(np.sum(each.stages != UNSCORED) for each in (one, other))
+    if confusion.sum() < max(fewest / 2, _FEWEST_EPOCHS):
+        return 0.0
+    return float(np.nan_to_num(rates(confusion)["kappa"]))
