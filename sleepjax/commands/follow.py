@@ -25,7 +25,7 @@ from sleepjax.datasets.finding.corrections import changes_between, find_edits, s
 from sleepjax.datasets.finding.nights import FoundNight, nights_among
 from sleepjax.datasets.finding.stored import STAGES_CSV, Sources, StoredNight
 from sleepjax.datasets.store.cache_key import digest
-from sleepjax.evaluation.lights import time_in_bed
+from sleepjax.evaluation.lights import read_lights
 from sleepjax.inference import prediction, scoring
 from sleepjax.inference.live import Arrived, LiveNight, Outputs
 from sleepjax.inference.prediction import NightPrediction
@@ -194,8 +194,8 @@ class _Follower:
             place = self._source.header.channels.index(self._night.picks[0].channel)
             shown = preprocess(recording, [Pick(recording.channels[place])], Preprocessing())
         night = self._prediction(prediction.probabilities_in(rows, self._classes))
-        in_bed_s = time_in_bed(recording, *found.row.lights(*scorer.lights))
-        night = dataclasses.replace(night, in_bed_s=in_bed_s)
+        lights = read_lights(recording, *found.row.lights(*scorer.lights))
+        night = dataclasses.replace(night, lights=lights)
         night.notes.extend(prediction.reliability_notes(night))
         signal = prediction.thinned(shown.signals[: len(rows), :, 0])
         return Scored(night, signal, [])

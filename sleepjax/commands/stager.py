@@ -11,7 +11,7 @@ from sleepjax.commands.scored_night import ScoredNight
 from sleepjax.core.errors import SleepjaxError, check_choice, warn
 from sleepjax.core.labels import UNSCORED
 from sleepjax.core.recording import Channel, Recording, microvolts_per
-from sleepjax.evaluation.lights import Moment, time_in_bed
+from sleepjax.evaluation.lights import Moment, read_lights
 from sleepjax.inference.live import LiveNight
 from sleepjax.inference.prediction import LOW_CONFIDENCE, flag_text
 from sleepjax.inference.scoring import (
@@ -137,8 +137,8 @@ class Stager:
             lights_on: Likewise.
         """
         opened = self._open(recording, rate_hz, unit)
-        in_bed_s = time_in_bed(opened, lights_off, lights_on)
-        night = score_night(self._ensembles, opened, _joined(channels), unit, in_bed_s=in_bed_s)[0]
+        lights = read_lights(opened, lights_off, lights_on)
+        night = score_night(self._ensembles, opened, _joined(channels), unit, lights=lights)[0]
         return ScoredNight(**vars(night))
 
     def embed(

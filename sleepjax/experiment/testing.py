@@ -101,7 +101,7 @@ class Tester:
         with self.selection.plan.reading():
             recording, hypnogram = epoching.read_labelled(night, self.selection.plan)
             hypnogram.in_classes(self.selection.data.classes)
-            self._lights(night, recording)
+            self._lights(night, recording, hypnogram)
             for ensemble in self.ensembles:
                 self._leads(ensemble, recording)
 
@@ -130,7 +130,7 @@ class Tester:
                         signals, usable = epochs.signals[span], epochs.usable[span]
                         by_lead.append(ensemble.predict(signals.__getitem__, usable))
                 outputs.append(scoring.mean_of(by_lead))
-            entry["lights"] = self._lights(night, recording)
+            entry["lights"] = self._lights(night, recording, hypnogram)
         return _Tested(entry | {"warnings": warnings}, index, scoring.mean_of(outputs))
 
     @functools.cached_property
@@ -139,10 +139,10 @@ class Tester:
         rows = rows_of(nights, self.selection.data.source)
         return {night.name: row for night, row in zip(nights, rows, strict=True)}
 
-    def _lights(self, night: Night, recording: Recording) -> InBed:
+    def _lights(self, night: Night, recording: Recording, hypnogram: Hypnogram) -> InBed:
         if not self.reads_lights:
             return None
-        return time_in_bed(recording, *self._rows[night.name].lights())
+        return time_in_bed(recording, *self._rows[night.name].lights(), hypnogram)
 
     def _leads(self, ensemble: Ensemble, recording: Recording) -> list[list[Pick]]:
         channels = scoring.channels_for(ensemble, self.ensembles, self.channels)

@@ -12,7 +12,7 @@ from sleepjax.core.files import PathLike
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.datasets.simulator import is_simulated
-from sleepjax.evaluation.statistics import InBed
+from sleepjax.evaluation.periods import NO_LIGHTS, Lights
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction, reliability_notes, thinned
 from sleepjax.inference.published import WeightsUnavailable
@@ -143,7 +143,7 @@ def score_night(
     channels: str = "",
     unit: str = "",
     offset_s: float = 0,
-    in_bed_s: InBed = None,
+    lights: Lights = NO_LIGHTS,
 ) -> tuple[NightPrediction, np.ndarray]:
     """The prediction, and some epochs of the first channel for a plot."""
     outputs, labels, faults = [], [], []
@@ -180,7 +180,7 @@ def score_night(
         quality=flags,
         models=names_of(ensembles),
         start=recording.start,
-        in_bed_s=in_bed_s,
+        lights=lights,
         date=recording.date,
         disputed=_disputed([each["stage"] for each in outputs if "stage" in each]),
     )
