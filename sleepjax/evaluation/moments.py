@@ -43,6 +43,7 @@ def times_from_start(moment: Moment, recording: Recording, state: State) -> list
         reading = float(moment) if math.isfinite(moment) else None
     else:
         reading = _read(text, recording, state, what)
+    is_daily = isinstance(reading, ClockTime) and not reading.date
     if reading is None:
         raise SleepjaxError(
             f"{what} is not a time.\nGive a clock time such as 23:10, or seconds from the start "
@@ -51,7 +52,7 @@ def times_from_start(moment: Moment, recording: Recording, state: State) -> list
     seconds = _place(reading, recording, what) if isinstance(reading, ClockTime) else reading
     if not -_FARTHEST_S <= seconds <= recording.duration_s + _FARTHEST_S:
         raise _outside(recording, what)
-    if isinstance(reading, ClockTime) and not reading.date and recording.duration_s > DAY_S:
+    if is_daily and recording.duration_s > DAY_S:
         return [seconds + DAY_S * day for day in range(-1, int(recording.duration_s // DAY_S) + 2)]
     return [seconds]
 

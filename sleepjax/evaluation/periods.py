@@ -26,6 +26,7 @@ _UNSCORED_H, _AWAKE_H, _LIT_H = (2, 4, 6), (4, 6, 6), (1, 2, 4)
 # A break lies in the day if its middle does.
 _DAYTIME = (datetime.time(7), datetime.time(22, 30))
 _LONGEST_NIGHT_S = 16 * _HOUR_S
+_LONGEST_DAY_S = 25 * _HOUR_S  # Wake does not divide a recording of one day, as in Sleep-EDF.
 _LONGEST_EDGE_S = 3 * _HOUR_S  # Longer wake before or after a period's sleep is not in bed.
 # The naps of a sleep latency test last at most 40 minutes, and start two hours apart.
 _LONGEST_NAP_S, _BETWEEN_NAPS_S, _FEWEST_NAPS = _HOUR_S, (45 * 60, 4 * _HOUR_S), 3
@@ -82,7 +83,8 @@ def find_periods(hypnogram: Hypnogram, lights: Lights = NO_LIGHTS) -> list[Perio
         for number, period in enumerate(found)
         if _counts(period, hypnogram, number in naps, bool(lights.dark))
     ]
-    if len(found) == 1 and _is_marked(found[0].lights):
+    is_one_day = _length_s(hypnogram.extent_s) <= _LONGEST_DAY_S
+    if len(found) == 1 and (_is_marked(found[0].lights) or (is_one_day and found[0].starts_asleep)):
         return [Period(lights=found[0].lights)]
     return found or [Period(lights=_lights_in((-math.inf, math.inf), hypnogram, lights.dark))]
 
@@ -240,9 +242,8 @@ def _cuts_s(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[float]:
     nights = [pair for pair in pairs if _length_s(pair) <= _LONGEST_NIGHT_S]
     scored = scored_spans(hypnogram)
     gaps = [each for each in _breaks(scored) if _is_long(hypnogram, each, _UNSCORED_H)]
-    wake = [
-        each for each in _breaks(_sleep_spans(hypnogram)) if _is_long(hypnogram, each, _AWAKE_H)
-    ]
+    sleep = _sleep_spans(hypnogram) if _length_s(hypnogram.extent_s) > _LONGEST_DAY_S else []
+    wake = [each for each in _breaks(sleep) if _is_long(hypnogram, each, _AWAKE_H)]
     unmarked = [
         each
         for each in (*gaps, *wake)

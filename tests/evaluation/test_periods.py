@@ -78,8 +78,10 @@ def test_long_breaks_separate_periods(text, hour, minutes):
         ("N2_40 ?25 " * 7, 455),
         ("N2_100 W300 N2_100", 500),
         ("off N2_60 ?420 N2_60 on", 540),
-        (f"N1_20 W400 off {NIGHT} on", 420),
+        (f"N1_20 W1200 off {NIGHT} on", 420),
+        (f"W100 N2_30 W500 {NIGHT} W390", 1440),
         (f"W500 {NIGHT} W500", 1420),
+        (f"W400 {NIGHT} W100 ?300 W100", 1320),
     ],
 )
 def test_a_night_with_breaks_stays_one_night(text, minutes, hour):
