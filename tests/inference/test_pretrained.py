@@ -202,10 +202,19 @@ def test_a_cohort_that_the_weights_saw_is_marked_as_a_leak(real, sleep_edf, tmp_
 
 def test_the_shipped_nightjar_is_small_has_learned_its_people_and_says_so(real, tmp_path):
     assert sum(file.stat().st_size for file in PACKAGED.rglob("*") if file.is_file()) < 2e6
-    assert Ensemble("nightjar").models[0].knows([*NIGHTS, "ucddb003"]) == list(NIGHTS)
-    own = {"data.name": "folder", "data.source": real / "ucddb/wake_n3"}
+    assert Ensemble("nightjar").models[0].knows([*NIGHTS, "ucddb002"]) == list(NIGHTS)
+    own = {"data.name": "folder", "data.source": real / "ucddb/nights"}
     results = sleepjax.evaluate_model("nightjar", own, tmp_path)
     assert results["leaky"] and results["pooled"]["stage"]["kappa"] > 0.8
+
+
+def test_nightjar_does_not_call_the_sleep_beside_much_n3_wake(real):
+    night = sleepjax.read_recording(real / "ucddb/nights/ucddb022.edf")
+    eeg = night.samples(night.channels[0]).reshape(-1, 3840)
+    truth = sleepjax.read_hypnogram(real / "ucddb/nights/ucddb022.tsv").stages
+    chosen = np.concatenate([np.flatnonzero(truth == 3)[-60:], np.flatnonzero(truth == 4)[:40]])
+    stages = Stager("nightjar").score(eeg[chosen].ravel(), rate_hz=128, unit="a.u.").stages
+    assert np.mean(stages[60:] == 0) < 0.25
 
 
 def test_a_folder_of_that_name_wins(trained, tmp_path, monkeypatch):
