@@ -161,7 +161,8 @@ def _read(ensembles: list[Ensemble], recording: Recording, channels: str, unit: 
     with collect_warnings():  # Scoring has given them.
         for each in ensembles:
             picks = each.leads(recording, scoring.channels_for(each, ensembles, channels))[0]
-            reads.append(_Read(each, picks, each.preprocess(recording, picks, unit)))
+            epochs = each.as_scored(each.preprocess(recording, picks, unit))
+            reads.append(_Read(each, picks, epochs))
     return reads
 
 

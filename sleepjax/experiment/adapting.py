@@ -79,6 +79,7 @@ def _with_traits_of(start: SavedModel, tuned: SavedModel) -> SavedModel:
         temperatures=temperatures | new.temperatures,
         adapted_from=start.title or old.adapted_from,
         unchecked_heads=tuple(untrained),
+        corrects_for_mix=old.corrects_for_mix and new.stage_classes == old.stage_classes,
     )
     return SavedModel(card, tuned.variables)
 

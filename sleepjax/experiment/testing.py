@@ -127,8 +127,7 @@ class Tester:
                         found = replay(lead, recording, hypnogram.offset_s, len(epochs.flags))
                         by_lead.append({head: values[span] for head, values in found.items()})
                     else:
-                        signals, usable = epochs.signals[span], epochs.usable[span]
-                        by_lead.append(ensemble.predict(signals.__getitem__, usable))
+                        by_lead.append(ensemble.predict(epochs, span))
                 outputs.append(scoring.mean_of(by_lead))
             entry["lights"] = self._lights(night, recording, hypnogram)
         return _Tested(entry | {"warnings": warnings}, index, scoring.mean_of(outputs))

@@ -48,6 +48,7 @@ class Card:
     stage_classes: int = len(STAGES)
     adapted_from: str = ""  # The pretrained model that `adapt` started from, whose caveats remain.
     unchecked_heads: tuple[str, ...] = ()  # Fine-tuning has changed their input, but not them.
+    corrects_for_mix: bool = False  # It scores in several passes, as `stage_mix` describes.
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> "Card":

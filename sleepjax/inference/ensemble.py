@@ -1,6 +1,7 @@
 """One saved model, or the folds of a run, as one predictor."""
 
 import dataclasses
+import functools
 from collections.abc import Sequence
 
 import jax
@@ -15,6 +16,8 @@ from sleepjax.core.recording import Recording
 from sleepjax.evaluation.calibration import apply_temperature
 from sleepjax.inference.card import UNKNOWN_SUBJECTS, SavedModel
 from sleepjax.inference.saved_model import check_complete, load_models
+from sleepjax.inference.stage_mix import Outputs, predict_with_own_mix
+from sleepjax.models.variables import Variables
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor, Reader, newest_program
 from sleepjax.signal.channels import Pick, Tie, find_channel, find_channels
@@ -128,20 +131,44 @@ class Ensemble:
             ]
         return unlike_roles(epochs, picks, roles, self.card.signal.rate_hz)
 
-    def predict(self, read: Reader, usable: np.ndarray) -> dict[str, np.ndarray]:
+    def predict(self, epochs: Epochs, span: slice = slice(None)) -> Outputs:
+        """Returns each head's probabilities for a span of a recording, NaN where it is unusable."""
+        usable = epochs.usable[span]
         if not usable.any():
-            shapes = {head: (len(usable), len(names)) for head, names in self.classes.items()}
-            return {head: np.full(shape, np.nan, np.float32) for head, shape in shapes.items()}
-        return self._combine([self._predictor.recording(v, read, usable) for v in self._variables])
+            return self._unknown(len(usable))
+        return self._combine([self._predict_with(each, epochs, span) for each in self._variables])
 
-    def predict_newest(self, window: np.ndarray, usable: np.ndarray) -> dict[str, np.ndarray]:
-        """For the last of one window's epochs, as a row."""
+    def _predict_with(self, variables: Variables, epochs: Epochs, span: slice) -> Outputs:
+        if self.card.corrects_for_mix:
+            # The scaling has measured the whole recording, so the mix is that of the whole too.
+            outputs = self._with_own_mix(variables, epochs)[0]
+            return {head: values[span] for head, values in outputs.items()}
+        read = epochs.signals[span].__getitem__
+        return self._predictor.recording(variables, read, epochs.usable[span])
+
+    def as_scored(self, epochs: Epochs) -> Epochs:
+        """Returns the epochs as the first model reads them in its last pass."""
+        if not (self.card.corrects_for_mix and epochs.usable.any()):
+            return epochs
+        read = self._with_own_mix(self._variables[0], epochs)[1]
+        return dataclasses.replace(epochs, signals=read(np.arange(len(epochs.flags))))
+
+    def _with_own_mix(self, variables: Variables, epochs: Epochs) -> tuple[Outputs, Reader]:
+        predict = functools.partial(self._predictor.recording, variables, usable=epochs.usable)
+        return predict_with_own_mix(predict, epochs)
+
+    def predict_newest(self, window: np.ndarray, usable: np.ndarray) -> Outputs:
+        """Returns each head's probabilities for the last epoch of one window, as a row."""
         if not usable[-1]:
-            return self.predict(window.__getitem__, usable[-1:])
+            return self._unknown(1)
         each = [self._newest(variables, window, usable) for variables in self._variables]
         return self._combine(jax.device_get(each))
 
-    def _combine(self, outputs: Sequence[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    def _unknown(self, count: int) -> Outputs:
+        shapes = {head: (count, len(names)) for head, names in self.classes.items()}
+        return {head: np.full(shape, np.nan, np.float32) for head, shape in shapes.items()}
+
+    def _combine(self, outputs: Sequence[Outputs]) -> Outputs:
         """From each of its models' probabilities: calibrated, averaged, and in its classes."""
         means = {}
         for head in self.classes:

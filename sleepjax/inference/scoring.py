@@ -154,7 +154,7 @@ def score_night(
             epochs = ensemble.preprocess(recording, picks, unit, offset_s)
             if len(epochs.flags) > _LONG_EPOCHS:
                 return_freed_memory()
-            by_lead.append(ensemble.predict(epochs.signals.__getitem__, epochs.usable))
+            by_lead.append(ensemble.predict(epochs))
             labels += [pick.label for pick in picks]
             faults += ensemble.implausible(epochs, picks)
             if not len(flags):

@@ -27,6 +27,25 @@ _STANDARD = np.array(
 )  # fmt: skip
 MEAN_DB, SD_DB = (np.interp(HERTZ, _STANDARD[:, 0], column) for column in _STANDARD.T[1:])
 
+# How each stage's mean spectrum differs from its night's, on average over the same two nights.
+STAGE_OFFSETS_DB = np.array(
+    [
+        # As (Hz, W, N1, N2, N3, REM).
+        (0.8, -4.2, -5.9, -1.9, 17.1, -9.0),
+        (2.0, -4.9, -4.2, 0.0, 13.7, -6.0),
+        (4.0, -3.0, -2.1, 0.5, 6.8, -1.1),
+        (6.5, -1.9, -1.3, 0.0, 4.9, -0.9),
+        (10, 1.8, -2.3, -1.2, 1.2, -6.3),
+        (13, -0.7, -1.7, 2.0, 0.3, -5.6),
+        (16, 3.8, 0.5, -0.7, -6.2, -3.6),
+        (20, 5.7, 1.0, -2.7, -7.3, -2.1),
+        (25, 7.6, 0.9, -4.3, -8.2, -4.5),
+        (32, 9.3, 0.3, -5.3, -9.7, -8.2),
+        (38, 10.1, -0.1, -5.9, -9.5, -10.6),
+        (44, 3.5, -3.0, -4.0, 2.8, -9.7),
+    ]
+)
+
 
 def taper() -> np.ndarray:
     """The periodic Hamming window, scaled so that a squared transform is a power density."""
@@ -50,15 +69,32 @@ def mean_spectra_db(epochs: np.ndarray) -> np.ndarray:
 
 
 def gains_for(own_db: np.ndarray) -> np.ndarray:
-    """The factor for each bin's amplitude, given the recording's mean spectrum."""
-    excess_db = own_db - MEAN_DB
+    """Returns the factor for each bin's amplitude, given the recording's mean spectrum."""
+    return _gains_against(own_db - MEAN_DB)
+
+
+def gains_for_mix(shares: np.ndarray) -> np.ndarray:
+    """Returns the factors that undo the part of `gains_for` that comes from the mix of stages.
+
+    Args:
+        shares: The shares of W, N1, N2, N3 and REM in the recording.
+    """
+    hertz, offsets_db = STAGE_OFFSETS_DB[:, 0], STAGE_OFFSETS_DB[:, 1:]
+    return 1 / _gains_against(np.interp(HERTZ, hertz, offsets_db @ shares))
+
+
+def _gains_against(excess_db: np.ndarray) -> np.ndarray:
     level_db = excess_db[(_LEVEL_HZ[0] <= HERTZ) & (_LEVEL_HZ[1] >= HERTZ)].mean()
     return 10 ** -((level_db + _OWN_SHARE * (excess_db - level_db)) / 40)
 
 
 def equalised(epochs: np.ndarray, gains: np.ndarray) -> np.ndarray:
-    """Filters each epoch alone. A cosine transform mirrors its ends, so no step is added."""
+    """Filters each epoch of [epochs, samples] or [epochs, samples, channels] on its own.
+
+    A cosine transform mirrors the ends of an epoch, so no step is added.
+    """
     from scipy import fft
 
     hertz = np.arange(epochs.shape[1]) * RATE_HZ / (2 * epochs.shape[1])
-    return fft.idct(fft.dct(epochs) * np.interp(hertz, HERTZ, gains).astype(np.float32))
+    factors = np.interp(hertz, HERTZ, gains).astype(np.float32)
+    return fft.idct(fft.dct(epochs.swapaxes(1, -1)) * factors).swapaxes(1, -1)

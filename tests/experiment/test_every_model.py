@@ -16,6 +16,7 @@ from sleepjax.models import Task, build_network
 from sleepjax.models.variables import abstract_variables
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
+from sleepjax.signal.quality import Flag
 from sleepjax.training.losses.model import Batch
 from sleepjax.training.state import Learner
 from sleepjax.training.step import sharded_step
@@ -66,11 +67,11 @@ def test_a_dead_half_hour_is_flagged_and_moves_no_distant_stage(run, lab, value)
         np.testing.assert_array_equal(found.stages[distant], clean.stages[distant])
         return
     # These models scale by the whole recording, so the dead stretch is compared after scaling.
-    signals = ensemble.preprocess(recording, ensemble.pick(recording)).signals
-    alive = np.ones(84, bool)
-    whole = ensemble.predict(signals.__getitem__, alive)["stage"]
-    alive[10:70], signals[10:70] = False, value
-    masked = ensemble.predict(signals.__getitem__, alive)["stage"]
+    epochs = ensemble.preprocess(recording, ensemble.pick(recording))
+    epochs.flags[:] = 0
+    whole = ensemble.predict(epochs)["stage"]
+    epochs.flags[10:70], epochs.signals[10:70] = Flag.FLAT, value
+    masked, alive = ensemble.predict(epochs)["stage"], epochs.usable
     reach = ensemble.network.sequence - 1
     beyond = np.r_[0 : 10 - reach, 70 + reach : 84]
     np.testing.assert_allclose(masked[beyond], whole[beyond], atol=1e-6)

@@ -87,7 +87,7 @@ def test_seqsleepnet_stages_two_real_nights_at_any_gain_and_in_naps(real, downlo
         pieces = [stages(eeg[first : first + 60]) for first in range(0, len(eeg), 60)]
         naps.append(np.stack([truth, np.concatenate(pieces)]))
     assert all(np.mean(stages(gain * eeg) == whole[-1][1]) > 0.998 for gain in (0.01, 100))
-    for pairs, least in ((np.hstack(whole), 0.84), (np.hstack(naps), 0.75)):
+    for pairs, least in ((np.hstack(whole), 0.84), (np.hstack(naps), 0.81)):
         assert cohen_kappa_score(*pairs[:, pairs[0] >= 0]) >= least
 
 

@@ -7,7 +7,7 @@ from sleepjax import __version__
 from sleepjax.config.settings import Preprocessing
 from sleepjax.core.files import FORMAT
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.inference import scoring
+from sleepjax.inference import scoring, stage_mix
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.runtime.predict import OVERLAP
 from sleepjax.signal import spectrum
@@ -85,6 +85,17 @@ def _preprocessing(settings: Preprocessing) -> dict[str, Any]:
     return found
 
 
+def _mix_correction() -> dict[str, Any]:
+    return {
+        "stage_offsets_db": spectrum.STAGE_OFFSETS_DB.tolist(),
+        "steps": "A row of stage_offsets_db has a frequency in Hz and an offset for each stage. "
+        "Score the recording, and weight the offsets by the mean probabilities of its stages. "
+        "Interpolate that sum linearly, subtract it from excess, and scale and score again. Stop "
+        f"after {stage_mix.MOST_PASSES} passes, or once no gain would change by "
+        f"{stage_mix.LEAST_CHANGE_DB} dB. Without this, REM in a nap is often taken for wake.",
+    }
+
+
 def describe(ensemble: Ensemble, inputs: tuple[Input, ...]) -> dict[str, Any]:
     card, sequence = ensemble.card, ensemble.network.sequence
     # Several folds are calibrated inside the program.
@@ -101,6 +112,7 @@ def describe(ensemble: Ensemble, inputs: tuple[Input, ...]) -> dict[str, Any]:
         "window_step": max(sequence // OVERLAP, 1),
         "channels": [dataclasses.asdict(given) for given in inputs],
         "preprocessing": _preprocessing(card.signal),
+        **({"mix_correction": _mix_correction()} if card.corrects_for_mix else {}),
         "classes": card.classes,
         "temperatures": {head: temperatures.get(head, 1.0) for head in card.classes},
         "outputs": "Logits by head, as [batch, sequence, classes]. Start a window every "

@@ -57,5 +57,6 @@ def read_published(file: Path) -> SavedModel:
         trained_on=source.training_sets(checksum),
         simulated=False,
         leaky=False,
+        corrects_for_mix=settings.signal.scaling == "spectrum",
     )
     return SavedModel(card, variables, name + source.TITLES[checksum])
