@@ -15,9 +15,9 @@ from sleepjax.core.errors import reading_as
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.origin import ELAPSED, origins_of_header
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.io import pauses
 from sleepjax.io.annotations.marks import Marks
 from sleepjax.io.annotations.vocabulary import breathing_of, is_stage_label, stage_of
+from sleepjax.io.parts import pauses
 
 FORMATS = {".fif": "FIF", ".fif.gz": "FIF", ".vhdr": "BrainVision", ".set": "EEGLAB"}
 _TRIGGER = re.compile(r"[A-Z][ \d]{2}\d")  # BrainVision's "S  1" is not stage 1.

@@ -11,7 +11,7 @@ from sleepjax import inspect_file, read_hypnogram, read_recording
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.io import pauses
+from sleepjax.io.parts import pauses
 from sleepjax.io.placement import place
 from sleepjax.signal.channels import find_channel
 from tests.support import files

@@ -18,7 +18,7 @@ from sleepjax.core.origin import is_real_date, seconds_of_day
 from sleepjax.core.recording import DAY_S
 from sleepjax.datasets.finding import names
 from sleepjax.io import edf, mne_files
-from sleepjax.io.joining import kind_of
+from sleepjax.io.parts.joining import kind_of
 from sleepjax.io.recordings import EDF_SUFFIXES, read_recording, stem_of, suffix_of
 
 # The longest gap between files that are named as parts, that are named alike, and of any names.

@@ -25,9 +25,10 @@ from sleepjax.datasets.finding.subjects import (
     with_row,
 )
 from sleepjax.datasets.subject_table import NO_ROW, KnownAs, Row, SubjectTable, table_in
-from sleepjax.io import joining, sidecars
+from sleepjax.io import sidecars
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.night import NoHypnogram, add_labels
+from sleepjax.io.parts import joining
 from sleepjax.io.recordings import is_recording, read_recording, signal_files, stem_of
 
 _BIDS_COPIES = ("derivatives", "sourcedata")  # They hold the same nights again.
