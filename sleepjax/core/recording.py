@@ -65,6 +65,8 @@ class Recording:
     cropped_s: float = 0.0  # So much was cut off its beginning.
     hides_gaps: bool = False  # Its format's own tools count time as if there were no gaps.
     unknown_cuts_s: tuple[float, ...] = ()  # Where time is left out, and nothing says how much.
+    # If the local clocks changed during the recording: by when, and by how many seconds forward.
+    clock_jump: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_span(self.name, self.duration_s)
@@ -87,6 +89,11 @@ class Recording:
     @property
     def gaps(self) -> list[tuple[float, float]]:
         return [(before[1], after[0]) for before, after in itertools.pairwise(self.segments)]
+
+    def elapsed_s(self, clock_s: float) -> float:
+        """Converts seconds after the start by the local clock into the time that really passed."""
+        at_s, jump_s = self.clock_jump or (0, 0)
+        return clock_s - jump_s if clock_s >= at_s + max(jump_s, 0) else clock_s
 
     def bad_spans(self, label: str) -> list[tuple[float, float]]:
         """The stretches of a channel that a marker calls bad, as (start_s, end_s)."""
