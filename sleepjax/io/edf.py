@@ -8,6 +8,7 @@ import copy
 import dataclasses
 import datetime
 import functools
+import itertools
 import math
 import re
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.origin import seconds_of_day, time_of_day
 from sleepjax.core.recording import MAX_SIGNALS, Channel, Recording, check_span
+from sleepjax.io.parts import summer_time
 
 _FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
 _CHUNK_BYTES = 1 << 24
@@ -108,7 +110,8 @@ class EdfFile:
         else:
             segments = self._segments()
         name = readable(str(self.path))
-        return Recording(name, channels, segments, self.start, self.date, self.annotations)
+        found = Recording(name, channels, segments, self.start, self.date, self.annotations)
+        return dataclasses.replace(found, clock_jump=self._jump and self._jump[1:])
 
     @property
     def promised_records(self) -> int:
@@ -133,7 +136,7 @@ class EdfFile:
             own = copy.copy(self)
             own._header_bytes += first * self._record_bytes
             vars(own).pop("_first_onset_s", None)
-            vars(own).update(_records=count, start=None, date=None)
+            vars(own).update(_records=count, start=None, date=None, _jump=None)
             return own
 
         own, start_s = part(first, count), first * self._record_s
@@ -141,15 +144,28 @@ class EdfFile:
         return stated_s if stated_s > start_s + 0.01 else start_s, own.recording()
 
     def annotations(self) -> list[Event]:
+        def onset_s(written: bytes, record: int) -> float:
+            written_s = float(written) - self._first_onset_s
+            return self._jump.elapsed_s(written_s, record) if self._jump else written_s
+
         return [
-            Event(float(onset) - self._first_onset_s, float(duration or 0), _text(text))
+            Event(onset_s(onset, number), float(duration or 0), _text(text))
             for signal in self._signals
             if signal.is_annotations
-            for chunk in self._bytes(signal)
-            for onset, duration, texts in _ANNOTATION.findall(np.pad(chunk, [(0, 0), (0, 1)]).data)
+            for number, record in enumerate(itertools.chain.from_iterable(self._bytes(signal)))
+            for onset, duration, texts in _ANNOTATION.findall(record.data)
             for text in texts.split(b"\x14")
             if text.strip()
         ]
+
+    @functools.cached_property
+    def _jump(self) -> summer_time.Jump | None:
+        """The change to or from summer time in the records' onsets, if there is one."""
+        if self._fixed[195:197] != b"+D" or not (self.has_signals and self.start and self.date):
+            return None
+        start = datetime.datetime.combine(self.date, self.start)
+        onsets_s = np.array(list(self._record_onsets_s()), float) - self._first_onset_s
+        return summer_time.jump_among_records(self.path, start, onsets_s, self._record_s)
 
     def _damaged(self, cause: str) -> SleepjaxError:
         return SleepjaxError(
@@ -250,6 +266,8 @@ class EdfFile:
         if not self._records:
             return ()
         onsets = np.array(list(self._record_onsets_s()), float) - self._first_onset_s
+        if self._jump:
+            onsets[self._jump.record :] -= self._jump.jump_s
         # Times are written rounded, so records that follow each other may not quite meet.
         slack_s = min(0.01, self._record_s / 2)
         timed = len(onsets) and np.isfinite(onsets).all()
