@@ -47,7 +47,9 @@ def seconds_from_start(moment: Moment, recording: Recording, state: State) -> fl
             f"{what} is not a time.\nGive a clock time such as 23:10, or seconds from the start "
             'of the recording, such as "600 s".'
         )
-    seconds = _place(reading, recording, what) if isinstance(reading, ClockTime) else reading
+    if isinstance(reading, ClockTime):
+        reading = recording.elapsed_s(_place(reading, recording, what))
+    seconds = reading
     if not -_FARTHEST_S <= seconds <= recording.duration_s + _FARTHEST_S:
         raise _outside(recording, what)
     return seconds

@@ -24,6 +24,7 @@ from sleepjax.core.origin import (
     seconds_of_day,
 )
 from sleepjax.core.recording import DAY_S, Recording
+from sleepjax.io.parts.summer_time import without_skipped_hour
 
 _SLACK_S = 2 * EPOCH_S  # Scorers drop or fill up a part of an epoch at either end.
 _HOUR_S = 3600
@@ -92,7 +93,7 @@ def place(hypnogram: Hypnogram, recording: Recording) -> Placement:
         return Placement(hypnogram.shifted(0), "there is nothing to place")
     pair = _Pair(hypnogram, recording)
     chosen = _choose(pair, _candidates(pair))
-    placed = hypnogram.shifted(chosen.shift_s)
+    placed = without_skipped_hour(hypnogram.shifted(chosen.shift_s), recording)
     if chosen.skips_gaps:
         placed = _around_gaps(placed, recording)
     if any(isinstance(origin, Clock | Dated) for origin in hypnogram.origins):
@@ -119,6 +120,7 @@ def _candidates(pair: _Pair) -> list[_Candidate]:
     if not is_unsure:
         _check_dates(pair, timed)
     found = [] if start is None else [c for origin in timed for c in _by_clock(pair, origin, start)]
+    found = [c._replace(shift_s=pair.recording.elapsed_s(c.shift_s)) for c in found]
     if is_unsure and not any(map(pair.lies_inside, found)):
         return elapsed or [_without_a_start(pair)]
     return found + elapsed
