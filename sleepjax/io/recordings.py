@@ -45,9 +45,10 @@ def is_recording(path: Path) -> bool:
 
 
 def signal_files(path: Path) -> list[Path]:
-    """The file, and those beside it that hold its samples or describe its channels."""
+    """Returns the file, and those beside it that contain its samples or describe its channels."""
     apart = {".hea": (".dat", ".mat"), ".vhdr": (".eeg", ".dat", ".vmrk"), ".set": (".fdt",)}
-    beside = (path.with_suffix(suffix) for suffix in apart.get(path.suffix.lower(), ()))
+    segments, suffixes = wfdb_files.segment_headers(path), apart.get(path.suffix.lower(), ())
+    beside = [*segments, *(f.with_suffix(suffix) for f in (path, *segments) for suffix in suffixes)]
     return [path, *(file for file in beside if file.is_file()), *sidecars.of_recording(path)]
 
 

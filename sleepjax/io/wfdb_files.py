@@ -1,56 +1,140 @@
-"""WFDB records."""
+"""Reads WFDB records, including those whose header lists other records as its segments."""
 
+import dataclasses
 import functools
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, reading_as, warn
-from sleepjax.core.recording import Channel, Recording
+from sleepjax.core.recording import Channel, Recording, microvolts_per
+from sleepjax.io.parts.joining import join_parts, numbered
 
 _BYTES_PER_SAMPLE = {"8": 1, "80": 1, "212": 1.5, "16": 2, "61": 2, "160": 2, "24": 3, "32": 4}
+_NULL = "~"  # The name of a segment in which nothing was recorded.
 
 
 def read_wfdb(path: Path) -> Recording:
-    """Header checksums are not checked: some published ones are wrong."""
+    """Opens a record. Checksums are ignored, since some published ones are wrong."""
+    header = _header(path)
+    with reading_as(path, "a WFDB record"):
+        return _segmented(path, header) if hasattr(header, "seg_name") else _plain(path, header)
+
+
+def segment_headers(path: Path) -> list[Path]:
+    """Returns the headers of a record's segments. Any other file has none."""
+    try:
+        names = getattr(_header(path), "seg_name", ()) if path.suffix.lower() == ".hea" else ()
+    except SleepjaxError:
+        return []  # Whoever reads it will report the damage.
+    return [path.with_name(f"{name}.hea") for name in names if name not in (_NULL, path.stem)]
+
+
+def _header(path: Path) -> Any:
     import wfdb
 
-    record = str(path.absolute().with_suffix(""))
     with reading_as(path, "a WFDB record"):
-        header = wfdb.rdheader(record)
-        frames = header.sig_len
-        for name in set(header.file_name):
-            file = path.parent / name
-            if not file.is_file():
-                raise SleepjaxError(f"{path} has no signal file. Put {name} beside it.")
-            ours = [i for i, other in enumerate(header.file_name) if other == name]
-            if width := _BYTES_PER_SAMPLE.get(header.fmt[ours[0]]):
-                size = file.stat().st_size - (header.byte_offset[ours[0]] or 0)
-                present = int(size / (width * sum(header.samps_per_frame[i] for i in ours)))
-                frames = min(frames or present, present)
-        if frames <= 0:
-            raise SleepjaxError(f"{path} has an empty signal file. Copy or download it again.")
-        if frames < (header.sig_len or 0):
-            warn(f"{path} is cut short: using {frames} of its {header.sig_len} frames.")
+        return wfdb.rdheader(str(path.absolute().with_suffix("")))
 
-        def load(index: int) -> np.ndarray:
-            with reading_as(path, "a WFDB record"):
-                read = functools.partial(wfdb.rdrecord, channels=[index], smooth_frames=False)
-                step = 1 << 20 if header.sig_len else frames
-                pieces = (
-                    read(record, at, min(at + step, frames) if header.sig_len else None)
-                    for at in range(0, frames, step)
-                )
-                return np.concatenate([p.e_p_signal[0].astype(np.float32) for p in pieces])
 
-        channels = tuple(
-            Channel(
-                label or f"signal {i}",
-                float(header.fs * header.samps_per_frame[i]),
-                header.units[i] or "",
-                functools.partial(load, i),
+def _plain(path: Path, header: Any) -> Recording:
+    import wfdb
+
+    record, frames = str(path.absolute().with_suffix("")), header.sig_len
+    for name in set(header.file_name):
+        file = path.parent / name
+        if name == _NULL:
+            raise SleepjaxError(
+                f"{path} only lists the signals of a record in segments. Name that record's header."
             )
-            for i, label in enumerate(header.sig_name)
+        if not file.is_file():
+            raise SleepjaxError(f"{path} has no signal file. Put {name} beside it.")
+        ours = [i for i, other in enumerate(header.file_name) if other == name]
+        if width := _BYTES_PER_SAMPLE.get(header.fmt[ours[0]]):
+            size = file.stat().st_size - (header.byte_offset[ours[0]] or 0)
+            present = int(size / (width * sum(header.samps_per_frame[i] for i in ours)))
+            frames = min(frames or present, present)
+    if frames <= 0:
+        raise SleepjaxError(f"{path} has an empty signal file. Copy or download it again.")
+    if frames < (header.sig_len or 0):
+        warn(f"{path} is cut short: using {frames} of its {header.sig_len} frames.")
+
+    def load(index: int) -> np.ndarray:
+        with reading_as(path, "a WFDB record"):
+            read = functools.partial(wfdb.rdrecord, channels=[index], smooth_frames=False)
+            step = 1 << 20 if header.sig_len else frames
+            pieces = (
+                read(record, at, min(at + step, frames) if header.sig_len else None)
+                for at in range(0, frames, step)
+            )
+            return np.concatenate([p.e_p_signal[0].astype(np.float32) for p in pieces])
+
+    channels = tuple(
+        Channel(
+            label or f"signal {i}",
+            float(header.fs * header.samps_per_frame[i]),
+            header.units[i] or "",
+            functools.partial(load, i),
         )
-        segments = ((0.0, frames / header.fs),)
-        return Recording(str(path), channels, segments, header.base_time, header.base_date)
+        for i, label in enumerate(header.sig_name)
+    )
+    segments = ((0.0, frames / header.fs),)
+    return Recording(str(path), channels, segments, header.base_time, header.base_date)
+
+
+def _segmented(path: Path, header: Any) -> Recording:
+    """Joins the segments. A null segment is a gap, and a channel that one lacks is NaN there."""
+    edges_s = (np.cumsum([0, *header.seg_len]) / header.fs).tolist()
+    # The segment that describes a variable layout has no samples.
+    numbers = [number for number, frames in enumerate(header.seg_len) if frames]
+    recorded = {
+        number: _segment_channels(path, name)
+        for number in numbers
+        if (name := header.seg_name[number]) != _NULL
+    }
+    if not recorded:
+        raise SleepjaxError(f"{path} has only empty segments. Name another record.")
+    kinds = {key: channel for own in recorded.values() for key, channel in own.items()}
+    # A recording neither starts nor ends with a gap, so a null segment at either end is NaN.
+    numbers = sorted({numbers[0], *recorded, numbers[-1]})
+    parts = []
+    for number in numbers:
+        own, length_s = recorded.get(number, {}), edges_s[number + 1] - edges_s[number]
+        channels = tuple(_like(kind, own.get(key), length_s, path) for key, kind in kinds.items())
+        parts.append(Recording(str(path), channels, ((0.0, length_s),)))
+    joined = join_parts(parts, [edges_s[number] for number in numbers], str(path))
+    return dataclasses.replace(joined, start=header.base_time, date=header.base_date)
+
+
+def _segment_channels(path: Path, name: str) -> dict[tuple, Channel]:
+    """Returns a segment's channels by their label and its repetition."""
+    file = path.with_name(f"{name}.hea")
+    if not file.is_file():
+        raise SleepjaxError(f"{path} lacks one of its segments. Put {file.name} beside it.")
+    header = _header(file)
+    if hasattr(header, "seg_name"):
+        raise SleepjaxError(f"{path} has the segment {name}, which is in segments. Name {file}.")
+    return numbered(_plain(file, header).channels, lambda channel: channel.label)
+
+
+def _like(kind: Channel, own: Channel | None, length_s: float, path: Path) -> Channel:
+    """Returns one segment of a channel in the unit of `kind`, filled with NaN to its length."""
+    factor = 1.0
+    if own and (own.rate_hz, own.unit) != (kind.rate_hz, kind.unit):
+        own_uv, kind_uv = microvolts_per(own.unit), microvolts_per(kind.unit)
+        if own.rate_hz != kind.rate_hz or not (own_uv and kind_uv):
+            raise SleepjaxError(
+                f"{path} has {kind.label} in {own.unit} at {own.rate_hz:g} Hz in one segment, and "
+                f"in {kind.unit} at {kind.rate_hz:g} Hz in another. Name one segment's header."
+            )
+        factor = own_uv / kind_uv
+
+    def load() -> np.ndarray:
+        samples = np.full(round(length_s * kind.rate_hz), np.nan, np.float32)
+        if own:
+            present = own.load()[: len(samples)]
+            samples[: len(present)] = factor * present
+        return samples
+
+    return dataclasses.replace(kind, load=load)

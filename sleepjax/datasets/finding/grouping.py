@@ -9,23 +9,29 @@ import dataclasses
 import datetime
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 from sleepjax.core.errors import SleepjaxError, collect_warnings
-from sleepjax.core.origin import is_real_date, seconds_of_day
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.origin import is_real_date
 from sleepjax.datasets.finding import names
 from sleepjax.io import edf, mne_files
 from sleepjax.io.parts.joining import kind_of
+from sleepjax.io.parts.sequence import (
+    Stretch,
+    pause_between,
+    pauses_in,
+    scans_near,
+    through_repeated_hour,
+)
+from sleepjax.io.parts.summer_time import Reading
 from sleepjax.io.recordings import EDF_SUFFIXES, read_recording, stem_of, suffix_of
 
 # The longest gap between files that are named as parts, that are named alike, and of any names.
 # In the last, no other person could have been wired up.
 _NAMED_GAP_S, _ALIKE_GAP_S, _ANY_GAP_S = 4 * 3600, 1800, 300
 _OWN_NIGHT_S = 12 * 3600  # Two files that are both so long are two nights.
-_SLACK_S = 2  # A header gives its start in whole seconds.
 _MOST_NAMED_PARTS = 6  # With more, "part07" is rather a participant.
 
 
@@ -37,6 +43,9 @@ class Part:
     files: tuple[Path, ...]
     continuations: tuple[Path, ...] = ()  # Of a FIF file, which reads them itself.
     offset_s: float = 0  # From the start of the night.
+    # The pause before it. Of several readings, each is plausible and the first is used.
+    pause: tuple[Reading, ...] = ()
+    scans: tuple[Path, ...] = ()  # The table of scans, if the pause differs without it.
 
 
 class Group(NamedTuple):
@@ -49,9 +58,7 @@ class Group(NamedTuple):
 
 class _Header(NamedTuple):
     channels: frozenset[tuple[str, float, str]]
-    start_s: float  # Of the day.
-    date: datetime.date | None  # None unless it is real.
-    duration_s: float
+    time: Stretch
     patient: str
 
 
@@ -92,8 +99,9 @@ def _by_channel(parts: list[Part]) -> list[Part]:
         if header is None or night is None:
             others.append(part)
         else:
-            together[night, header.date, round(header.start_s)].append((part, labels))
-    for (night, _, _), members in together.items():
+            start_s = (header.time.start - datetime.datetime.min).total_seconds()
+            together[night, round(start_s)].append((part, labels))
+    for (night, _), members in together.items():
         labels = [label for _, own in members for label in own]
         if len(members) == 1 or len(set(labels)) < len(labels):
             others += [part for part, _ in members]
@@ -104,7 +112,15 @@ def _by_channel(parts: list[Part]) -> list[Part]:
 
 
 def _by_clock(parts: list[Part], subject_of: Callable[[Path], str]) -> list[Group]:
-    headers = {part: header for part in parts if (header := _header(part))}
+    headers, scans = {}, scans_near(parts[0].files[0].parent)
+    for part in parts:
+        if header := _header(part):
+            time = header.time._replace(scan=scans.get(part.files[0].absolute()))
+            headers[part] = header._replace(time=time)
+
+    def in_time_order(unordered: Iterable[Part]) -> list[Part]:
+        by_name = sorted(unordered, key=lambda part: names.natural_order(part.path.name))
+        return through_repeated_hour(by_name, lambda part: headers[part].time)
 
     def gap_s(before: Part, after: Part) -> float:
         """Infinite where they cannot be one night."""
@@ -112,20 +128,25 @@ def _by_clock(parts: list[Part], subject_of: Callable[[Path], str]) -> list[Grou
         subjects = {subject_of(part.files[0]) for part in (before, after)} - {""}
         if len(subjects) > 1 or len({first.patient, second.patient} - {""}) > 1:
             return float("inf")
-        if min(first.duration_s, second.duration_s) > _OWN_NIGHT_S:
+        if min(first.time.duration_s, second.time.duration_s) > _OWN_NIGHT_S:
             return float("inf")
-        return _gap_s(first, second) if first.channels & second.channels else float("inf")
+        found = pause_between(first.time, second.time) if first.channels & second.channels else []
+        return found[0].pause_s if found else float("inf")
 
     def follows_at_once(before: Part, after: Part) -> bool:
         first, second = headers[before], headers[after]
-        is_alike = first.date and second.date and first.channels == second.channels
-        return bool(is_alike) and gap_s(before, after) <= _ANY_GAP_S
+        are_dated = first.time.is_dated and second.time.is_dated
+        is_alike = are_dated and first.channels == second.channels
+        return is_alike and gap_s(before, after) <= _ANY_GAP_S
 
     alike = collections.defaultdict(list)
     for part in sorted(headers, key=lambda part: _order(headers[part], part)):
         alike[names.night_of(stem_of(part.path)).key].append(part)
     chains: list[list[Part]] = []
     for members in alike.values():
+        are_stamped = all(names.night_of(stem_of(part.path)).is_stamped for part in members)
+        if are_stamped and all(headers[part].time.is_dated for part in members):
+            members = in_time_order(members)  # Time stamps repeat when the clocks go back.
         chains.append([members[0]])
         for before, after in itertools.pairwise(members):
             is_named = any(names.night_of(stem_of(p.path)).is_part for p in (before, after))
@@ -133,8 +154,11 @@ def _by_clock(parts: list[Part], subject_of: Callable[[Path], str]) -> list[Grou
                 chains.append([])
             chains[-1].append(after)
 
-    if not _any_overlap(list(headers.values())):
-        chains.sort(key=lambda chain: _moment_s(headers[chain[0]]))
+    # Files that overlap come from several beds or have a made-up date. Then clocks prove nothing.
+    places = {part: place for place, part in enumerate(in_time_order(headers))}
+    dated = [headers[part].time for part in places if headers[part].time.is_dated]
+    if all(pause_between(*pair) for pair in itertools.pairwise(dated)):
+        chains.sort(key=lambda chain: places[chain[0]])
         for number in reversed(range(1, len(chains))):
             if follows_at_once(chains[number - 1][-1], chains[number][0]):
                 chains[number - 1] += chains.pop(number)
@@ -153,39 +177,20 @@ def _by_clock(parts: list[Part], subject_of: Callable[[Path], str]) -> list[Grou
     return groups
 
 
-def _any_overlap(headers: list[_Header]) -> bool:
-    """Then they come from several beds or have a made-up date, and clocks alone prove nothing."""
-    dated = sorted((header for header in headers if header.date), key=_moment_s)
-    return any(
-        _moment_s(second) - _moment_s(first) < first.duration_s - _SLACK_S
-        for first, second in itertools.pairwise(dated)
-    )
-
-
 def _placed(chain: list[Part], headers: dict[Part, _Header]) -> tuple[Part, ...]:
-    placed = chain[:1]
-    for before, after in itertools.pairwise(chain):
-        gap_s = max(0, _gap_s(headers[before], headers[after]))
-        offset_s = placed[-1].offset_s + headers[before].duration_s + gap_s
-        placed.append(dataclasses.replace(after, offset_s=offset_s))
+    placed, times = chain[:1], [headers[part].time for part in chain]
+    without_scans = pauses_in([time._replace(scan=None) for time in times])
+    for number, pause in enumerate(pauses_in(times)):
+        offset_s = placed[-1].offset_s + times[number].duration_s + max(0, pause[0].pause_s)
+        scan = times[number + 1].scan
+        scans = (scan.table,) if scan and pause != without_scans[number] else ()
+        part = dataclasses.replace(chain[number + 1], offset_s=offset_s)
+        placed.append(dataclasses.replace(part, pause=tuple(pause), scans=scans))
     return tuple(placed)
 
 
 def _order(header: _Header, part: Part) -> tuple:
-    return header.date or datetime.date.min, names.natural_order(part.path.name)
-
-
-def _moment_s(header: _Header) -> float:
-    return (header.date.toordinal() * DAY_S if header.date else 0) + header.start_s
-
-
-def _gap_s(first: _Header, second: _Header) -> float:
-    """Without two different dates, the clock may have passed midnight in between."""
-    if first.date and second.date and first.date != second.date:
-        gap_s = _moment_s(second) - _moment_s(first) - first.duration_s
-    else:
-        gap_s = (second.start_s - first.start_s) % DAY_S - first.duration_s
-    return gap_s if gap_s >= -_SLACK_S else float("inf")
+    return header.time.start.date(), names.natural_order(part.path.name)
 
 
 def _header(part: Part) -> _Header | None:
@@ -201,7 +206,7 @@ def _header(part: Part) -> _Header | None:
     members = [first, *filter(None, others)]
     return first._replace(
         channels=frozenset().union(*(member.channels for member in members)),
-        duration_s=min(member.duration_s for member in members),
+        time=first.time._replace(duration_s=min(member.time.duration_s for member in members)),
     )
 
 
@@ -215,10 +220,8 @@ def _read_header(file: Path, *_version: int) -> _Header | None:
             recording, patient = read_recording(file), ""
     if recording.start is None:
         return None
-    return _Header(
-        channels=frozenset(map(kind_of, recording.channels)),
-        start_s=seconds_of_day(recording.start),
-        date=recording.date if is_real_date(recording.date) else None,
-        duration_s=recording.duration_s,
-        patient=patient,
-    )
+    date = recording.date if is_real_date(recording.date) else None
+    start = datetime.datetime.combine(date or datetime.date.min, recording.start)
+    is_utc = suffix_of(file).startswith(".fif")
+    time = Stretch(start, date is not None, recording.duration_s, is_utc)
+    return _Header(frozenset(map(kind_of, recording.channels)), time, patient)

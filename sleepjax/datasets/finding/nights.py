@@ -2,13 +2,14 @@
 
 import collections
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
-from sleepjax.core.errors import listing, tell, warn
+from sleepjax.core.errors import doubt, listing, tell, warn
 from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.recording import Recording
@@ -25,10 +26,10 @@ from sleepjax.datasets.finding.subjects import (
     with_row,
 )
 from sleepjax.datasets.subject_table import NO_ROW, KnownAs, Row, SubjectTable, table_in
-from sleepjax.io import sidecars
+from sleepjax.io import sidecars, wfdb_files
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.night import NoHypnogram, add_labels
-from sleepjax.io.parts import joining
+from sleepjax.io.parts import joining, summer_time
 from sleepjax.io.recordings import is_recording, read_recording, signal_files, stem_of
 
 _BIDS_COPIES = ("derivatives", "sourcedata")  # They hold the same nights again.
@@ -68,8 +69,21 @@ class FoundNight:
         recordings = list(map(_read, self.parts))
         if len(recordings) == 1:
             return recordings[0]
-        offsets_s = [part.offset_s for part in self.parts]
-        return joining.join_parts(recordings, offsets_s, readable(str(self.path)))
+        joined = joining.join_parts(recordings, self._offsets_s(), readable(str(self.path)))
+        return self._with_clock_jump(joined)
+
+    def _offsets_s(self) -> list[float]:
+        for before, after in itertools.pairwise(self.parts):
+            if len(after.pause) > 1:
+                doubt(_unsettled_pause(self.path, before, after))
+        return [part.offset_s for part in self.parts]
+
+    def _with_clock_jump(self, joined: Recording) -> Recording:
+        for part in self.parts:
+            if part.pause and (jump_s := part.pause[0].jump_s):
+                at_s = part.offset_s - part.pause[0].since_jump_s
+                return dataclasses.replace(joined, clock_jump=(at_s, jump_s))
+        return joined
 
     def labelled(self, options: Options) -> tuple[Recording, Hypnogram]:
         """Under one hypnogram, or else each part under its own."""
@@ -87,8 +101,9 @@ class FoundNight:
             raise missing[0]
         for unlabelled in missing:
             warn(f"{unlabelled} That part of the night is unscored.")
-        offsets_s = [part.offset_s for part in self.parts]
-        return joining.join_labelled_parts(parts, offsets_s, readable(str(self.path)))
+        name = readable(str(self.path))
+        joined, hypnogram = joining.join_labelled_parts(parts, self._offsets_s(), name)
+        return self._with_clock_jump(joined), hypnogram
 
     def _with_labels(
         self, recording: Recording, part: int, options: Options
@@ -113,7 +128,18 @@ class FoundNight:
 
 
 def _files_of(part: Part) -> list[Path]:
-    return [*(each for file in part.files for each in signal_files(file)), *part.continuations]
+    own = [each for file in part.files for each in signal_files(file)]
+    return [*own, *part.continuations, *part.scans]
+
+
+def _unsettled_pause(night: Path, before: Part, after: Part) -> str:
+    lengths = " or ".join(f"{reading.pause_s / 60:.0f}" for reading in after.pause)
+    return readable(
+        f"The pause between {before.files[0]} and {after.files[0].name} lasts {lengths} min, since "
+        "some countries changed their clocks to or from summer time in that night.\n"
+        f"Put a table {stem_of(night)}_scans.tsv beside them, with the columns filename and "
+        "acq_time. Give each file's start with its UTC offset, as in 2024-03-31T03:20:00+02:00."
+    )
 
 
 def _read(part: Part) -> Recording:
@@ -186,6 +212,8 @@ def _hypnograms_beside(groups: list[Group], folder: Path) -> list[list[Path]]:
 
 def _grouped(recordings: Sequence[Path], root: Path, table: SubjectTable) -> list[Group]:
     """Groups files into nights. Files of different stated subjects are never joined."""
+    segments = {header for file in recordings for header in wfdb_files.segment_headers(file)}
+    recordings = [file for file in recordings if file not in segments]
     in_table = table.stated_subjects([KnownAs([file]) for file in recordings])
     subjects = {}
     for file, name in zip(recordings, in_table, strict=True):
@@ -253,6 +281,13 @@ def _tell_joined(groups: list[Group]) -> None:
     lines = []
     for group in groups:
         files = [file.name for part in group.parts for file in (*part.files, *part.continuations)]
+        for part in group.parts:
+            if len(part.pause) == 1 and (pause := part.pause[0]).jump_s:
+                warn(
+                    f"{readable(part.files[0].name)}: the {summer_time.change_text(pause.jump_s)}, "
+                    f"so this file starts {max(pause.pause_s, 0) / 60:.0f} min after the previous "
+                    "one ends."
+                )
         if len(files) > 1:
             how = "by their clocks" if len(group.parts) > 1 else "as one recording"
             lines.append(f"One night, {stem_of(group.path)}: {listing(files, 4)} are joined {how}.")

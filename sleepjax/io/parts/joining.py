@@ -1,8 +1,9 @@
 """One recording from several files: one for each channel, or one for each stretch of time."""
 
+import collections
 import dataclasses
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -44,7 +45,7 @@ def join_parts(parts: Sequence[Recording], offsets_s: Sequence[float], name: str
             for onset_s, *rest in part.markers()
         ]
 
-    by_kind = [{kind_of(channel): channel for channel in part.channels} for part in parts]
+    by_kind = [numbered(part.channels, kind_of) for part in parts]
     channels = tuple(
         _end_to_end([channels[kind] for channels in by_kind])
         for kind in by_kind[0]
@@ -67,6 +68,15 @@ def join_parts(parts: Sequence[Recording], offsets_s: Sequence[float], name: str
 def kind_of(channel: Channel) -> tuple[str, float, str]:
     """What must agree for one channel to continue another."""
     return channel.label, round(channel.rate_hz, 3), channel.unit
+
+
+def numbered(channels: Sequence[Channel], key: Callable[[Channel], object]) -> dict[tuple, Channel]:
+    """Returns the channels by their key and its repetition, since two may have the same label."""
+    seen, found = collections.Counter[object](), {}
+    for channel in channels:
+        seen[key(channel)] += 1
+        found[key(channel), seen[key(channel)]] = channel
+    return found
 
 
 def _end_to_end(pieces: Sequence[Channel]) -> Channel:

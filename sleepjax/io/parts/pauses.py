@@ -12,6 +12,7 @@ from typing import NamedTuple
 from sleepjax.core.errors import warn
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.recording import Recording
+from sleepjax.io.parts import summer_time
 from sleepjax.io.tables.cells import read_text
 
 _SHORTEST_S = 0.05
@@ -37,13 +38,13 @@ def of_brainvision(header: Path, rate_hz: float) -> list[Pause]:
     ]
     if segments and segments[0][0] > 0:
         segments.insert(0, (0, None))
-    return [
-        Pause(
-            at_s,
-            (clock - earlier).total_seconds() - (at_s - before_s) if clock and earlier else None,
-        )
-        for (before_s, earlier), (at_s, clock) in itertools.pairwise(segments)
-    ]
+    pauses = []
+    for (before_s, earlier), (at_s, clock) in itertools.pairwise(segments):
+        found = summer_time.readings(earlier, at_s - before_s, clock) if clock and earlier else []
+        if len(found) == 1 and (jump_s := found[0].jump_s):
+            warn(f"{header}: the {summer_time.change_text(jump_s)}. Its times are corrected.")
+        pauses.append(Pause(at_s, found[0].pause_s if len(found) == 1 else None))
+    return pauses
 
 
 def of_eeglab(markers: Sequence[Event], rate_hz: float) -> list[Pause]:

@@ -1,0 +1,128 @@
+"""Orders the files of a night by their headers, and finds the pauses between them."""
+
+import collections
+import contextlib
+import datetime
+import itertools
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple, TypeVar
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.recording import DAY_S
+from sleepjax.io.parts import summer_time
+from sleepjax.io.parts.summer_time import HOUR_S, SLACK_S, Reading
+from sleepjax.io.tables.cells import read_rows
+from sleepjax.io.time_zones import clock_changes
+
+Item = TypeVar("Item")
+_MOST_REORDERED = 8
+
+
+class Scan(NamedTuple):
+    """A file's row in a BIDS table of scans."""
+
+    table: Path
+    start: datetime.datetime  # With its UTC offset.
+    ends_in_z: bool
+
+
+class Stretch(NamedTuple):
+    """When one file was recorded."""
+
+    start: datetime.datetime  # As its header states it. Without a real date, the date is arbitrary.
+    is_dated: bool
+    duration_s: float
+    is_utc: bool = False  # Its format counts in UTC.
+    scan: Scan | None = None
+
+
+def pause_between(first: Stretch, second: Stretch) -> list[Reading]:
+    """Returns the plausible readings of the pause, the shortest first, or none for an overlap."""
+    apparent_s = (second.start - first.start).total_seconds()
+    are_dated = first.is_dated and second.is_dated
+    starts_s = [apparent_s]
+    if not are_dated or first.start.date() == second.start.date():
+        # Without two different dates, the clock may have passed midnight in between.
+        starts_s = [apparent_s] * are_dated + [apparent_s % DAY_S]
+    if (elapsed_s := _written_s(first, second)) is not None:
+        jump_s = min((start_s - elapsed_s for start_s in starts_s), key=abs)
+        is_change = abs(abs(jump_s) - HOUR_S) <= SLACK_S
+        return [Reading(elapsed_s - first.duration_s, round(jump_s, -2) if is_change else 0)]
+    for start_s in starts_s:
+        plain = Reading(start_s - first.duration_s)
+        if are_dated and not (first.is_utc and plain.pause_s >= -SLACK_S):
+            next_start = first.start + datetime.timedelta(seconds=start_s)
+            if found := summer_time.readings(first.start, first.duration_s, next_start):
+                return found
+        elif plain.pause_s >= -SLACK_S:
+            return [plain]
+    return []
+
+
+def _written_s(first: Stretch, second: Stretch) -> float | None:
+    """Returns the time from one start to the other by the table of scans, if that settles it."""
+    if not (first.scan and second.scan):
+        return None
+    elapsed = second.scan.start - first.scan.start
+    # MNE-BIDS copies the local time of a header, and calls it UTC.
+    is_copied = first.scan.ends_in_z and elapsed == second.start - first.start
+    fits = elapsed.total_seconds() >= first.duration_s - SLACK_S
+    return elapsed.total_seconds() if fits and not is_copied else None
+
+
+def pauses_in(night: Sequence[Stretch]) -> list[list[Reading]]:
+    """Returns the readings of each pause. The clocks change at most once in a night."""
+    pauses = [pause_between(*pair) for pair in itertools.pairwise(night)]
+    if any(len(found) == 1 and found[0].jump_s for found in pauses):
+        return [[r for r in found if len(found) == 1 or not r.jump_s] for found in pauses]
+    return pauses
+
+
+def through_repeated_hour(
+    items: Sequence[Item], stretch_of: Callable[[Item], Stretch]
+) -> list[Item]:
+    """Sorts items by their starts. Those in autumn's repeated hour may start on its second pass.
+
+    Of the possible orders, the one with the shortest pauses is taken. In a tie, the items that are
+    given first belong to the first pass.
+    """
+
+    def start_of(item: Item) -> datetime.datetime:
+        return stretch_of(item).start
+
+    def waiting_s(order: list[Item]) -> float:
+        pauses = (pause_between(*pair) for pair in itertools.pairwise(map(stretch_of, order)))
+        return sum(min(abs(found[0].pause_s), DAY_S) if found else DAY_S for found in pauses)
+
+    ordered, repeated = sorted(items, key=start_of), collections.defaultdict(list)
+    for item in items if len(items) > 1 else ():
+        for change in clock_changes(start_of(item), start_of(item)):
+            if stretch_of(item).is_dated and change.jump_s < 0:
+                repeated[change].append(item)
+    for inside in (inside for inside in repeated.values() if len(inside) <= _MOST_REORDERED):
+        places = sorted(map(ordered.index, inside))
+        before, after = ordered[: places[0]][-1:], ordered[places[-1] + 1 :][:1]
+        orders = [[ordered[place] for place in places]] if len(repeated) > 1 else []
+        for passes in itertools.product((1, 2), repeat=len(inside)):
+            by_pass = dict(zip(inside, passes, strict=True))
+            orders.append(sorted(inside, key=lambda item: (by_pass[item], start_of(item))))
+        best = min(orders, key=lambda order: waiting_s([*before, *order, *after]))
+        for place, item in zip(places, best, strict=True):
+            ordered[place] = item
+    return ordered
+
+
+def scans_near(folder: Path) -> dict[Path, Scan]:
+    """Returns the starts with a UTC offset in the BIDS tables of this folder and of its parent."""
+    scans, folder = {}, folder.absolute()
+    for table in (*folder.parent.glob("*_scans.tsv"), *folder.glob("*_scans.tsv")):
+        with contextlib.suppress(SleepjaxError):  # Without the table, the headers decide.
+            rows = [row.cells for row in read_rows(table)]
+            for row in (dict(zip(rows[0], cells, strict=False)) for cells in rows[1:]):
+                with contextlib.suppress(KeyError, ValueError):
+                    start = datetime.datetime.fromisoformat(row["acq_time"])
+                    if start.tzinfo:
+                        scan = Scan(table, start, row["acq_time"].endswith("Z"))
+                        scans[table.parent / row["filename"]] = scan
+    return scans
