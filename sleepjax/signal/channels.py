@@ -12,6 +12,7 @@ from sleepjax.core.recording import Channel, Recording
 from sleepjax.signal.labels import RANKS, ROLES, is_signal, parse_label, roles_of, sites_of
 
 _FLAT_SHARE = 0.9
+_USUAL_REFERENCES = (("cz",), ("fcz",), ("cpz",))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,6 +40,14 @@ class Pick:
     @property
     def channels(self) -> list[Channel]:
         return [self.channel] if self.reference is None else [self.channel, self.reference]
+
+    @property
+    def hides_a_flat_electrode(self) -> bool:
+        """Whether the derivation would show only its reference if its electrode came loose.
+
+        An amplifier's own reference is stored as zeros, and a derivation from it is sound.
+        """
+        return bool(self.reference) and sites_of(self.channel.meaning) not in _USUAL_REFERENCES
 
     @property
     def label(self) -> str:

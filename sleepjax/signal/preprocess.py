@@ -186,6 +186,8 @@ def load_pick(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, 
 
     def load(channel: Channel) -> np.ndarray:
         samples = recording.samples(channel)
+        if channel is pick.channel and pick.hides_a_flat_electrode:
+            samples = quality.without_flat_epochs(samples, channel.rate_hz)
         if pick.role in _VOLTAGES and len(runs := dropouts.zero_runs(samples)):
             is_long = runs[:, 1] - runs[:, 0] >= EPOCH_S / 2 * channel.rate_hz
             outages.append(runs[is_long])

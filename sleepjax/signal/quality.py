@@ -63,6 +63,13 @@ def assess(samples: np.ndarray, rate_hz: float, epochs: int) -> tuple[np.ndarray
     return flags, bad
 
 
+def without_flat_epochs(samples: np.ndarray, rate_hz: float) -> np.ndarray:
+    """Returns the samples with NaN in the constant seconds of each flat epoch."""
+    epochs = max(1, round(len(samples) / (EPOCH_S * rate_hz)))
+    bad = assess(samples, rate_hz, epochs)[1]
+    return np.where(bad, np.nan, samples) if bad.any() else samples
+
+
 def marked_bad(spans_s: list[tuple[float, float]], offset_s: float, epochs: int) -> np.ndarray:
     """A blink that is marked as bad does not cost its epoch."""
     seconds = np.zeros(epochs * EPOCH_S, bool)
