@@ -50,7 +50,7 @@ from sleepjax.signal.shift import check_alignment
 
 class Scored(NamedTuple):
     night: NightPrediction
-    signal: np.ndarray  # Some epochs of the first channel, for the plot.
+    signal: np.ndarray | None  # Some epochs of the first channel, for the plot.
     warnings: list[str]
     reference: Hypnogram | None = None
     is_leak: bool = False
