@@ -17,6 +17,7 @@ from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction, reliability_notes, thinned
 from sleepjax.inference.published import WeightsUnavailable
 from sleepjax.inference.saved_model import members_of
+from sleepjax.inference.stand_ins import Relay
 from sleepjax.runtime.process import return_freed_memory
 from sleepjax.signal.quality import UNUSABLE
 
@@ -149,8 +150,8 @@ def score_night(
     outputs, labels, faults = [], [], []
     onsets_s = flags = shown = np.zeros(0, int)  # Of the first lead.
     for ensemble in ensembles:
-        by_lead = []
-        for picks in ensemble.leads(recording, channels_for(ensemble, ensembles, channels)):
+        by_lead, relay = [], Relay(ensemble, recording, channels_for(ensemble, ensembles, channels))
+        for picks in relay:
             epochs = ensemble.preprocess(recording, picks, unit, offset_s)
             if len(epochs.flags) > _LONG_EPOCHS:
                 return_freed_memory()
@@ -162,8 +163,9 @@ def score_night(
                 shown = thinned(epochs.signals[..., 0]).copy()
             # Where the first model's channel is dead, another's may be alive.
             flags = np.where(((flags & UNUSABLE) > 0) & epochs.usable, epochs.flags, flags)
+            relay.note(epochs, picks)
             del epochs  # Days of signal leave room for one model's epochs at a time.
-        outputs.append(mean_of(by_lead))
+        outputs.append(mean_of(relay.chosen(by_lead)))
     # Two models may find one fault in other words.
     faults = list({fault.partition(":")[0]: fault for fault in faults}.values())
     for fault in faults:
