@@ -1,11 +1,9 @@
 """`score --follow`: scores a file while it is being written, one row of stages at a time."""
 
+import collections
 import contextlib
-import csv
 import dataclasses
 import hashlib
-import io
-import os
 import time
 from pathlib import Path
 
@@ -14,25 +12,31 @@ import numpy as np
 from sleepjax.commands.night_outputs import Scored, Scorer, recording_digest
 from sleepjax.commands.study import corrected, summary
 from sleepjax.commands.study.folder import Study
+from sleepjax.commands.study.growing_table import GrowingTable
 from sleepjax.commands.study.scoring import place_recordings
 from sleepjax.config.settings import Preprocessing
-from sleepjax.core.errors import SleepjaxError, collect_warnings, say
+from sleepjax.core.errors import SleepjaxError, collect_warnings, say, warn
 from sleepjax.core.files import is_bucket, locked
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import clock_text
 from sleepjax.core.record import Entry
+from sleepjax.core.recording import Recording
 from sleepjax.datasets.finding.corrections import changes_between, find_edits, stages_in
+from sleepjax.datasets.finding.grouping import Part
 from sleepjax.datasets.finding.nights import FoundNight, nights_among
 from sleepjax.datasets.finding.stored import STAGES_CSV, Sources, StoredNight
 from sleepjax.datasets.store.cache_key import digest
+from sleepjax.datasets.subject_table import Row
 from sleepjax.evaluation.lights import time_in_bed
 from sleepjax.inference import prediction, scoring
-from sleepjax.inference.live import Arrived, LiveNight, Outputs
+from sleepjax.inference.live import LiveNight
 from sleepjax.inference.prediction import NightPrediction
+from sleepjax.inference.stand_ins import Outputs
+from sleepjax.io.edf import EdfFile
 from sleepjax.io.growing import GrowingEdf, has_begun
-from sleepjax.io.tables.cells import read_text
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.preprocess import preprocess
+from sleepjax.signal.quality import Flag
 from sleepjax.training.stopping import Stopped, stop_requests
 
 _POLL_S = 0.1
@@ -54,20 +58,21 @@ def follow_recording(path: Path, scorer: Scorer, study: Study) -> None:
         (found,) = nights_among([path])
         ((stem, found),) = place_recordings(study, [(found, path.parent)], []).items()
     with locked(study.folder / f".{stem}.lock", f"following {path}"):
-        follower = _Follower(source, scorer, Path(study.folder, stem + STAGES_CSV))
+        table = GrowingTable(study.outputs, stem + STAGES_CSV)
+        follower = _Follower(source, scorer, table)
         identity = hashlib.sha256(source.identity).hexdigest()
         sources = study.sources(stem, found.row, method=digest([identity, scorer.models_digest]))
-        claimed = _claim(study, stem, sources, scorer.names(stem, path))
-        follower.resume(study)
-        with contextlib.suppress(Stopped), stop_requests() as stop:
-            say(f"Following {path}, into {follower.table}. Ctrl-C ends it, and writes the report.")
-            while True:
-                is_last = bool(stop.signals)  # What was written before the request still counts.
-                follower.catch_up()
-                if is_last or source.has_ended:
-                    break
-                time.sleep(_POLL_S)
-        _write_results(study, StoredNight.of(claimed), found, follower, scorer)
+        claimed = StoredNight.of(_claim(study, stem, sources, scorer.names(stem, path)))
+        table.resume()
+        try:
+            follower.follow()
+        except Exception as error:
+            if table.predicted:
+                follower.notes.append(f"Scoring stopped early: {error}")
+                _write_results(study, claimed, found, follower, scorer)
+                say(f"The results so far are in {study.folder}.")
+            raise
+        _write_results(study, claimed, found, follower, scorer)
 
 
 def _claim(study: Study, stem: str, sources: Sources, names: list[str]) -> Entry:
@@ -95,11 +100,14 @@ def _write_results(
     study: Study, claimed: StoredNight, found: FoundNight, follower: "_Follower", scorer: Scorer
 ) -> None:
     """Writes the files that `score` writes, from the rows and any corrections in them."""
-    stem, table, scored = claimed.stem, follower.table, follower.scored(found)
+    stem, name = claimed.stem, follower.table.path.name
+    current, recording = follower.recorded(found)
+    scored, table = follower.scored(recording, found.row), follower.table.close()
     predicted = scored.night.hypnogram
     is_edited = table.read_bytes() != scorer.stages_csv(scored.night, found.path).encode()
     in_table = stages_in(table, predicted) if is_edited else predicted.stages
-    contents = recording_digest(found)
+    # The digest of the method includes the start of the file, so it can identify a lost one.
+    contents = recording_digest(current) if current else claimed.sources.method
     # The same recording may have been scored and corrected before it was followed.
     same = next((each for each in study.removed_nights if each.sources.contents == contents), None)
     reviewed = corrected.Reviewed(same, find_edits(same)) if same else None
@@ -115,87 +123,109 @@ def _write_results(
         corrections=corrections,
         summary=found_summary,
     )
-    stays = [table.name] if np.array_equal(in_table, night.stages) else []
-    files = {name: content for name, content in files.items() if name not in stays}
-    leave, written = (stays, []) if is_edited else ([], stays)
+    is_locked = follower.table.is_behind
+    stays = [name] if is_locked or np.array_equal(in_table, night.stages) else []
+    files = {file: content for file, content in files.items() if file not in stays}
+    leave, written = (stays, []) if is_edited or is_locked else ([], stays)
     study.outputs.write(
         files, vars(sources), stem, updates=claimed.entry, leave=leave, written=written
     )
 
 
 class _Follower:
-    def __init__(self, source: GrowingEdf, scorer: Scorer, table: Path) -> None:
+    """Scores the new epochs of a growing file into a growing table."""
+
+    def __init__(self, source: GrowingEdf, scorer: Scorer, table: GrowingTable) -> None:
         self._source, self._scorer, self.table = source, scorer, table
         self._classes = scoring.classes_of(scorer.ensembles)
         self._night = LiveNight.of(scorer.ensembles, source.header, scorer.channels, scorer.unit)
         self._night.compile()
-        self._written, self._quality = 0, bytearray()
+        self.notes: list[str] = []
 
-    def resume(self, study: Study) -> None:
-        """Counts the rows of an earlier run, and takes back a line that a kill has cut short."""
-        content = self.table.read_bytes()
-        lines = content.split(b"\n")
-        if len(lines) > 1 and not lines[0].startswith(b"onset,duration,stage,confidence,"):
-            raise SleepjaxError(
-                f"{self.table} has been saved in another layout, so no rows can be added to it. "
-                "Add --overwrite, which keeps the file and starts a new one."
-            )
-        if lines[-1] and lines[-1].count(b",") == lines[0].count(b",") and len(lines) > 1:
-            with self.table.open("ab") as file:  # An editor has left out the last line break.
-                file.write(b"\n")
-        elif lines[-1]:
-            study.outputs.keep(self.table.name, "ends in an incomplete line")
-            os.truncate(self.table, len(content) - len(lines[-1]))
-        self._written = len(self._rows())
+    def follow(self) -> None:
+        """Scores epochs until the recording ends or the process is asked to stop."""
+        source, table = self._source, self.table.path
+        with contextlib.suppress(Stopped), stop_requests() as stop:
+            say(f"Following {source.path}, into {table}. Ctrl-C ends it, and writes the report.")
+            while True:
+                is_last = bool(stop.signals)  # What was written before the request still counts.
+                self._catch_up()
+                if is_last or source.has_ended:
+                    break
+                time.sleep(_POLL_S)
+        if source.is_gone:
+            self.notes.append(f"{source.path.name} was removed or moved while it was followed.")
+            warn(f"{self.notes[-1]} The results cover the epochs that had been read.")
 
-    def catch_up(self) -> None:
-        """An epoch that has its row already is only preprocessed, for the sake of later ones."""
+    def _catch_up(self) -> None:
+        """Scores the new epochs. One that has a row is only preprocessed, for later ones."""
         for samples in self._source.new_samples(self._night.channels):
-            for arrived in self._night.push(samples):
-                self._quality.append(arrived.quality)
-                if len(self._quality) > self._written:
-                    self._append(arrived)
+            for onset_s, quality in self._night.push(samples):
+                if (number := round(onset_s / EPOCH_S)) not in self.table.predicted:
+                    self._append(number, quality)
+        if self.table.is_behind:
+            self.table.save()
 
-    def _append(self, arrived: Arrived) -> None:
-        epoch = self._prediction(self._night.newest(), first=len(self._quality) - 1)
-        lines = self._scorer.stages_csv(epoch, self._source.path).splitlines(keepends=True)
-        with self.table.open("ab") as file:
-            file.write("".join(lines[1:] if file.tell() else lines).encode())
-            file.flush()
-            os.fsync(file.fileno())
-        self._written += 1
-        when = clock_text(self._source.header.start, arrived.onset_s) or f"{arrived.onset_s:g} s"
+    def _append(self, number: int, quality: int) -> None:
+        epoch, onset_s = self._prediction(self._night.newest(), [quality], number), EPOCH_S * number
+        self.table.add(number, self._scorer.stages_csv(epoch, Path(self._source.header.name)))
+        when = clock_text(self._source.header.start, onset_s) or f"{onset_s:g} s"
         say(f"{when} {prediction.columns(epoch)['stage'][0]} {epoch.flags[0]}".rstrip())
 
-    def _rows(self) -> list[dict[str, str]]:
-        return list(csv.DictReader(io.StringIO(read_text(self.table))))
-
-    def _prediction(self, probabilities: Outputs, first: int = 0) -> NightPrediction:
+    def _prediction(
+        self, probabilities: Outputs, quality: list[int], first: int = 0
+    ) -> NightPrediction:
         header, ensembles = self._source.header, self._scorer.ensembles
         return NightPrediction(
-            onsets_s=EPOCH_S * np.arange(first, len(self._quality), dtype=float),
+            onsets_s=EPOCH_S * (first + np.arange(len(quality), dtype=float)),
             probabilities=probabilities,
             classes=self._classes,
             channels=list(dict.fromkeys(pick.label for pick in self._night.picks)),
-            notes=[*scoring.notes_of(ensembles), _LIVE],
-            quality=np.array(self._quality[first:], np.uint8),
+            notes=[*scoring.notes_of(ensembles), _LIVE, *self._night.notes, *self.notes],
+            quality=np.array(quality, np.uint8),
             models=scoring.names_of(ensembles),
             start=header.start,
             date=header.date,
         )
 
-    def scored(self, found: FoundNight) -> Scored:
-        """Returns the night as the rows have it."""
-        if not self._quality:
+    def recorded(self, found: FoundNight) -> tuple[FoundNight | None, Recording | None]:
+        """Returns the night under its current name and its recording, unless the file is lost."""
+        path = self._source.path
+        current = dataclasses.replace(found, parts=(Part(path, (path,)),))
+        # The warnings are about a file that is not closed yet.
+        with contextlib.suppress(SleepjaxError, OSError), collect_warnings():
+            if EdfFile(path).identity == self._source.identity:
+                recording = current.recording()
+                if recording.duration_s + 1e-3 >= EPOCH_S * max(self.table.predicted, default=0):
+                    return current, recording
+        return None, None
+
+    def scored(self, recording: Recording | None, row: Row) -> Scored:
+        """Returns the night as its rows have it. Without the recording, the plot has no signal."""
+        if not (predicted := self.table.predicted):
             raise SleepjaxError(f"{self._source.path} has no whole epoch yet. Follow it again.")
-        rows, scorer = self._rows()[: len(self._quality)], self._scorer
-        with collect_warnings():  # They are about a file that is not closed yet.
-            recording = found.recording()
-            place = self._source.header.channels.index(self._night.picks[0].channel)
-            shown = preprocess(recording, [Pick(recording.channels[place])], Preprocessing())
-        night = self._prediction(prediction.probabilities_in(rows, self._classes))
-        in_bed_s = time_in_bed(recording, *found.row.lights(*scorer.lights))
+        # Someone may have deleted a row of an earlier run that this run has not reached.
+        absent = collections.defaultdict[str, str](str, flag="missing")
+        rows = [predicted.get(number, absent) for number in range(max(predicted) + 1)]
+        quality = [_quality_of(each.get("flag") or "") for each in rows]
+        night = self._prediction(prediction.probabilities_in(rows, self._classes), quality)
+        whole = dataclasses.replace(self._source.header, segments=((0, EPOCH_S * len(rows)),))
+        timed = recording or dataclasses.replace(whole, markers=tuple)
+        in_bed_s = time_in_bed(timed, *row.lights(*self._scorer.lights))
         night = dataclasses.replace(night, in_bed_s=in_bed_s)
         night.notes.extend(prediction.reliability_notes(night))
-        signal = prediction.thinned(shown.signals[: len(rows), :, 0])
-        return Scored(night, signal, [])
+        return Scored(night, self._shown(recording, len(rows)), [])
+
+    def _shown(self, recording: Recording | None, epochs: int) -> np.ndarray | None:
+        """Returns some epochs of the first channel for the plot, if it can still be read."""
+        place = self._source.header.channels.index(self._night.picks[0].channel)
+        with contextlib.suppress(SleepjaxError, OSError), collect_warnings():
+            if recording:
+                shown = preprocess(recording, [Pick(recording.channels[place])], Preprocessing())
+                return prediction.thinned(shown.signals[:epochs, :, 0])
+        return None
+
+
+def _quality_of(flags: str) -> int:
+    """Returns the bits that a row's flags name."""
+    return sum(flag for flag in Flag if str(flag.name).lower() in flags.split("+"))

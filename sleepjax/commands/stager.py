@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sleepjax.commands.scored_night import ScoredNight
-from sleepjax.core.errors import SleepjaxError, check_choice, warn
+from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.core.labels import UNSCORED
 from sleepjax.core.recording import Channel, Recording, microvolts_per
 from sleepjax.evaluation.lights import Moment, time_in_bed
@@ -32,11 +32,26 @@ def _joined(channels: str | Sequence[str]) -> str:
     return channels if isinstance(channels, str) else ",".join(channels)
 
 
-def _check_rate_and_unit(rate_hz: float | None, unit: str) -> None:
+def _check_rate_and_unit(rate_hz: float | None, unit: Any) -> None:
     if not (rate_hz and 0 < rate_hz < np.inf and unit):
         raise SleepjaxError('An array needs its rate and its unit, as in rate_hz=100, unit="uV".')
     if microvolts_per(unit) is None:
         check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
+
+
+def _rows_of(samples: Any) -> np.ndarray:
+    """Returns the samples as an array of at least two dimensions, with NaN for masked values."""
+    try:
+        array = np.ma.asarray(samples)
+    except ValueError as error:
+        raise SleepjaxError("The channels differ in length. Fill them up with NaN.") from error
+    if array.size and array.dtype.kind not in "fiu":
+        raise SleepjaxError(
+            f"The samples have the type {array.dtype}. Give numbers, with NaN for lost samples."
+        )
+    if np.ma.is_masked(array):
+        return np.atleast_2d(np.where(array.mask, np.float32(np.nan), array.data))
+    return np.atleast_2d(np.asarray(array))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -65,18 +80,21 @@ class Stream:
         self._night, self._channels, self._stages = night, channels, stages
 
     def push(self, samples: Any) -> list[LiveEpoch]:
-        """Gives the epochs that end within these samples.
+        """Takes the next samples, and returns the epochs that end within them.
 
         Args:
-            samples: Any number, shaped [samples] or [channels, samples]. Lost ones must be NaN.
+            samples: Any number of samples, shaped [samples] or [channels, samples]. Lost samples
+                must be NaN or masked.
         """
-        rows = np.atleast_2d(samples)
+        rows = _rows_of(samples)
         if not rows.size:
             return []
-        if rows.ndim != 2 or len(rows) != len(self._channels) or rows.dtype.kind not in "fiu":
+        if rows.ndim != 2 or len(rows) != len(self._channels):
+            labels = listing([channel.label for channel in self._channels])
             raise SleepjaxError(
-                f"The samples have the shape {np.shape(samples)} and the type {rows.dtype}. Give "
-                f"numbers shaped ({len(self._channels)}, samples), with NaN for lost ones."
+                f"The samples have the shape {np.shape(samples)}, but the stream's channels are: "
+                f"{labels}. Give numbers shaped ({len(self._channels)}, samples), or name every "
+                "row in the argument `channels` of `stream`."
             )
         arrived = self._night.push(dict(zip(self._channels, rows, strict=True)))
         return [self._epoch(*each) for each in arrived]
@@ -128,7 +146,8 @@ class Stager:
 
         Args:
             recording: A path, the result of `read_recording`, an `mne.io.Raw`, or an array shaped
-                [samples] or [channels, samples] with the model's inputs in order.
+                [samples] or [channels, samples] with the model's inputs in order. Lost samples must
+                be NaN or masked.
             channels: Roles, labels or derivations, one for each input. By default the model's own.
             rate_hz: An array's sampling rate.
             unit: "uV", "mV", "V" or "a.u.". An array needs it; for a file it overrides the header.
@@ -157,14 +176,17 @@ class Stager:
         opened, first = self._open(recording, rate_hz, unit), self._ensembles[0]
         return first.embed(opened, channels_for(first, self._ensembles, _joined(channels)), unit)
 
-    def stream(self, rate_hz: float, unit: str, channels: str | Sequence[str] = "") -> Stream:
-        """Starts a night whose epochs are each scored as soon as they end.
+    def stream(
+        self, rate_hz: float, unit: str | Sequence[str], channels: str | Sequence[str] = ""
+    ) -> Stream:
+        """Starts a night in which each epoch is scored as soon as it ends.
 
-        What it has said never changes, and does not depend on how the samples were cut.
+        An epoch's result never changes, and does not depend on how the samples were divided.
 
         Args:
-            rate_hz: Of all channels.
-            unit: "uV", "mV", "V" or "a.u.".
+            rate_hz: The sampling rate of all channels.
+            unit: "uV", "mV", "V" or "a.u.". Or a list with each channel's unit, as a file's header
+                would state it.
             channels: The label of each row that will be pushed. By default the model's own inputs.
 
         Example:
@@ -173,20 +195,27 @@ class Stager:
             >>> [epoch.onset_s for epoch in live.push(samples[:7000])]
             [0.0, 30.0]
         """
-        _check_rate_and_unit(rate_hz, unit)
+        _check_rate_and_unit(rate_hz, "a.u." if unit and not isinstance(unit, str) else unit)
         labels = [name.strip() for name in _joined(channels).split(",") if name.strip()]
+        rows = labels or self._labels(1)
+        units = [unit] * len(rows) if isinstance(unit, str) else unit
+        if len(units) != len(rows):
+            raise SleepjaxError(
+                f"The units are {listing(units)}, but the channels are {listing(rows)}. Give one "
+                "unit for all channels, or one for each."
+            )
         named = (
-            Channel(label, rate_hz, unit, lambda: np.zeros(0))
-            for label in labels or self._labels(1)
+            Channel(label, rate_hz, own or "", lambda: np.zeros(0))
+            for label, own in zip(rows, units, strict=True)
         )
         recording = with_known_montage(Recording("The stream", tuple(named), ()))
         try:
-            night = LiveNight.of(self._ensembles, recording, "", unit)
+            night = LiveNight.of(self._ensembles, recording, "", "")
         except SleepjaxError:
             # Labels that show no role are the inputs in order, as an array's rows are.
             if any(map(role_of_name, labels)):
                 raise
-            night = LiveNight.of(self._ensembles, recording, ",".join(labels), unit)
+            night = LiveNight.of(self._ensembles, recording, ",".join(labels), "")
         night.compile()
         return Stream(night, recording.channels, classes_of(self._ensembles).get("stage", []))
 
@@ -205,21 +234,21 @@ class Stager:
         elif hasattr(recording, "info") and hasattr(recording, "get_data"):
             recording = with_known_montage(from_raw(recording, "The Raw object"))
         elif not isinstance(recording, Recording):
-            return self._from_array(np.asarray(recording), rate_hz, unit)
+            return self._from_array(recording, rate_hz, unit)
         if rate_hz:
             warn(f"rate_hz is for an array. {recording.name} is read at its own rates.")
         return recording
 
-    def _from_array(self, array: np.ndarray, rate_hz: float | None, unit: str) -> Recording:
+    def _from_array(self, array: Any, rate_hz: float | None, unit: str) -> Recording:
         _check_rate_and_unit(rate_hz, unit)
         assert rate_hz
-        rows = np.atleast_2d(array)
+        rows = _rows_of(array)
         labels = self._labels(min(rows.shape))
         rows = rows.T if rows.ndim == 2 and rows.shape[1] == len(labels) else rows
-        if rows.ndim != 2 or len(rows) != len(labels) or rows.dtype.kind not in "fiu":
+        if rows.ndim != 2 or len(rows) != len(labels):
             raise SleepjaxError(
-                f"The array has the shape {array.shape}, but the model reads {', '.join(labels)}. "
-                f"Give numbers shaped ({len(labels)}, samples)."
+                f"The array has the shape {np.shape(array)}, but the model reads "
+                f"{listing(labels)}. Give numbers shaped ({len(labels)}, samples)."
             )
         channels = (
             Channel(name, rate_hz, unit, row.copy) for name, row in zip(labels, rows, strict=True)

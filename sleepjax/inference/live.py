@@ -1,20 +1,21 @@
 """Scores each epoch as it ends: the usual model reads the last window, and the newest counts."""
 
+import contextlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from sleepjax.config.settings import Preprocessing
+from sleepjax.core.errors import SleepjaxError, check_choice, collect_warnings, warn
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.core.recording import Channel, Recording
+from sleepjax.core.recording import Channel, Recording, microvolts_per
 from sleepjax.inference import scoring
 from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.stand_ins import Outputs, Rank, labels_of, lower_ranks, usable_inputs
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.live import EpochCutter, LiveEpochs, Samples
 from sleepjax.signal.quality import UNUSABLE
-
-Outputs = dict[str, np.ndarray]  # By head, as [epochs, classes].
 
 
 class LiveLead:
@@ -25,9 +26,75 @@ class LiveLead:
     ) -> None:
         self.ensemble, self.picks = ensemble, picks
         self.epochs = LiveEpochs(picks, settings, unit, ensemble.network.sequence)
+        self.flags = 0  # Of the newest epoch.
+
+    def add(self, epoch: Samples) -> None:
+        self.flags = self.epochs.add(epoch)
+
+    def count_usable_inputs(self) -> int:
+        """Returns how many channels are usable in the newest epoch."""
+        if self.flags & UNUSABLE:
+            return 0
+        if len(self.picks) == 1:
+            return 1
+        return int(usable_inputs(self.epochs.signals()[-1:], self.picks)[0])
 
     def newest(self) -> Outputs:
         return self.ensemble.predict_newest(self.epochs.signals(), self.epochs.usable)
+
+
+class LiveModel:
+    """One model with its leads by rank, as `stand_ins` describes.
+
+    Every lead is preprocessed all night, so that it has its context and scale when it is needed.
+    """
+
+    def __init__(self, ranks: Sequence[Sequence[LiveLead]]) -> None:
+        self.ranks, self._rank = ranks, 0
+        # The warnings about a stand-in are held back until it is read.
+        self._held: list[list[str]] = [[] for _ in ranks]
+        self.ranks_read = {0}
+
+    @classmethod
+    def of(cls, ensemble: Ensemble, recording: Recording, channels: str, unit: str) -> "LiveModel":
+        def leads_of(rank: Rank) -> list[LiveLead]:
+            return [LiveLead(ensemble, picks, unit, ensemble.card.signal) for picks in rank]
+
+        first = ensemble.leads(recording, channels)
+        ranks = [leads_of(first)]
+        for rank in lower_ranks(ensemble, recording, channels, first):
+            with collect_warnings(), contextlib.suppress(SleepjaxError):
+                ranks.append(leads_of(rank))
+        return cls(ranks)
+
+    @property
+    def leads(self) -> Sequence[LiveLead]:
+        """The leads that score the newest epoch."""
+        return self.ranks[self._rank]
+
+    def add(self, epoch: Samples) -> None:
+        for lead in self.ranks[0]:
+            lead.add(epoch)
+        for rank, held in zip(self.ranks[1:], self._held[1:], strict=True):
+            with collect_warnings() as texts:
+                for lead in rank:
+                    lead.add(epoch)
+            held += texts
+        if len(self.ranks) > 1:
+            self._choose_rank()
+
+    def _choose_rank(self) -> None:
+        inputs = [max(lead.count_usable_inputs() for lead in rank) for rank in self.ranks]
+        self._rank = int(np.argmax(inputs))
+        if self._rank not in self.ranks_read:
+            self.ranks_read.add(self._rank)
+            warn(self.stand_in_note(self._rank))
+        while self._held[self._rank]:
+            warn(self._held[self._rank].pop(0))
+
+    def stand_in_note(self, rank: int) -> str:
+        own, other = (labels_of([lead.picks for lead in self.ranks[i]]) for i in (0, rank))
+        return f"{other} is read in the epochs in which {own} is unusable."
 
 
 class Arrived(NamedTuple):
@@ -38,10 +105,11 @@ class Arrived(NamedTuple):
 class LiveNight:
     """The mean of several models, each on the mean of its leads."""
 
-    def __init__(self, leads: Sequence[Sequence[LiveLead]]) -> None:
-        self._leads = leads
-        self.picks = [pick for own in leads for lead in own for pick in lead.picks]
-        self.channels = list(dict.fromkeys(c for pick in self.picks for c in pick.channels))
+    def __init__(self, models: Sequence[LiveModel]) -> None:
+        self._models = models
+        leads = (lead for model in models for rank in model.ranks for lead in rank)
+        channels = (channel for lead in leads for pick in lead.picks for channel in pick.channels)
+        self.channels = list(dict.fromkeys(channels))
         self._cutters = {channel: EpochCutter(channel.rate_hz) for channel in self.channels}
         self._count = 0
 
@@ -49,26 +117,35 @@ class LiveNight:
     def of(
         cls, ensembles: Sequence[Ensemble], recording: Recording, channels: str, unit: str
     ) -> "LiveNight":
-        """The recording only names the channels, and needs no samples."""
+        """Starts a night. The recording only names the channels, and needs no samples."""
+        if unit and microvolts_per(unit) is None:
+            check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
         return cls(
             [
-                [
-                    LiveLead(each, picks, unit, each.card.signal)
-                    for picks in each.leads(
-                        recording, scoring.channels_for(each, ensembles, channels)
-                    )
-                ]
+                LiveModel.of(each, recording, scoring.channels_for(each, ensembles, channels), unit)
                 for each in ensembles
             ]
         )
 
+    @property
+    def picks(self) -> list[Pick]:
+        """The channels that have been read so far."""
+        ranks = (model.ranks[i] for model in self._models for i in sorted(model.ranks_read))
+        return [pick for rank in ranks for lead in rank for pick in lead.picks]
+
+    @property
+    def notes(self) -> list[str]:
+        """A note for each stand-in that has been read."""
+        notes = (m.stand_in_note(i) for m in self._models for i in sorted(m.ranks_read - {0}))
+        return list(dict.fromkeys(notes))
+
     def compile(self) -> None:
-        """So that the first epoch does not wait for it."""
-        for lead in (own[0] for own in self._leads):
+        """Compiles the models, so that the first epoch does not wait for it."""
+        for lead in (model.leads[0] for model in self._models):
             lead.ensemble.predict_newest(lead.epochs.signals(), ~lead.epochs.usable)
 
     def push(self, samples: Mapping[Channel, np.ndarray]) -> Iterator[Arrived]:
-        """Each epoch that ends in them. Until the next is taken, `newest` is about that one."""
+        """Yields each epoch that ends in the samples. `newest` scores the one last yielded."""
         for channel, cutter in self._cutters.items():
             cutter.add(samples[channel])
         while all(cutter.whole for cutter in self._cutters.values()):
@@ -77,18 +154,20 @@ class LiveNight:
             yield Arrived(float(EPOCH_S * (self._count - 1)), self._add(epoch))
 
     def newest(self) -> Outputs:
-        by_model = [scoring.mean_of([lead.newest() for lead in own]) for own in self._leads]
+        by_model = [scoring.mean_of([lead.newest() for lead in m.leads]) for m in self._models]
         return scoring.mean_of(by_model)
 
     def _add(self, epoch: Samples) -> int:
-        """The flags of the first lead that is alive."""
-        flags = [lead.epochs.add(epoch) for own in self._leads for lead in own]
+        """Takes an epoch, and returns the flags of the first usable lead."""
+        for model in self._models:
+            model.add(epoch)
+        flags = [lead.flags for model in self._models for lead in model.leads]
         return next((own for own in flags if not own & UNUSABLE), flags[0])
 
 
 def replay(lead: LiveLead, recording: Recording, offset_s: float, epochs: int) -> Outputs:
-    """What a stream would have said of so many epochs of a finished recording."""
-    night, samples = LiveNight([[lead]]), {}
+    """Returns what a stream would have predicted for the first epochs of a finished recording."""
+    night, samples = LiveNight([LiveModel([[lead]])]), {}
     for channel in night.channels:
         own = recording.samples(channel)[round(offset_s * channel.rate_hz) :]
         size = round(epochs * EPOCH_S * channel.rate_hz)
