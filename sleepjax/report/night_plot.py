@@ -159,7 +159,9 @@ def _draw(
     draw_time_axis(rows["flags"], span_h, night.start)
 
 
-def night_picture(night: NightPrediction, signal: np.ndarray, truth: Hypnogram | None) -> bytes:
+def night_picture(
+    night: NightPrediction, signal: np.ndarray | None, truth: Hypnogram | None
+) -> bytes:
     with figure(10, 1, layout=None) as drawn:
         _draw(drawn, night, signal, truth)
         return png(drawn)
