@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import math
+import os
 import time
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -33,6 +34,12 @@ def has_begun(path: Path) -> bool:
     return EdfFile(path).present_records > 0
 
 
+def _files_beside(path: Path) -> set[tuple[Path, int]]:
+    """Returns the files in its folder with their inodes, which change if a file is replaced."""
+    with os.scandir(path.parent) as entries:
+        return {(path.with_name(each.name), each.inode()) for each in entries if each.is_file()}
+
+
 class GrowingEdf:
     """Follows one file, also after it is renamed within its folder.
 
@@ -51,6 +58,7 @@ class GrowingEdf:
         self._records, self._given = 0, dict.fromkeys(self.header.channels, 0)
         self._was_open = self._was_renamed = self.has_ended = self.is_gone = False
         self._grew_at_s, self._lost_at_s = time.monotonic(), math.inf
+        self._others = {(file, node) for file, node in _files_beside(path) if file != path}
 
     def new_samples(self, channels: Sequence[Channel]) -> Iterator[dict[Channel, np.ndarray]]:
         """Yields what has been written since the last call, in pieces, with NaN in the gaps."""
@@ -69,9 +77,9 @@ class GrowingEdf:
                 self.has_ended = self.is_gone = True
 
     def _find_new_name(self) -> None:
-        """Takes the longest file in the folder that has the same header and first record."""
+        """Takes the longest new file in the folder that has the same header and first record."""
         found = []
-        for path in filter(Path.is_file, self.path.parent.iterdir()):
+        for path, _ in _files_beside(self.path) - self._others:
             with contextlib.suppress(SleepjaxError, OSError):
                 file = EdfFile(path)
                 if file.identity == self.identity and file.present_records >= self._records:

@@ -136,9 +136,8 @@ class Recorder:
         self.write(EPOCHS // 2)
 
     def write(self, epochs):
-        self.file.write_bytes(
-            self.whole[:236] + b"-1      " + self.whole[244 : 512 + 6000 * epochs]
-        )
+        open_ended = self.whole[:236] + b"-1      " + self.whole[244:]
+        self.file.write_bytes(open_ended[: 512 + 6000 * epochs])
 
     def close(self):
         self.file.write_bytes(self.whole)
@@ -221,6 +220,7 @@ def test_a_renamed_recording_is_read_to_its_end(recorder, is_closed):
 
 
 def test_a_removed_recording_gets_a_report_of_what_was_scored(recorder):
+    recorder.file.with_name("earlier_copy.edf").write_bytes(recorder.whole)
     with pytest.warns(UserWarning, match="was removed or moved"):
         recorder.follow(recorder.file.unlink)
     recorder.check_results(EPOCHS // 2)
