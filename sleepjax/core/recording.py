@@ -90,11 +90,6 @@ class Recording:
     def gaps(self) -> list[tuple[float, float]]:
         return [(before[1], after[0]) for before, after in itertools.pairwise(self.segments)]
 
-    def elapsed_s(self, clock_s: float) -> float:
-        """Converts seconds after the start by the local clock into the time that really passed."""
-        at_s, jump_s = self.clock_jump or (0, 0)
-        return clock_s - jump_s if clock_s >= at_s + max(jump_s, 0) else clock_s
-
     def bad_spans(self, label: str) -> list[tuple[float, float]]:
         """The stretches of a channel that a marker calls bad, as (start_s, end_s)."""
         spans = []
@@ -117,6 +112,11 @@ class Recording:
         segment = np.searchsorted(starts[1:], times_s, "right")
         recorded_s = times_s - (ends - np.cumsum(ends - starts))[segment]
         return np.where(times_s < ends[segment], recorded_s, np.nan)
+
+    def elapsed_s(self, clock_s: float) -> float:
+        """Converts seconds after the start by the local clock into the time that really passed."""
+        at_s, jump_s = self.clock_jump or (0, 0)
+        return clock_s - jump_s if clock_s >= at_s + max(jump_s, 0) else clock_s
 
     def samples(self, channel: Channel) -> np.ndarray:
         """The channel on the recording's time axis, NaN in the gaps."""

@@ -12,6 +12,7 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording, microvolts_per
 from sleepjax.inference import scoring
 from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.silent_leads import compared_channels, flatten_silent_leads
 from sleepjax.inference.stand_ins import Outputs, Rank, labels_of, lower_ranks, usable_inputs
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.live import EpochCutter, LiveEpochs, Samples
@@ -105,8 +106,11 @@ class Arrived(NamedTuple):
 class LiveNight:
     """The mean of several models, each on the mean of its leads."""
 
-    def __init__(self, models: Sequence[LiveModel]) -> None:
-        self._models = models
+    def __init__(
+        self, models: Sequence[LiveModel], compared: Sequence[Channel] = (), unit: str = ""
+    ) -> None:
+        """`compared` are the EEG channels of which a silent one counts as flat."""
+        self._models, self._compared, self._unit = models, compared, unit
         leads = (lead for model in models for rank in model.ranks for lead in rank)
         channels = (channel for lead in leads for pick in lead.picks for channel in pick.channels)
         self.channels = list(dict.fromkeys(channels))
@@ -120,12 +124,11 @@ class LiveNight:
         """Starts a night. The recording only names the channels, and needs no samples."""
         if unit and microvolts_per(unit) is None:
             check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
-        return cls(
-            [
-                LiveModel.of(each, recording, scoring.channels_for(each, ensembles, channels), unit)
-                for each in ensembles
-            ]
-        )
+        models = [
+            LiveModel.of(each, recording, scoring.channels_for(each, ensembles, channels), unit)
+            for each in ensembles
+        ]
+        return cls(models, compared_channels(recording, channels, unit), unit)
 
     @property
     def picks(self) -> list[Pick]:
@@ -159,6 +162,7 @@ class LiveNight:
 
     def _add(self, epoch: Samples) -> int:
         """Takes an epoch, and returns the flags of the first usable lead."""
+        epoch = flatten_silent_leads(epoch, self._compared, self._unit)
         for model in self._models:
             model.add(epoch)
         flags = [lead.flags for model in self._models for lead in model.leads]

@@ -17,6 +17,7 @@ from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction, reliability_notes, thinned
 from sleepjax.inference.published import WeightsUnavailable
 from sleepjax.inference.saved_model import members_of
+from sleepjax.inference.silent_leads import with_silent_leads_flat
 from sleepjax.inference.stand_ins import Relay
 from sleepjax.runtime.process import return_freed_memory
 from sleepjax.signal.quality import UNUSABLE
@@ -149,6 +150,7 @@ def score_night(
     """The prediction, and some epochs of the first channel for a plot."""
     outputs, labels, faults = [], [], []
     onsets_s = flags = shown = np.zeros(0, int)  # Of the first lead.
+    recording = with_silent_leads_flat(recording, channels, unit)
     for ensemble in ensembles:
         by_lead, relay = [], Relay(ensemble, recording, channels_for(ensemble, ensembles, channels))
         for picks in relay:

@@ -20,6 +20,7 @@ from sleepjax.inference import scoring
 from tests.support import files, runs
 
 EPOCHS, DEATH = 8, 3
+HISS = np.random.default_rng(0).normal(40, 0.1, 3000 * EPOCHS)  # An amplifier's own noise.
 
 
 @pytest.fixture(scope="module")
@@ -48,7 +49,7 @@ def dying(samples, epoch, value=250):
 
 
 @pytest.mark.parametrize("score", [live, offline])
-@pytest.mark.parametrize(("death", "value"), [(0, 0), (DEATH, 250), (DEATH, np.nan)])
+@pytest.mark.parametrize(("death", "value"), [(0, 0), (DEATH, 250), (DEATH, np.nan), (1, HISS)])
 @pytest.mark.parametrize("labels", [["C4-M1", "C3-M2"], ["AF7", "AF8"], ["C4", "C3-M2", "M1"]])
 def test_after_a_lead_dies_the_good_one_scores_as_if_alone(
     stager, eeg, score, labels, death, value
@@ -58,6 +59,10 @@ def test_after_a_lead_dies_the_good_one_scores_as_if_alone(
     found = score(stager, rows)
     np.testing.assert_allclose(found[death:], alone[death:], atol=1e-6)
     assert not death or np.abs(found[:death] - alone[:death]).max() > 1e-3
+
+
+def test_leads_that_are_all_in_a_wrong_unit_are_not_silent(stager, eeg):
+    assert np.isfinite(offline(stager, {"C4-M1": eeg / 1e6, "C3-M2": eeg / 1e6})).all()
 
 
 def test_nothing_stands_in_for_a_named_channel(stager, eeg):

@@ -1,0 +1,76 @@
+"""Treats an EEG channel as flat while it has only the amplifier's noise and another has an EEG.
+
+Scaling would magnify that noise to the size of an EEG. In one channel alone, it looks like an EEG
+in a wrong unit, so the channels are compared.
+"""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import Channel, Recording, microvolts_per
+from sleepjax.signal.labels import roles_of
+
+_SILENT_UV, _ALIVE_UV = 0.5, 5  # The standard deviation of an epoch.
+
+
+def compared_channels(recording: Recording, channels: str, unit: str) -> list[Channel]:
+    """Returns the EEG channels of known unit. Channels that the user named are never silenced."""
+    eegs = [channel for channel, role in roles_of(recording).items() if role == "eeg"]
+    eegs = [channel for channel in eegs if microvolts_per(unit or channel.unit)]
+    return eegs if len(eegs) > 1 and channels.strip().casefold() in ("", "eeg") else []
+
+
+def with_silent_leads_flat(recording: Recording, channels: str, unit: str) -> Recording:
+    """Returns the recording with constant samples in each silent epoch of an EEG channel."""
+    eegs = compared_channels(recording, channels, unit)
+
+    @functools.cache
+    def deviations_of(channel: Channel) -> np.ndarray:
+        return _deviations_uv(channel, channel.load(), unit)
+
+    def load(channel: Channel) -> np.ndarray:
+        return _flattened(channel, channel.load(), map(deviations_of, eegs), unit)
+
+    replaced = {c: dataclasses.replace(c, load=functools.partial(load, c)) for c in eegs}
+    return dataclasses.replace(
+        recording, channels=tuple(replaced.get(channel, channel) for channel in recording.channels)
+    )
+
+
+def flatten_silent_leads(
+    epoch: Mapping[Channel, np.ndarray], eegs: Sequence[Channel], unit: str
+) -> dict[Channel, np.ndarray]:
+    """Does the same for one epoch of a stream."""
+    all_uv = {c: _deviations_uv(c, epoch[c], unit) for c in eegs if c in epoch}
+    return {**epoch, **{c: _flattened(c, epoch[c], all_uv.values(), unit) for c in all_uv}}
+
+
+def _epochs(channel: Channel, samples: np.ndarray) -> list[np.ndarray]:
+    size = EPOCH_S * channel.rate_hz
+    return np.split(samples, np.round(size * np.arange(1, round(len(samples) / size))).astype(int))
+
+
+def _deviations_uv(channel: Channel, samples: np.ndarray, unit: str) -> np.ndarray:
+    with np.errstate(all="ignore"):
+        deviations = [epoch.std(dtype=np.float64) for epoch in _epochs(channel, samples)]
+    return np.array(deviations) * (microvolts_per(unit or channel.unit) or np.nan)
+
+
+def _flattened(
+    channel: Channel, samples: np.ndarray, all_uv: Iterable[np.ndarray], unit: str
+) -> np.ndarray:
+    """`all_uv` is iterated only if it is needed, since that may load the other channels."""
+    own_uv = _deviations_uv(channel, samples, unit)
+    is_silent = (own_uv > 0) & (own_uv < _SILENT_UV)
+    if not is_silent.any():
+        return samples
+    is_silent &= np.any([np.resize(each, len(own_uv)) >= _ALIVE_UV for each in all_uv], axis=0)
+    samples = samples.copy()
+    for epoch in itertools.compress(_epochs(channel, samples), is_silent):
+        epoch[:] = epoch[0]
+    return samples
