@@ -16,6 +16,7 @@ from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.datasets.finding.nights import find_nights
 from sleepjax.evaluation.lights import time_in_bed
 from sleepjax.io.annotations.marks import Options
+from sleepjax.io.parts import pauses
 from sleepjax.io.placement import place
 from sleepjax.io.time_zones import clock_changes
 from tests.support import files
@@ -189,3 +190,14 @@ def test_records_that_are_timed_by_the_local_clock(tmp_path, start, jump_s, gaps
     assert night.gaps == gaps
     onsets_s = np.array([marker[0] for marker in night.markers()])
     np.testing.assert_array_equal(night.without_gaps(onsets_s), 5 + 30 * np.arange(40))
+
+
+@pytest.mark.parametrize(
+    ("change", "pause_min", "length_s"), [(SPRING, 2, 120), (AUTUMN, 2, 120), (SPRING, 40, None)]
+)
+def test_a_pause_in_a_brainvision_file(tmp_path, change, pause_min, length_s):
+    stamps = [f"{local(change, at):%Y%m%d%H%M%S%f}" for at in (-10, pause_min)]
+    rows = [f"Mk{i}=New Segment,,{1 + 600 * i},1,0,{stamp}\n" for i, stamp in enumerate(stamps)]
+    (tmp_path / "night.vmrk").write_text("".join(rows))
+    (tmp_path / "night.vhdr").write_text("MarkerFile=night.vmrk\n")
+    assert pauses.of_brainvision(tmp_path / "night.vhdr", 1) == [(600, length_s)]
