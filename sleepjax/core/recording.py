@@ -65,6 +65,8 @@ class Recording:
     cropped_s: float = 0.0  # So much was cut off its beginning.
     hides_gaps: bool = False  # Its format's own tools count time as if there were no gaps.
     unknown_cuts_s: tuple[float, ...] = ()  # Where time is left out, and nothing says how much.
+    # If the local clocks changed during the recording: by when, and by how many seconds forward.
+    clock_jump: tuple[float, float] | None = None
 
     def __post_init__(self) -> None:
         check_span(self.name, self.duration_s)
@@ -110,6 +112,11 @@ class Recording:
         segment = np.searchsorted(starts[1:], times_s, "right")
         recorded_s = times_s - (ends - np.cumsum(ends - starts))[segment]
         return np.where(times_s < ends[segment], recorded_s, np.nan)
+
+    def elapsed_s(self, clock_s: float) -> float:
+        """Converts seconds after the start by the local clock into the time that really passed."""
+        at_s, jump_s = self.clock_jump or (0, 0)
+        return clock_s - jump_s if clock_s >= at_s + max(jump_s, 0) else clock_s
 
     def samples(self, channel: Channel) -> np.ndarray:
         """The channel on the recording's time axis, NaN in the gaps."""

@@ -171,7 +171,7 @@ def _draw(
 
 
 def night_picture(
-    night: NightPrediction, signal: np.ndarray, truth: Hypnogram | None, period: Period
+    night: NightPrediction, signal: np.ndarray | None, truth: Hypnogram | None, period: Period
 ) -> bytes:
     with figure(10, 1, layout=None) as drawn:
         _draw(drawn, night, signal, truth, [period])
