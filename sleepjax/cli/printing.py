@@ -66,7 +66,7 @@ def dataset(summary: dict[str, Any]) -> str:
         f"Epochs: {sum(summary['counts'].values()):,} ({_counts(summary['counts'])})",
     ]
     if summary["flat"]:
-        lines.append(f"Of these, {summary['flat']:,} are flat and will be masked.")
+        lines.append(f"Of these, {summary['flat']:,} are flat or implausible, and will be masked.")
     if "apnea_counts" in summary:
         lines.append(f"Breathing: {_counts(summary['apnea_counts'])}")
     return "\n".join(lines + [f"Skipped: {name}" for name in summary["skipped"]])

@@ -88,6 +88,21 @@ class Recording:
     def gaps(self) -> list[tuple[float, float]]:
         return [(before[1], after[0]) for before, after in itertools.pairwise(self.segments)]
 
+    def slowed(self, factor: float) -> "Recording":
+        """Returns the same samples and markers, spread over `factor` times as long."""
+        return dataclasses.replace(
+            self,
+            channels=tuple(
+                dataclasses.replace(each, rate_hz=each.rate_hz / factor) for each in self.channels
+            ),
+            segments=tuple((factor * start_s, factor * end_s) for start_s, end_s in self.segments),
+            markers=lambda: [
+                (factor * onset_s, factor * duration_s, *rest)
+                for onset_s, duration_s, *rest in self.markers()
+            ],
+            unknown_cuts_s=tuple(factor * cut_s for cut_s in self.unknown_cuts_s),
+        )
+
     def bad_spans(self, label: str) -> list[tuple[float, float]]:
         """The stretches of a channel that a marker calls bad, as (start_s, end_s)."""
         spans = []

@@ -138,7 +138,7 @@ def assemble(
     if visits := describe_visits(recordings):
         warn(f"Without a subjects.csv, {visits}.")
 
-    flat = (index["flags"] & Flag.FLAT) > 0
+    flat = (index["flags"] & (Flag.FLAT | Flag.IMPLAUSIBLE)) > 0
     stages, breathing = (np.where(flat, UNSCORED, index[key]) for key in ("stage", "breathing"))
     classes = apnea_classes(index["breathing"], data.apnea_classes)
     heads = head_labels(stages.astype(np.int8), breathing.astype(np.int8), bounds, classes, data)

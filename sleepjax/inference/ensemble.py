@@ -18,10 +18,18 @@ from sleepjax.inference.saved_model import check_complete, load_models
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor, Reader, newest_program
 from sleepjax.signal.channels import Pick, Tie, find_channel, find_channels
+from sleepjax.signal.damage import examination
 from sleepjax.signal.montage import is_chin, sleep_channels
 from sleepjax.signal.preprocess import Epochs, preprocess, unlike_roles
 
 _MOST_LEADS = 8
+
+
+def _read_as(pick: Pick, role: str | None) -> Pick:
+    """A channel that a model reads as an EEG or EOG is examined as one, whatever its label."""
+    if role in examination.ROLES and pick.role not in examination.ROLES:
+        return dataclasses.replace(pick, role=role)
+    return pick
 
 
 class Ensemble:
@@ -99,7 +107,8 @@ class Ensemble:
         inputs = self.card.inputs
         names = [name.strip() for name in channels.split(",") if name.strip()]
         if not inputs:
-            return find_channels(recording, names, prefer) if names else sleep_channels(recording)
+            picks = find_channels(recording, names, prefer) if names else sleep_channels(recording)
+            return [pick if is_chin(pick.channel) else _read_as(pick, "eeg") for pick in picks]
         if names:
             if len(names) != len(inputs):
                 learned = listing([given.derivation for given in inputs])
@@ -117,7 +126,7 @@ class Ensemble:
             if pick.role and given.role and pick.role != given.role:
                 where = f"{recording.name}: {pick.label}"
                 warn(f"{where} is {pick.role}, but the model learned {given.role}.")
-        return picks
+        return [_read_as(pick, given.role) for pick, given in zip(picks, inputs, strict=True)]
 
     def implausible(self, epochs: Epochs, picks: list[Pick]) -> list[str]:
         """A note for each channel that does not look like what the model reads there."""

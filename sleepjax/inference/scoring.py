@@ -18,6 +18,7 @@ from sleepjax.inference.prediction import NightPrediction, reliability_notes, th
 from sleepjax.inference.published import WeightsUnavailable
 from sleepjax.inference.saved_model import members_of
 from sleepjax.runtime.process import return_freed_memory
+from sleepjax.signal.damage.rate import WrongRateError
 from sleepjax.signal.quality import UNUSABLE
 
 Models = PathLike | Sequence[PathLike] | None
@@ -145,8 +146,35 @@ def score_night(
     offset_s: float = 0,
     in_bed_s: InBed = None,
 ) -> tuple[NightPrediction, np.ndarray]:
-    """The prediction, and some epochs of the first channel for a plot."""
+    """Returns the prediction, and some epochs of the first channel for a plot.
+
+    If the signal settles that its stated rate is wrong, it is scored at the true rate. That changes
+    the time axis, so it remains an error where other times were already placed on that axis.
+    """
+    try:
+        return _score_night(ensembles, recording, channels, unit, offset_s, in_bed_s)
+    except WrongRateError as error:
+        found = error.found
+        if not (found and found.is_settled) or offset_s or in_bed_s or recording.gaps:
+            raise
+    recording = recording.slowed(found.stated_hz / found.true_hz)
+    night, shown = _score_night(ensembles, recording, channels, unit, 0, None)
+    note = f"The EEG {found}. It is scored at {found.true_hz:g} Hz, and its times change with that."
+    warn(f"{recording.name}: {note}")
+    night.notes.append(note)
+    return night, shown
+
+
+def _score_night(
+    ensembles: Sequence[Ensemble],
+    recording: Recording,
+    channels: str,
+    unit: str,
+    offset_s: float,
+    in_bed_s: InBed,
+) -> tuple[NightPrediction, np.ndarray]:
     outputs, labels, faults = [], [], []
+    damage: list[str] = []
     onsets_s = flags = shown = np.zeros(0, int)  # Of the first lead.
     for ensemble in ensembles:
         by_lead = []
@@ -157,6 +185,7 @@ def score_night(
             by_lead.append(ensemble.predict(epochs.signals.__getitem__, epochs.usable))
             labels += [pick.label for pick in picks]
             faults += ensemble.implausible(epochs, picks)
+            damage += epochs.notes
             if not len(flags):
                 onsets_s, flags = epochs.onsets_s, epochs.flags
                 shown = thinned(epochs.signals[..., 0]).copy()
@@ -176,7 +205,7 @@ def score_night(
         probabilities=mean_of(outputs),
         classes=classes,
         channels=labels if len(ensembles) == 1 else list(dict.fromkeys(labels)),
-        notes=[*notes_of(ensembles), *faults],
+        notes=[*notes_of(ensembles), *dict.fromkeys(damage), *faults],
         quality=flags,
         models=names_of(ensembles),
         start=recording.start,

@@ -1,7 +1,7 @@
 """The one preprocessing, for epochs as they arrive. None sees a later sample.
 
-Each epoch is filtered with those just before it, and the whole window is scaled by the night so
-far. What is remembered of the night has a fixed size.
+Each epoch is examined and filtered with those just before it, and the whole window is scaled by the
+night so far. What is remembered of the night has a fixed size.
 """
 
 import collections
@@ -11,17 +11,19 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sleepjax.config.settings import Preprocessing
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.signal import artefacts, beats, dropouts, filters, preprocess, quality, scaling
+from sleepjax.signal import artefacts, beats, preprocess, quality, scaling
 from sleepjax.signal.channels import Pick
+from sleepjax.signal.damage import epochwise, examination, heartbeat, rate
 from sleepjax.signal.quality import UNUSABLE, Flag
 
 Samples = Mapping[Channel, np.ndarray]  # One epoch of each channel, NaN where lost.
 _FILTERED_EPOCHS = 3
 _SCALE_EPOCHS = 1200  # Ten hours.
 _ARTEFACT_EPOCHS = 120
+_NEWEST = np.ones(1, bool)
 _QUANTILES = (np.arange(16) + 0.5) / 16  # They stand for an epoch's samples.
 
 
@@ -46,40 +48,49 @@ class _Ring:
 class _LiveChannel:
     def __init__(self, pick: Pick, settings: Preprocessing, unit: str, window: int) -> None:
         self._pick, self._settings, self._unit = pick, settings, unit
-        self._raw: collections.deque[Samples] = collections.deque(maxlen=_FILTERED_EPOCHS)
+        examined = heartbeat.TEMPLATE_EPOCHS if pick.role in examination.ROLES else _FILTERED_EPOCHS
+        self._raw: collections.deque[Samples] = collections.deque(maxlen=examined)
+        self._count = 0
+        self._reported: set[str] = set()
         self._filtered = np.zeros((window, settings.samples), np.float32)
         self._good = np.zeros(window, bool)
         self._spectra: collections.deque[np.ndarray] = collections.deque(maxlen=_ARTEFACT_EPOCHS)
         self._measures, self._polarities = _Ring(_SCALE_EPOCHS), _Ring(_SCALE_EPOCHS)
-        self._in_microvolts: bool | None = None
-        self.tail = np.zeros(0), np.zeros(0, bool)  # The last raw samples, and which are bad.
+        self._deviations, self._rate_spectra = _Ring(_SCALE_EPOCHS), _Ring(rate.MOST_EPOCHS)
+        self._wrong_rate: rate.WrongRate | None = None
+        self._in_microvolts = False
+        self.tail = np.zeros(0), np.zeros(0, bool)  # The last samples, and which are bad.
         if pick.channel.rate_hz < 1 / EPOCH_S:
             raise SleepjaxError(f"{pick.label} has less than one sample an epoch. Name another.")
         preprocess.warn_of_low_rate(pick.label, pick, settings)
 
     def add(self, epoch: Samples) -> int:
-        """Gives its flags."""
+        """Takes the next epoch, and returns its flags."""
         pick, settings, rate_hz = self._pick, self._settings, self._pick.channel.rate_hz
         self._raw.append({channel: epoch[channel] for channel in pick.channels})
-        samples, has_unit, outages = self._load()
-        count = len(self._raw)
-        flags, bad = quality.assess(samples, rate_hz, count)
-        bad |= dropouts.inside(outages, len(bad))
-        self.tail, found = (samples, bad), int(flags[-1])
+        self._count += 1
+        examined, has_unit = self._examine()
+        for finding in examined.findings:
+            if finding.epochs[-1]:
+                self._report(finding)
+        count = min(len(self._raw), _FILTERED_EPOCHS)
+        tail = epochwise.span(len(self._raw) - count, len(self._raw), rate_hz).start
+        samples, found = examined.samples[tail:], int(examined.flags[-1])
+        self.tail = samples, examined.bad[tail:]
         self._filtered, self._good = np.roll(self._filtered, -1, axis=0), np.roll(self._good, -1)
-        self._filtered[-1], self._good[-1] = 0, not found & UNUSABLE
+        self._filtered[-1], self._good[-1] = 0, False
         if found & UNUSABLE:
             return found
-        samples, length = filters.bridged(samples, bad), count * settings.samples
+        length = count * settings.samples
         stretch = preprocess.filtered_stretch(samples, pick, settings, length)[:length]
         # The epoch before is filtered again, now that its end has a sequel.
         renewed = min(2, count, len(self._good))
+        if examined.flags[-renewed] & UNUSABLE:
+            renewed = 1
         self._filtered[-renewed:] = stretch.reshape(count, -1)[-renewed:]
-        if self._in_microvolts is None:
-            self._in_microvolts = has_unit
-            if pick.role in ("eeg", "eog"):
-                checked = pick.label, self._filtered[-1:], has_unit, settings
-                self._in_microvolts = preprocess.check_amplitude(*checked)
+        if not (self._check_rate(samples, count) and self._check_amplitude(has_unit)):
+            return found | Flag.IMPLAUSIBLE
+        self._good[-1] = True
         if pick.role in ("eeg", "eog") and rate_hz >= artefacts.LEAST_RATE_HZ:
             newest = np.array([count - 1])
             self._spectra.append(artefacts.measures_db(samples, rate_hz, newest, settings.top_hz))
@@ -91,7 +102,7 @@ class _LiveChannel:
         return found
 
     def window(self) -> np.ndarray:
-        """[window, samples], with zeros for the epochs that are flat, missing or yet to come."""
+        """[window, samples], with zeros for the epochs that are unusable or yet to come."""
         settings, epochs = self._settings, self._filtered.copy()
         if not self._good.any():
             return np.zeros_like(epochs)
@@ -110,7 +121,47 @@ class _LiveChannel:
         row = scaling.measure(newest, method)[0]
         return np.quantile(row, _QUANTILES) if method == "quartiles" else row
 
-    def _load(self) -> tuple[np.ndarray, bool, np.ndarray]:
+    def _check_rate(self, samples: np.ndarray, count: int) -> bool:
+        """Returns whether the night so far fits the stated rate.
+
+        A stream is not stopped, since later epochs may show that the rate is right after all.
+        """
+        rate_hz = self._pick.channel.rate_hz
+        if self._pick.role != "eeg" or not rate.is_checked(rate_hz):
+            return True
+        self._rate_spectra.add(rate.spectra_db(samples, rate_hz, np.arange(count) == count - 1)[0])
+        if self._count <= rate.MOST_EPOCHS or self._count % rate.LEAST_EPOCHS == 0:
+            self._wrong_rate = rate.judge(self._rate_spectra.rows, rate_hz)
+        if found := self._wrong_rate:
+            self._report(examination.Finding("rate", _NEWEST, str(found), found.fix))
+        return not found
+
+    def _check_amplitude(self, has_unit: bool) -> bool:
+        """Returns whether the model can read the night so far, given its amplitude and unit."""
+        self._in_microvolts = has_unit
+        if self._pick.role not in examination.ROLES:
+            return True
+        if not has_unit:
+            if "unit" not in self._reported:
+                self._reported.add("unit")
+                preprocess.warn_of_unknown_unit(self._pick.label, self._settings)
+            return True
+        self._deviations.add(self._filtered[-1:].std(axis=1, dtype=np.float64))
+        if not (fault := preprocess.implausible_amplitude(self._deviations.rows)):
+            return True
+        self._in_microvolts, is_scaled = False, self._settings.scaling != "none"
+        remedy = f"{preprocess.GIVE_UNIT}."
+        self._report(examination.Finding("amplitude", _NEWEST, fault, remedy, is_scaled))
+        return is_scaled
+
+    def _report(self, finding: examination.Finding) -> None:
+        """Warns the first time that the newest epoch has this kind of fault."""
+        if finding.kind not in self._reported:
+            self._reported.add(finding.kind)
+            when = f"first at {examination.elapsed(EPOCH_S * (self._count - 1))}"
+            warn(f"{self._pick.label} {finding.describe(when)}")
+
+    def _examine(self) -> tuple[examination.Examined, bool]:
         def tail_of(channel: Channel) -> Channel:
             joined = np.concatenate([epoch[channel] for epoch in self._raw])
             return dataclasses.replace(channel, load=lambda: joined)
@@ -118,7 +169,7 @@ class _LiveChannel:
         pick = self._pick
         reference = tail_of(pick.reference) if pick.reference else None
         tails = dataclasses.replace(pick, channel=tail_of(pick.channel), reference=reference)
-        return preprocess.load_pick(Recording("", (), ()), tails, self._unit)
+        return preprocess.examine_pick(Recording("", (), ()), tails, self._unit, len(self._raw))
 
 
 class _LiveBeats:

@@ -9,24 +9,37 @@ from sleepjax.config.settings import Preprocessing
 from sleepjax.core.errors import SleepjaxError, check_choice, doubt, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording, microvolts_per
-from sleepjax.signal import beats, dropouts, filters, plausibility, quality
+from sleepjax.signal import beats, dropouts, filters, quality
 from sleepjax.signal.artefacts import find_artefacts
 from sleepjax.signal.channels import Pick
+from sleepjax.signal.damage import examination, plausibility, rate
+from sleepjax.signal.labels import roles_of
 from sleepjax.signal.quality import UNUSABLE, Flag
 from sleepjax.signal.scaling import measure, scale, some_of
 
 _VOLTAGES = ("eeg", "eog", "ecg")
 _WHOLE_EPOCHS, _BLOCK_EPOCHS = 2880, 720
 _MARGIN_EPOCHS = 10  # A filter has long forgotten what lies further away.
+_HEART_RATE_S = 600
+_PLAUSIBLE_UV = (0.5, 2000)  # The SD of an EEG's median epoch.
+GIVE_UNIT = "Give the true unit with --unit (in a config: data.unit)"
 
 
 @dataclasses.dataclass(frozen=True)
 class Epochs:
-    """`signals` is [epochs, samples, channels], zero where a channel is flat or missing."""
+    """A recording as a model reads it.
+
+    Attributes:
+        signals: [epochs, samples, channels], zero where a channel is unusable.
+        flags: The bits of `Flag` for each epoch.
+        onsets_s: Each epoch's start.
+        notes: The damage that was repaired or left out, as the warnings described it.
+    """
 
     signals: np.ndarray
     flags: np.ndarray
     onsets_s: np.ndarray
+    notes: tuple[str, ...] = ()
 
     @property
     def usable(self) -> np.ndarray:
@@ -51,11 +64,14 @@ def preprocess(
         check_choice("The unit", unit, ("uV", "mV", "V", "a.u."))
     signals = np.empty((count, *settings.shape(len(picks))), np.float32)
     flags = np.empty((len(picks), count), np.uint8)
+    notes: list[str] = []
     for i, pick in enumerate(picks):
-        flags[i] = _channel(recording, pick, settings, offset_s, unit, signals[..., i])
+        flags[i], own_notes = _channel(recording, pick, settings, offset_s, unit, signals[..., i])
+        notes += own_notes
     if settings.beat_intervals:
         signals[..., -1] = _beat_intervals(recording, picks, offset_s, count, settings.samples)
-    return Epochs(signals, quality.combine(flags), offset_s + EPOCH_S * np.arange(count))
+    onsets_s = offset_s + EPOCH_S * np.arange(count)
+    return Epochs(signals, quality.combine(flags), onsets_s, tuple(notes))
 
 
 def heart_among(picks: Sequence[Pick]) -> Pick:
@@ -89,29 +105,31 @@ def _channel(
     offset_s: float,
     unit: str,
     epochs: np.ndarray,
-) -> np.ndarray:
-    """Fills `epochs`, shaped [epochs, samples], and gives their flags."""
+) -> tuple[np.ndarray, list[str]]:
+    """Fills `epochs`, shaped [epochs, samples]. Returns their flags, and notes on any damage."""
     where, rate_hz = f"{recording.name}: {pick.label}", pick.channel.rate_hz
-    samples, in_microvolts, outages = load_pick(recording, pick, unit)
-    samples, outages = samples[round(offset_s * rate_hz) :], outages - round(offset_s * rate_hz)
-    if not len(samples) or rate_hz < 1 / EPOCH_S:
+    if rate_hz < 1 / EPOCH_S:
         raise SleepjaxError(f"{where} has less than one sample an epoch. Name another channel.")
-    flags, bad = quality.assess(samples, rate_hz, len(epochs))
-    if len(outages):
-        bad |= dropouts.inside(outages.clip(0), len(bad))
+    found, in_microvolts = examine_pick(recording, pick, unit, len(epochs), offset_s)
+    samples, flags = found.samples, found.flags
+    notes = [f"{pick.label} {each.describe(each.stretches(offset_s))}" for each in found.findings]
+    del found  # Its mask of the bad samples is as long as the signal.
+    for note in notes:
+        warn(f"{recording.name}: {note}")
     good = (flags & UNUSABLE) == 0
     spans_s = [span for channel in pick.channels for span in recording.bad_spans(channel.label)]
     marked = good & quality.marked_bad(spans_s, offset_s, len(epochs))
     flags[marked] |= np.uint8(Flag.MARKED_BAD)
     typical = good & ~marked if (good & ~marked).any() else good
     if not good.any():
-        warn(f"{where} is flat or missing throughout.")
+        if not notes:
+            warn(f"{where} is flat or missing throughout.")
         epochs[:] = 0
-        return flags
+        return flags, notes
+    if pick.role == "eeg" and rate.is_checked(rate_hz):
+        _check_rate(recording, where, rate.spectra_db(samples, rate_hz, good), rate_hz)
     _warn_of_faults(where, recording, flags)
     warn_of_low_rate(where, pick, settings)
-    samples = filters.bridged(samples, bad)
-    del bad
     _filter_into(epochs, samples, pick, settings)
 
     if pick.role in ("eeg", "eog"):
@@ -119,14 +137,11 @@ def _channel(
         flags[artefacts] |= np.uint8(Flag.ARTEFACT)
         if settings.skip_artefacts and (typical & ~artefacts).any():
             typical = typical & ~artefacts
-        is_plausible = check_amplitude(where, some_of(epochs, typical), in_microvolts, settings)
-        if in_microvolts and not is_plausible and settings.scaling == "none":
-            doubt(
-                f"{where} has an implausible amplitude for its unit, and this model does not scale "
-                "its input.\nGive the true unit with --unit (in a config: data.unit), or a.u. to "
-                "use the numbers as they are."
-            )
-        in_microvolts = is_plausible
+        if in_microvolts:
+            deviations = some_of(epochs, typical).std(axis=1, dtype=np.float64)
+            in_microvolts = _check_amplitude(where, deviations, settings)
+        else:
+            warn_of_unknown_unit(where, settings)
     if settings.upright_ecg and pick.role == "ecg" and beats.points_down(some_of(epochs, good), 5):
         warn(f"{where} looks inverted, and is turned upright.")
         epochs *= -1
@@ -138,7 +153,43 @@ def _channel(
     if settings.clip:
         np.clip(epochs, -settings.clip, settings.clip, out=epochs)
     epochs[~good] = 0
-    return flags
+    return flags, notes
+
+
+def examine_pick(
+    recording: Recording, pick: Pick, unit: str, count: int, offset_s: float = 0
+) -> tuple[examination.Examined, bool]:
+    """Loads, flags and repairs `count` epochs of a channel. Also returns whether they are in µV."""
+    rate_hz, first = pick.channel.rate_hz, round(offset_s * pick.channel.rate_hz)
+    parts, in_microvolts, outages = _load_parts(recording, pick, unit)
+    parts = [part[first:] for part in parts]
+    if not len(parts[0]):
+        raise SleepjaxError(
+            f"{recording.name}: {pick.label} has less than one sample an epoch. "
+            "Name another channel."
+        )
+    shown = "µV" if in_microvolts else pick.channel.unit or "a.u."
+    found = examination.examine(parts, outages - first, rate_hz, count, pick.role, shown)
+    return found, in_microvolts
+
+
+def _check_rate(recording: Recording, where: str, spectra: np.ndarray, rate_hz: float) -> None:
+    if found := rate.judge(spectra, rate_hz, lambda: _heart_bpm(recording)):
+        try:
+            doubt(f"{where} {found}.\n{found.fix}")
+        except SleepjaxError as error:
+            raise rate.WrongRateError(str(error), found) from None
+
+
+def _heart_bpm(recording: Recording) -> float:
+    """Returns the heart rate in the middle of the recording's first ECG, or NaN."""
+    ecgs = [channel for channel, role in roles_of(recording).items() if role == "ecg"]
+    for ecg in ecgs[:1]:
+        samples, size = ecg.load(), round(_HEART_RATE_S * ecg.rate_hz)
+        middle = samples[max(0, len(samples) - size) // 2 :][:size]
+        if len(beats_s := beats_in(middle, ~np.isfinite(middle), ecg.rate_hz)) > 1:
+            return float(60 / np.median(np.diff(beats_s)))
+    return np.nan
 
 
 def _filter_into(
@@ -174,8 +225,17 @@ def filtered_stretch(
     return filters.band_pass(samples, settings.rate_hz, settings.band_hz, settings.filter)
 
 
-def load_pick(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool, np.ndarray]:
-    """The samples, in µV if they are a voltage of known unit; whether they are; and the outages.
+def load_pick(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, bool]:
+    """Returns a channel without any repairs, and whether it is in µV."""
+    parts, in_microvolts, _ = _load_parts(recording, pick, unit)
+    with np.errstate(all="ignore"):
+        return parts[0] - parts[1] if pick.reference else parts[0], in_microvolts
+
+
+def _load_parts(
+    recording: Recording, pick: Pick, unit: str
+) -> tuple[list[np.ndarray], bool, np.ndarray]:
+    """Returns the samples of a channel and of any reference, whether they are in µV, and outages.
 
     Lost packets become NaN. An outage is a run of zeros that is long enough to count as flat.
     The samples may be the user's own array: days of signal leave no room for a needless copy.
@@ -184,26 +244,22 @@ def load_pick(recording: Recording, pick: Pick, unit: str) -> tuple[np.ndarray, 
     factors = [microvolts_per(unit or c.unit) if is_voltage else None for c in pick.channels]
     outages = [np.zeros((0, 2), int)]
 
-    def load(channel: Channel) -> np.ndarray:
+    def load(channel: Channel, factor: float | None) -> np.ndarray:
         samples = recording.samples(channel)
         if pick.role in _VOLTAGES and len(runs := dropouts.zero_runs(samples)):
             is_long = runs[:, 1] - runs[:, 0] >= EPOCH_S / 2 * channel.rate_hz
             outages.append(runs[is_long])
             samples = np.where(dropouts.inside(runs[~is_long], len(samples)), np.nan, samples)
-        return samples
+        return samples if factor in (None, 1) else samples * factor
 
     with np.errstate(all="ignore"):
-        samples = load(pick.channel)
-        if factors[0] not in (None, 1) or pick.reference:
-            samples = samples * (factors[0] or 1)
-        if pick.reference:
-            samples -= load(pick.reference) * (factors[1] or 1)
-    return samples, all(factors), np.concatenate(outages)
+        parts = [load(*each) for each in zip(pick.channels, factors, strict=True)]
+    return parts, all(factors), np.concatenate(outages)
 
 
 def in_own_unit(recording: Recording, pick: Pick, unit: str = "") -> tuple[np.ndarray, str]:
     """A channel as it was recorded, and its unit."""
-    samples, in_microvolts, _ = load_pick(recording, pick, unit)
+    samples, in_microvolts = load_pick(recording, pick, unit)
     return samples, "µV" if in_microvolts else pick.channel.unit or "a.u."
 
 
@@ -238,17 +294,26 @@ def warn_of_low_rate(where: str, pick: Pick, settings: Preprocessing) -> None:
         )
 
 
-def check_amplitude(
-    where: str, epochs: np.ndarray, in_microvolts: bool, settings: Preprocessing
-) -> bool:
-    """Whether rules that count µV can be applied."""
-    fix = "Give the unit with --unit (in a config: data.unit)."
-    if not in_microvolts:
-        if settings.limit_uv or settings.epsilon_uv or settings.scaling == "none":
-            warn(f"{where} has no known unit, so amplitude rules are skipped. {fix}")
-        return False
-    typical_uv = float(np.median(epochs.std(axis=1, dtype=np.float64)))
-    if not 0.5 <= typical_uv <= 2000:
-        warn(f"{where} swings by {typical_uv:.3g} µV, which is implausible for its unit. {fix}")
-        return False
-    return True
+def warn_of_unknown_unit(where: str, settings: Preprocessing) -> None:
+    if settings.limit_uv or settings.epsilon_uv or settings.scaling == "none":
+        warn(f"{where} has no known unit, so amplitude rules are skipped. {GIVE_UNIT}.")
+
+
+def implausible_amplitude(deviations_uv: np.ndarray) -> str:
+    """Describes the fault if the epochs' SDs do not fit the unit. Otherwise returns ""."""
+    typical_uv = float(np.median(deviations_uv))
+    if _PLAUSIBLE_UV[0] <= typical_uv <= _PLAUSIBLE_UV[1]:
+        return ""
+    return f"swings by {typical_uv:.3g} µV, which is implausible for its unit"
+
+
+def _check_amplitude(where: str, deviations_uv: np.ndarray, settings: Preprocessing) -> bool:
+    """Returns whether rules that count µV can be applied."""
+    if fault := implausible_amplitude(deviations_uv):
+        warn(f"{where} {fault}. {GIVE_UNIT}.")
+        if settings.scaling == "none":
+            doubt(
+                f"{where} has an implausible amplitude for its unit, and this model does not scale "
+                f"its input.\n{GIVE_UNIT}, or a.u. to use the numbers as they are."
+            )
+    return not fault

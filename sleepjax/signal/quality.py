@@ -15,9 +15,10 @@ class Flag(enum.IntFlag):
     LARGE = 16  # Beyond signal.limit_uv.
     ARTEFACT = 32  # Noise, hum or drift in place of an EEG.
     MARKED_BAD = 64  # The file marks 5 s of it or more as bad.
+    IMPLAUSIBLE = 128  # Another signal in place of an EEG, or damage that cannot be repaired.
 
 
-UNUSABLE = Flag.MISSING | Flag.FLAT
+UNUSABLE = Flag.MISSING | Flag.FLAT | Flag.IMPLAUSIBLE
 _WINDOWS_AT_ONCE = 1 << 16
 _LEAST_BAD_S = 5
 

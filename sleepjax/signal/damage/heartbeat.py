@@ -1,0 +1,156 @@
+"""Removes the heartbeat that an EEG has picked up, and recognises a channel that is an ECG.
+
+The beats are found in the channel itself, so their rhythm and polarity do not matter. Their mean
+over about five minutes is subtracted at each beat. If hardly anything remains, there was no EEG.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.signal.damage import epochwise
+
+LEAST_RATE_HZ = 50
+TEMPLATE_EPOCHS = 10
+_QRS_BAND_HZ, _EEG_BAND_HZ = (12, 35), (2, 24)
+# The crest is the highest peak of a window over its mean magnitude, in an epoch's median window.
+# It is 3.5 for noise, and 8 to 14 for an ECG. Scores begin to change at about 6.
+_CREST_WINDOWS, _CREST_RATE_HZ = 20, 100
+_VISIBLE_CREST, _HARMFUL_CREST, _RUINOUS_CREST = 4.6, 5.8, 7.5
+_FINE_RATE_HZ = 400  # A beat is too sharp to be subtracted at the nearest sample of 100 Hz.
+_QRS_S, _LEAST_INTERVAL_S = 0.08, 0.28  # On either side of the peak; between two peaks.
+_BEAT_INTERVALS = (-0.3, 0.6)  # The template's extent, from the P wave to the T wave.
+_LEAST_BEATS, _LEAST_LIKENESS = 15, 0.6  # In an epoch; as a correlation with the template.
+_LEAST_EEG_SHARE, _DOUBTFUL_EEG_SHARE = 0.08, 0.3  # Of the power, once the beats are removed.
+_LEAST_EEG_TILT = 2.0  # An EEG's density is higher from 4 to 10 Hz than from 16 to 24 Hz.
+
+
+class Heartbeat(NamedTuple):
+    """The samples, and masks of the epochs that were repaired, are an ECG, or keep their peaks."""
+
+    samples: np.ndarray
+    repaired: np.ndarray
+    only_ecg: np.ndarray
+    remaining: np.ndarray
+
+
+def remove(samples: np.ndarray, rate_hz: float, among: np.ndarray) -> Heartbeat | None:
+    """Returns the signal without its heartbeat, or None if it has none that would do harm."""
+    (crests,) = epochwise.probe(_crests, lambda c: c[0] > _HARMFUL_CREST, samples, rate_hz, among)
+    if not (crests > _HARMFUL_CREST).any():
+        return None
+    cleaned, repaired = samples.copy(), np.zeros(len(among), bool)
+    for first, end in epochwise.chunks(crests > _HARMFUL_CREST, TEMPLATE_EPOCHS):
+        # With an epoch on either side, the beats at the chunk's edges are whole.
+        start, stop = max(0, first - 1), min(end + 1, len(among))
+        wider = epochwise.span(start, stop, rate_hz)
+        beats, has_beats = _model_beats(samples[wider], rate_hz, crests[start:stop])
+        for number in first + np.flatnonzero(has_beats[first - start : end - start]):
+            own = epochwise.span(number, number + 1, rate_hz)
+            cleaned[own] -= beats[own.start - wider.start : own.stop - wider.start]
+            repaired[number] = True
+    only_ecg = np.zeros(len(among), bool)
+    if repaired.any():
+        before, _ = epochwise.measure(_power_and_tilt, samples, rate_hz, repaired)
+        after, tilts = epochwise.measure(_power_and_tilt, cleaned, rate_hz, repaired)
+        only_ecg = after < _LEAST_EEG_SHARE * before
+        only_ecg |= (after < _DOUBTFUL_EEG_SHARE * before) & (tilts < _LEAST_EEG_TILT)
+        crests[repaired] = epochwise.measure(_crests, cleaned, rate_hz, repaired)[0, repaired]
+    return Heartbeat(cleaned, repaired, only_ecg, crests > _RUINOUS_CREST)
+
+
+def _band(
+    samples: np.ndarray, duration_s: float, band_hz: tuple[int, int], size: int
+) -> np.ndarray:
+    """Returns one band of the last axis, resampled to `size` samples, at an arbitrary gain."""
+    from scipy import fft
+
+    spectra = fft.rfft(samples - samples.mean(axis=-1, keepdims=True))
+    low, high = (round(hertz * duration_s) for hertz in band_hz)
+    spectra[..., :low] = 0
+    return fft.irfft(spectra[..., :high], size)
+
+
+def _crests(epochs: np.ndarray) -> np.ndarray:
+    sharp = np.abs(_band(epochs, EPOCH_S, _QRS_BAND_HZ, EPOCH_S * _CREST_RATE_HZ))
+    windows = sharp.reshape(len(epochs), _CREST_WINDOWS, -1)
+    return np.median(windows.max(axis=2) / windows.mean(axis=2), axis=1)[None]
+
+
+def _power_and_tilt(epochs: np.ndarray) -> np.ndarray:
+    from scipy import fft
+
+    centred = epochs - epochs.mean(axis=1, keepdims=True, dtype=np.float64)
+    power = np.abs(fft.rfft(centred * np.hanning(epochs.shape[1]))) ** 2
+    whole, slow, fast = (
+        power[:, low * EPOCH_S : high * EPOCH_S].mean(axis=1)
+        for low, high in (_EEG_BAND_HZ, (4, 10), (16, 24))
+    )
+    return np.array([whole, slow / fast])
+
+
+def _model_beats(
+    samples: np.ndarray, rate_hz: float, crests: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the heartbeat within some minutes of signal, and a mask of the epochs that have it."""
+    from scipy.signal import resample_poly
+
+    times = int(np.ceil(_FINE_RATE_HZ / rate_hz))
+    fine_hz, centred = times * rate_hz, samples - samples.mean(dtype=np.float64)
+    fine = resample_poly(centred, times, 1, padtype="edge")
+    sharp = _band(centred, len(samples) / rate_hz, _QRS_BAND_HZ, len(fine))
+    peaks, sizes, has_beats = _find_beats(sharp, fine_hz, crests)
+    if not has_beats.any():
+        return np.zeros_like(samples), has_beats
+    interval = min(np.median(np.diff(peaks)), fine_hz)
+    offsets = np.arange(*(round(share * interval) for share in _BEAT_INTERVALS))
+    around = peaks[:, None] + offsets
+    is_inside = (around >= 0) & (around < len(fine))
+    template = fine[around[is_inside.all(axis=1)]].mean(axis=0)
+    template -= np.linspace(template[0], template[-1], len(template))
+    beats = np.bincount(around[is_inside], np.outer(sizes, template)[is_inside], len(fine))
+    return resample_poly(beats, 1, times), has_beats
+
+
+def _find_beats(
+    sharp: np.ndarray, rate_hz: float, crests: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Finds the beats with a matched filter.
+
+    Returns:
+        The sample of each beat, its size relative to the mean beat, and a mask of the epochs whose
+        beats are many and alike. The beats of other epochs are left out.
+    """
+    from scipy.signal import find_peaks, oaconvolve
+
+    reach, per_epoch = round(_QRS_S * rate_hz), EPOCH_S * rate_hz
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(sharp, reach), 2 * reach + 1)
+
+    def peaks_of(series: np.ndarray, distance_s: float) -> tuple[np.ndarray, np.ndarray]:
+        peaks = find_peaks(series, distance=distance_s * rate_hz)[0]
+        return peaks, np.minimum(peaks // per_epoch, len(crests) - 1).astype(int)
+
+    # The first guess is the median of the highest peaks, which ignores the odd artefact.
+    peaks, epochs = peaks_of(np.abs(sharp), 1.0)
+    peaks = peaks[crests[epochs] > _HARMFUL_CREST]
+    peaks = peaks[np.sign(sharp[peaks]) == (1 if np.sum(np.sign(sharp[peaks])) >= 0 else -1)]
+    has_beats = np.zeros(len(crests), bool)
+    if not len(peaks):
+        return peaks, np.zeros(0), has_beats
+    template = np.median(windows[peaks], axis=0)
+    fits = oaconvolve(sharp, template[::-1], "same") / (template @ template)
+    peaks, epochs = peaks_of(fits, _LEAST_INTERVAL_S)
+    sizes = fits[peaks]
+    likeness = sizes * np.linalg.norm(template) / np.linalg.norm(windows[peaks], axis=1)
+    is_beat = np.zeros(len(peaks), bool)
+    for number in np.flatnonzero(crests > _VISIBLE_CREST):
+        own = epochs == number
+        # The beats' size changes with the sleeper's posture, so each epoch has its own threshold.
+        own &= sizes > 0.5 * np.sort(sizes[own])[-_LEAST_BEATS:][:1].sum()
+        if own.sum() >= _LEAST_BEATS and np.median(likeness[own]) > _LEAST_LIKENESS:
+            has_beats[number] = True
+            is_beat |= own
+            sizes[own] = np.minimum(sizes[own], 1.5 * np.median(sizes[own]))
+    sizes = sizes[is_beat]
+    return peaks[is_beat], sizes / (sizes.mean() if len(sizes) else 1), has_beats

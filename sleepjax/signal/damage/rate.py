@@ -1,0 +1,176 @@
+"""Finds an EEG whose stated sampling rate is twice, four times or half the true one.
+
+A wrong rate moves every frequency by the same factor. The evidence is an alpha or spindle peak
+that lies at the wrong place, and the mark of the mains: its hum, or the notch of its filter.
+"""
+
+import dataclasses
+import os
+from collections.abc import Callable
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.signal.damage import epochwise
+
+TRUST_VARIABLE = "SLEEPJAX_TRUST_RATE"
+LEAST_EPOCHS, MOST_EPOCHS = 10, 120
+_LEAST_RATE_HZ, _LEAST_TRUE_RATE_HZ, _LOW_RATE_HZ = 32, 64, 64
+_WINDOW_S, _TOP_HZ = 2, 300
+_RHYTHMS_HZ = (7.5, 14.6)  # Alpha and spindles.
+_PER_OCTAVE = 8
+_GRID_HZ = 2 ** (np.arange(1, 7 * _PER_OCTAVE) / _PER_OCTAVE)
+# A peak's height over the spectrum half an octave to either side, in a fifth of the epochs.
+_PERCENTILE, _NO_PEAK_DB, _PEAK_DB, _CLEAR_PEAK_DB = 80, 1.8, 2.2, 3.2
+_LEAST_BURST_DB = 0.25
+_MAINS_HZ, _LINE_DB, _NOTCH_DB = (50, 60), 6, 3
+_USUAL_BPM = (40, 80)  # No sleeper's heart beats half as fast as this.
+
+
+@dataclasses.dataclass(frozen=True)
+class WrongRate:
+    """The stated and the probable rate, the evidence, and whether independent signs agree."""
+
+    stated_hz: float
+    true_hz: float
+    evidence: str
+    is_settled: bool
+
+    def __str__(self) -> str:
+        return (
+            f"has a stated sampling rate of {self.stated_hz:g} Hz, but seems to have been sampled "
+            f"at {self.true_hz:g} Hz: {self.evidence}"
+        )
+
+    @property
+    def fix(self) -> str:
+        return (
+            "Export the recording with its true rate, or give that rate in Python, as in "
+            f'Stager().score(samples, rate_hz={self.true_hz:g}, unit="uV"). If {self.stated_hz:g} Hz '
+            f"is right, set the environment variable {TRUST_VARIABLE}=1."
+        )
+
+
+class WrongRateError(SleepjaxError):
+    """A caller that is free to change the recording's time axis may catch this, and do so."""
+
+    def __init__(self, message: str, found: WrongRate | None = None) -> None:
+        super().__init__(message)
+        self.found = found
+
+
+def is_checked(rate_hz: float) -> bool:
+    return rate_hz >= _LEAST_RATE_HZ and os.environ.get(TRUST_VARIABLE, "0") in ("", "0")
+
+
+def spectra_db(samples: np.ndarray, rate_hz: float, among: np.ndarray) -> np.ndarray:
+    """Returns [epochs, 2 * bins] for some epochs of the mask: the spectrum, then its burstiness.
+
+    Burstiness is the mean power of an epoch's windows over their geometric mean. It is high where a
+    rhythm comes and goes, and no filter changes it.
+    """
+    from scipy import fft
+
+    def of_epochs(epochs: np.ndarray) -> np.ndarray:
+        size = min(round(_WINDOW_S * rate_hz), epochs.shape[1] // (EPOCH_S // _WINDOW_S))
+        windows = np.lib.stride_tricks.sliding_window_view(epochs, size, axis=1)[:, :: size // 2]
+        tapered = (windows - windows.mean(axis=2, keepdims=True)) * np.hanning(size).astype("f4")
+        power = np.abs(fft.rfft(tapered)[..., : _TOP_HZ * _WINDOW_S]).astype(float) ** 2 + 1e-60
+        level = 10 * np.log10(power.mean(axis=1))
+        return np.hstack([level, level - 10 * np.log10(power).mean(axis=1)]).T
+
+    numbers, some = np.flatnonzero(among), np.zeros_like(among)
+    some[numbers[:: -(-len(numbers) // MOST_EPOCHS)]] = True
+    return epochwise.measure(of_epochs, samples, rate_hz, some).T[some]
+
+
+def judge(
+    spectra: np.ndarray, rate_hz: float, heart_bpm: Callable[[], float] = lambda: np.nan
+) -> WrongRate | None:
+    """Returns the evidence against the stated rate, if there is enough.
+
+    Args:
+        spectra: From `spectra_db`.
+        rate_hz: The stated rate.
+        heart_bpm: Returns the heart rate of the recording's ECG, or NaN. It is called only if the
+            EEG is suspicious.
+    """
+    if len(spectra) < LEAST_EPOCHS:
+        return None
+    levels, bursts = np.split(spectra, 2, axis=1)
+    typical = np.median(levels, axis=0)
+    if _mains_mark(typical, 1, rate_hz):
+        return None
+    heights = np.percentile(_peak_heights(levels), _PERCENTILE, axis=0)
+    bursting = np.percentile(_peak_heights(bursts), _PERCENTILE, axis=0)
+    suspicions = []
+    for factor in (2, 4, 0.5):
+        if rate_hz / factor < _LEAST_TRUE_RATE_HZ:
+            continue
+        low_hz, high_hz = _RHYTHMS_HZ
+        moved = (factor * low_hz <= _GRID_HZ) & (factor * high_hz >= _GRID_HZ)
+        own_hz = (low_hz - 1, factor * low_hz * 0.85) if factor > 1 else (low_hz + 1, high_hz)
+        own = (own_hz[0] <= _GRID_HZ) & (own_hz[1] >= _GRID_HZ)
+        # The corner of a low-pass filter is a peak too, but it does not come in bursts.
+        candidates = np.where(moved & (bursting > _LEAST_BURST_DB), np.nan_to_num(heights), 0)
+        height, mains = candidates.max(), _mains_mark(typical, factor, rate_hz)
+        if height < (_PEAK_DB if mains else _CLEAR_PEAK_DB):
+            continue
+        # At half the rate, beta takes the place of alpha. The mark of the mains outweighs that.
+        if np.nanmax(heights[own]) > (height if mains else _NO_PEAK_DB):
+            continue
+        bpm = heart_bpm()
+        if _USUAL_BPM[0] <= bpm <= (_USUAL_BPM[1] if factor > 1 else np.inf) and not mains:
+            continue
+        # Infants and some patients do have only slow rhythms, so these alone prove nothing.
+        if factor < 1 and not (mains or bpm < _USUAL_BPM[0] or rate_hz <= _LOW_RATE_HZ):
+            continue
+        peak_hz = _GRID_HZ[candidates.argmax()]
+        evidence = [
+            f"its alpha or spindle peak lies at {peak_hz:.0f} Hz, not {peak_hz / factor:.0f}"
+        ]
+        if mains:
+            evidence.append(mains)
+        if bpm > 0:
+            evidence.append(f"the ECG shows {bpm:.0f} beats a minute")
+        is_settled = bool(mains and height >= _CLEAR_PEAK_DB)
+        suspicions.append(WrongRate(rate_hz, rate_hz / factor, ", and ".join(evidence), is_settled))
+    return max(suspicions, key=lambda each: each.is_settled, default=None)
+
+
+def _peak_heights(spectra: np.ndarray) -> np.ndarray:
+    """Returns [epochs, grid]: the spectrum over the mean of its values half an octave away."""
+    from scipy import ndimage
+
+    hertz = np.arange(spectra.shape[1]) / _WINDOW_S
+    # A median over 3.5 Hz removes hum and its aliases, but would flatten the slow peaks too.
+    no_lines = np.where(hertz > 9, ndimage.median_filter(spectra, (1, 7)), spectra)
+    on_grid = np.array([np.interp(_GRID_HZ, hertz, row, right=np.nan) for row in no_lines])
+    kernel = np.zeros(_PER_OCTAVE + 1)
+    kernel[[0, _PER_OCTAVE // 2, -1]] = -0.5, 1, -0.5
+    return ndimage.convolve1d(on_grid, np.convolve(kernel, np.ones(3) / 3), axis=1, mode="nearest")
+
+
+def _mains_mark(spectrum: np.ndarray, factor: float, rate_hz: float) -> str:
+    """Describes the hum or the notch at `factor` times a mains frequency, if there is one."""
+    hertz = np.arange(len(spectrum)) / _WINDOW_S
+
+    def around(centre_hz: float, width_hz: float) -> np.ndarray:
+        return spectrum[np.abs(hertz - centre_hz) <= max(width_hz, 0.5)]
+
+    for mains_hz in _MAINS_HZ:
+        at_hz = factor * mains_hz
+        if at_hz > hertz[-1]:
+            continue
+        harmonics = np.outer(_MAINS_HZ, np.arange(1, 6))
+        aliases = np.abs((harmonics + rate_hz / 2) % rate_hz - rate_hz / 2)
+        is_alias = factor != 1 and np.any((np.abs(aliases - at_hz) < 1) & (harmonics != at_hz))
+        is_line = around(at_hz, 0.5).max() - np.median(around(at_hz, 4)) > _LINE_DB
+        if is_line and not is_alias:
+            return f"the mains hum lies at {at_hz:g} Hz, not {mains_hz}"
+        if 1.2 * at_hz <= hertz[-1]:
+            flanks = [np.median(around(side * at_hz, 0.04 * at_hz)) for side in (0.85, 1.15)]
+            if min(flanks) - around(at_hz, 0.02 * at_hz).min() > _NOTCH_DB:
+                return f"the notch of the mains filter lies at {at_hz:g} Hz, not {mains_hz}"
+    return ""
