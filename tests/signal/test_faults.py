@@ -9,8 +9,9 @@ from sleepjax.config.settings import Preprocessing
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.datasets.simulator import simulate_night
-from sleepjax.signal import dropouts, plausibility
+from sleepjax.signal import dropouts
 from sleepjax.signal.channels import Pick, find_channel
+from sleepjax.signal.damage import plausibility
 from sleepjax.signal.digest import KnownSignals, digests_of
 from sleepjax.signal.montage import sleep_channels
 from sleepjax.signal.preprocess import preprocess

@@ -160,8 +160,10 @@ def _without_other_signals(
     """Removes a heartbeat, and finds the stretches that are an ECG, a pulse wave or breathing."""
     unlike = f"does not look like an {role.upper()}, but like"
     slow = _closed(slow_signals.find(samples, rate_hz, among, role)) & among
-    findings.append(Finding("slow", slow, f"{unlike} a pulse wave or breathing", _CHECK_CHANNEL))
-    among = among & ~slow
+    findings.append(Finding("slow", slow, f"{unlike} a pulse, breathing or drift", _CHECK_CHANNEL))
+    # The steps of a coarse signal are sharp peaks too.
+    coarse = [finding.epochs for finding in findings if finding.kind == "coarse"]
+    among = among & ~np.any([slow, *coarse], axis=0)
     if rate_hz < heartbeat.LEAST_RATE_HZ or not among.any():
         return samples
     if not (found := heartbeat.remove(samples, rate_hz, among)):

@@ -13,17 +13,19 @@ from sleepjax.signal.damage import epochwise
 
 LEAST_RATE_HZ = 50
 TEMPLATE_EPOCHS = 10
-_QRS_BAND_HZ, _EEG_BAND_HZ = (12, 35), (2, 24)
+_QRS_BAND_HZ, _FITTED_BAND_HZ, _EEG_BAND_HZ = (12, 35), (8, 45), (2, 24)
 # The crest is the highest peak of a window over its mean magnitude, in an epoch's median window.
-# It is 3.5 for noise, and 8 to 14 for an ECG. Scores begin to change at about 6.
+# It is 3.5 for noise, and 8 to 14 for an ECG. Scores begin to change at about 5.
 _CREST_WINDOWS, _CREST_RATE_HZ = 20, 100
-_VISIBLE_CREST, _HARMFUL_CREST, _RUINOUS_CREST = 4.6, 5.8, 7.5
-_FINE_RATE_HZ = 400  # A beat is too sharp to be subtracted at the nearest sample of 100 Hz.
+_VISIBLE_CREST, _HARMFUL_CREST, _RUINOUS_CREST = 4.2, 5.5, 7.5
+_FINE_RATE_HZ = 800  # A beat is too sharp to be subtracted at the nearest sample of 100 Hz.
+_VARYING_HZ = 8  # Beats differ from each other mostly above this.
 _QRS_S, _LEAST_INTERVAL_S = 0.08, 0.28  # On either side of the peak; between two peaks.
 _BEAT_INTERVALS = (-0.3, 0.6)  # The template's extent, from the P wave to the T wave.
 _LEAST_BEATS, _LEAST_LIKENESS = 15, 0.6  # In an epoch; as a correlation with the template.
-_LEAST_EEG_SHARE, _DOUBTFUL_EEG_SHARE = 0.08, 0.3  # Of the power, once the beats are removed.
-_LEAST_EEG_TILT = 2.0  # An EEG's density is higher from 4 to 10 Hz than from 16 to 24 Hz.
+_LEAST_EEG_SHARE, _DOUBTFUL_EEG_SHARE = 0.055, 0.3  # Of the power, once the beats are removed.
+_JUDGED_EPOCHS = 5
+_LEAST_EEG_TILT = 1.8  # An EEG's density is higher from 4 to 10 Hz than from 16 to 24 Hz.
 
 
 class Heartbeat(NamedTuple):
@@ -37,6 +39,8 @@ class Heartbeat(NamedTuple):
 
 def remove(samples: np.ndarray, rate_hz: float, among: np.ndarray) -> Heartbeat | None:
     """Returns the signal without its heartbeat, or None if it has none that would do harm."""
+    from scipy.ndimage import median_filter
+
     (crests,) = epochwise.probe(_crests, lambda c: c[0] > _HARMFUL_CREST, samples, rate_hz, among)
     if not (crests > _HARMFUL_CREST).any():
         return None
@@ -52,28 +56,21 @@ def remove(samples: np.ndarray, rate_hz: float, among: np.ndarray) -> Heartbeat 
             repaired[number] = True
     only_ecg = np.zeros(len(among), bool)
     if repaired.any():
-        before, _ = epochwise.measure(_power_and_tilt, samples, rate_hz, repaired)
-        after, tilts = epochwise.measure(_power_and_tilt, cleaned, rate_hz, repaired)
-        only_ecg = after < _LEAST_EEG_SHARE * before
-        only_ecg |= (after < _DOUBTFUL_EEG_SHARE * before) & (tilts < _LEAST_EEG_TILT)
+        before, _ = epochwise.measure(_power_and_tilt, samples, rate_hz, repaired)[:, repaired]
+        after, tilts = epochwise.measure(_power_and_tilt, cleaned, rate_hz, repaired)[:, repaired]
+        shares, tilts = median_filter([after / before, tilts], (1, _JUDGED_EPOCHS), mode="nearest")
+        is_noise = (shares < _DOUBTFUL_EEG_SHARE) & (tilts < _LEAST_EEG_TILT)
+        only_ecg[repaired] = (shares < _LEAST_EEG_SHARE) | is_noise
         crests[repaired] = epochwise.measure(_crests, cleaned, rate_hz, repaired)[0, repaired]
     return Heartbeat(cleaned, repaired, only_ecg, crests > _RUINOUS_CREST)
 
 
-def _band(
-    samples: np.ndarray, duration_s: float, band_hz: tuple[int, int], size: int
-) -> np.ndarray:
-    """Returns one band of the last axis, resampled to `size` samples, at an arbitrary gain."""
+def _crests(epochs: np.ndarray) -> np.ndarray:
     from scipy import fft
 
-    spectra = fft.rfft(samples - samples.mean(axis=-1, keepdims=True))
-    low, high = (round(hertz * duration_s) for hertz in band_hz)
-    spectra[..., :low] = 0
-    return fft.irfft(spectra[..., :high], size)
-
-
-def _crests(epochs: np.ndarray) -> np.ndarray:
-    sharp = np.abs(_band(epochs, EPOCH_S, _QRS_BAND_HZ, EPOCH_S * _CREST_RATE_HZ))
+    spectra = fft.rfft(epochs - epochs.mean(axis=1, keepdims=True))[:, : _QRS_BAND_HZ[1] * EPOCH_S]
+    spectra[:, : _QRS_BAND_HZ[0] * EPOCH_S] = 0
+    sharp = np.abs(fft.irfft(spectra, EPOCH_S * _CREST_RATE_HZ))
     windows = sharp.reshape(len(epochs), _CREST_WINDOWS, -1)
     return np.median(windows.max(axis=2) / windows.mean(axis=2), axis=1)[None]
 
@@ -94,12 +91,12 @@ def _model_beats(
     samples: np.ndarray, rate_hz: float, crests: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the heartbeat within some minutes of signal, and a mask of the epochs that have it."""
-    from scipy.signal import resample_poly
+    from scipy.signal import butter, resample_poly, sosfiltfilt
 
     times = int(np.ceil(_FINE_RATE_HZ / rate_hz))
     fine_hz, centred = times * rate_hz, samples - samples.mean(dtype=np.float64)
     fine = resample_poly(centred, times, 1, padtype="edge")
-    sharp = _band(centred, len(samples) / rate_hz, _QRS_BAND_HZ, len(fine))
+    sharp = _whitened(centred, rate_hz, len(fine))
     peaks, sizes, has_beats = _find_beats(sharp, fine_hz, crests)
     if not has_beats.any():
         return np.zeros_like(samples), has_beats
@@ -110,7 +107,33 @@ def _model_beats(
     template = fine[around[is_inside.all(axis=1)]].mean(axis=0)
     template -= np.linspace(template[0], template[-1], len(template))
     beats = np.bincount(around[is_inside], np.outer(sizes, template)[is_inside], len(fine))
+    # No two beats are quite alike, and the fast rest of each would be taken for muscle activity.
+    fast = sosfiltfilt(butter(2, _VARYING_HZ, "highpass", fs=fine_hz, output="sos"), fine - beats)
+    power = np.median(fast[around[is_inside.all(axis=1)]] ** 2, axis=0) + 1e-60
+    excess = (1 - np.median(power) / power).clip(0) * (np.abs(offsets) < _QRS_S * fine_hz)
+    beats += (
+        np.bincount(around[is_inside], np.broadcast_to(excess, around.shape)[is_inside], len(fine))
+        * fast
+    )
     return resample_poly(beats, 1, times), has_beats
+
+
+def _whitened(samples: np.ndarray, rate_hz: float, size: int) -> np.ndarray:
+    """Returns the fast part of the signal with a level spectrum, resampled to `size` samples.
+
+    Otherwise alpha, spindles and hum would bias the time and the size of each beat.
+    """
+    from scipy import fft, signal
+
+    hertz, density = signal.welch(samples, rate_hz, nperseg=round(rate_hz), average="median")
+    bins_hz = fft.rfftfreq(len(samples), 1 / rate_hz)
+    low_hz, high_hz = _FITTED_BAND_HZ[0], min(_FITTED_BAND_HZ[1], 0.45 * rate_hz)
+    # Above a low-pass filter, there is nothing worth amplifying.
+    least = 1e-2 * np.interp(_QRS_BAND_HZ[0], hertz, density) + 1e-60
+    gains = ((low_hz < bins_hz) & (bins_hz < high_hz)) / np.sqrt(
+        np.interp(bins_hz, hertz, density) + least
+    )
+    return fft.irfft(fft.rfft(samples) * gains, size)
 
 
 def _find_beats(

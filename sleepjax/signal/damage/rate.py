@@ -16,6 +16,7 @@ from sleepjax.signal.damage import epochwise
 
 TRUST_VARIABLE = "SLEEPJAX_TRUST_RATE"
 LEAST_EPOCHS, MOST_EPOCHS = 10, 120
+_LEAST_EPOCHS_FOR_HALF = 40
 _LEAST_RATE_HZ, _LEAST_TRUE_RATE_HZ, _LOW_RATE_HZ = 32, 64, 64
 _WINDOW_S, _TOP_HZ = 2, 300
 _RHYTHMS_HZ = (7.5, 14.6)  # Alpha and spindles.
@@ -23,7 +24,9 @@ _PER_OCTAVE = 8
 _GRID_HZ = 2 ** (np.arange(1, 7 * _PER_OCTAVE) / _PER_OCTAVE)
 # A peak's height over the spectrum half an octave to either side, in a fifth of the epochs.
 _PERCENTILE, _NO_PEAK_DB, _PEAK_DB, _CLEAR_PEAK_DB = 80, 1.8, 2.2, 3.2
-_LEAST_BURST_DB = 0.25
+_BURSTS_DB = 0.18  # Likewise for the burstiness, in the mean epoch.
+_CLIFF_DB = 22  # Within an octave. Only a low-pass filter makes the spectrum fall so fast.
+_STOPBAND_DB = 40  # Below the rhythms. Resampling leaves lines and notches of its own down there.
 _MAINS_HZ, _LINE_DB, _NOTCH_DB = (50, 60), 6, 3
 _USUAL_BPM = (40, 80)  # No sleeper's heart beats half as fast as this.
 
@@ -103,22 +106,18 @@ def judge(
     if _mains_mark(typical, 1, rate_hz):
         return None
     heights = np.percentile(_peak_heights(levels), _PERCENTILE, axis=0)
-    bursting = np.percentile(_peak_heights(bursts), _PERCENTILE, axis=0)
+    bursting = _peak_heights(bursts).mean(axis=0)
     suspicions = []
     for factor in (2, 4, 0.5):
         if rate_hz / factor < _LEAST_TRUE_RATE_HZ:
             continue
-        low_hz, high_hz = _RHYTHMS_HZ
-        moved = (factor * low_hz <= _GRID_HZ) & (factor * high_hz >= _GRID_HZ)
-        own_hz = (low_hz - 1, factor * low_hz * 0.85) if factor > 1 else (low_hz + 1, high_hz)
-        own = (own_hz[0] <= _GRID_HZ) & (own_hz[1] >= _GRID_HZ)
-        # The corner of a low-pass filter is a peak too, but it does not come in bursts.
-        candidates = np.where(moved & (bursting > _LEAST_BURST_DB), np.nan_to_num(heights), 0)
-        height, mains = candidates.max(), _mains_mark(typical, factor, rate_hz)
-        if height < (_PEAK_DB if mains else _CLEAR_PEAK_DB):
+        mains = _mains_mark(typical, factor, rate_hz)
+        peak_hz, is_clear = _moved_rhythm(heights, bursting, typical, factor)
+        if not (is_clear or (mains and peak_hz)):
             continue
-        # At half the rate, beta takes the place of alpha. The mark of the mains outweighs that.
-        if np.nanmax(heights[own]) > (height if mains else _NO_PEAK_DB):
+        is_settled = bool(mains) and is_clear
+        # Some minutes of a drowsy person's theta look like slowed spindles.
+        if factor < 1 and not is_settled and len(spectra) < _LEAST_EPOCHS_FOR_HALF:
             continue
         bpm = heart_bpm()
         if _USUAL_BPM[0] <= bpm <= (_USUAL_BPM[1] if factor > 1 else np.inf) and not mains:
@@ -126,7 +125,6 @@ def judge(
         # Infants and some patients do have only slow rhythms, so these alone prove nothing.
         if factor < 1 and not (mains or bpm < _USUAL_BPM[0] or rate_hz <= _LOW_RATE_HZ):
             continue
-        peak_hz = _GRID_HZ[candidates.argmax()]
         evidence = [
             f"its alpha or spindle peak lies at {peak_hz:.0f} Hz, not {peak_hz / factor:.0f}"
         ]
@@ -134,9 +132,36 @@ def judge(
             evidence.append(mains)
         if bpm > 0:
             evidence.append(f"the ECG shows {bpm:.0f} beats a minute")
-        is_settled = bool(mains and height >= _CLEAR_PEAK_DB)
         suspicions.append(WrongRate(rate_hz, rate_hz / factor, ", and ".join(evidence), is_settled))
     return max(suspicions, key=lambda each: each.is_settled, default=None)
+
+
+def _moved_rhythm(
+    heights: np.ndarray, bursting: np.ndarray, spectrum: np.ndarray, factor: float
+) -> tuple[float, bool]:
+    """Looks for alpha or spindles at `factor` times their frequency.
+
+    Returns:
+        The frequency of a peak that is higher than any at their own place, or else 0, and whether
+        the peak is clear, comes in bursts, and has no rival at that place.
+    """
+    low_hz, high_hz = _RHYTHMS_HZ
+    own_hz = (low_hz - 1, factor * low_hz * 0.85) if factor > 1 else (low_hz + 1, high_hz)
+    moved, own, own_bursts = (
+        (low <= _GRID_HZ) & (high >= _GRID_HZ)
+        for low, high in ((factor * low_hz, factor * high_hz), own_hz, (low_hz + 1, high_hz))
+    )
+    hertz = np.arange(len(spectrum)) / _WINDOW_S
+    falls = np.interp(_GRID_HZ, hertz, spectrum) - np.interp(2 * _GRID_HZ, hertz, spectrum)
+    candidates = np.where(moved & (falls < _CLIFF_DB), np.nan_to_num(heights), 0)
+    peak, rival = int(candidates.argmax()), np.nanmax(heights[own])
+    if candidates[peak] < max(_PEAK_DB, rival):
+        return 0.0, False
+    # Drugs and muscles can make a fast peak too, but then spindles or alpha still come and go.
+    has_bursts = bursting[peak - 1 : peak + 2].max() > _BURSTS_DB > np.nanmax(bursting[own_bursts])
+    is_clear = candidates[peak] > _CLEAR_PEAK_DB and has_bursts
+    # At half the rate, beta takes the place of alpha.
+    return float(_GRID_HZ[peak]), bool(is_clear and (rival < _NO_PEAK_DB or factor < 1))
 
 
 def _peak_heights(spectra: np.ndarray) -> np.ndarray:
@@ -162,6 +187,9 @@ def _mains_mark(spectrum: np.ndarray, factor: float, rate_hz: float) -> str:
     for mains_hz in _MAINS_HZ:
         at_hz = factor * mains_hz
         if at_hz > hertz[-1]:
+            continue
+        depth_db = np.median(around(10 * factor, factor)) - np.median(around(0.8 * at_hz, factor))
+        if factor != 1 and depth_db > _STOPBAND_DB:
             continue
         harmonics = np.outer(_MAINS_HZ, np.arange(1, 6))
         aliases = np.abs((harmonics + rate_hz / 2) % rate_hz - rate_hz / 2)

@@ -12,9 +12,10 @@ import numpy as np
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.signal.damage import epochwise
 
-# Steps in SDs of the typical epoch. Scores begin to change at 0.6, and fail from 1.5. With the
-# noise removed, they fail from 2.3. Recorders with 8 bits have steps of about 0.1.
-_NOTICEABLE, _HARMFUL, _HOPELESS = 0.2, 0.6, 2.2
+# Steps in SDs of a quiet epoch. Scores begin to change at 0.7, and fail from 1.5. With the noise
+# removed, they fail from 2.6. Recorders with 8 bits have steps of 0.1 to 0.2.
+_NOTICEABLE, _HARMFUL, _HOPELESS = 0.2, 0.7, 2.5
+_QUIET_PERCENTILE = 75
 _HOPELESS_EPOCH = 4.0
 _WINDOW_S = 2
 _NOISE_BAND_HZ = (35, 48)
@@ -52,7 +53,7 @@ def refine(
         return None
     sizes = steps / epochwise.measure(_deviations, samples, rate_hz, steps > 0)[0].clip(1e-30)
     coarse = sizes > _NOTICEABLE
-    if not coarse.any() or (typical := np.median(sizes[coarse])) < _HARMFUL:
+    if not coarse.any() or (typical := np.percentile(sizes[coarse], _QUIET_PERCENTILE)) < _HARMFUL:
         return None
     hopeless = coarse if typical > _HOPELESS else sizes > _HOPELESS_EPOCH
     repaired, refined = coarse & ~hopeless, samples.copy()
