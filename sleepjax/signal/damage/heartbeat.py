@@ -90,11 +90,11 @@ def _power_and_tilt(epochs: np.ndarray) -> np.ndarray:
 def _model_beats(
     samples: np.ndarray, rate_hz: float, crests: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the heartbeat within some minutes of signal, and a mask of the epochs that have it."""
-    from scipy.signal import butter, resample_poly, sosfiltfilt
+    """Returns the heartbeat in some minutes of signal, and a mask of the epochs that have it."""
+    from scipy.signal import resample_poly
 
     times = int(np.ceil(_FINE_RATE_HZ / rate_hz))
-    fine_hz, centred = times * rate_hz, samples - samples.mean(dtype=np.float64)
+    fine_hz, centred = times * rate_hz, samples - samples.mean()
     fine = resample_poly(centred, times, 1, padtype="edge")
     sharp = _whitened(centred, rate_hz, len(fine))
     peaks, sizes, has_beats = _find_beats(sharp, fine_hz, crests)
@@ -102,20 +102,32 @@ def _model_beats(
         return np.zeros_like(samples), has_beats
     interval = min(np.median(np.diff(peaks)), fine_hz)
     offsets = np.arange(*(round(share * interval) for share in _BEAT_INTERVALS))
-    around = peaks[:, None] + offsets
-    is_inside = (around >= 0) & (around < len(fine))
-    template = fine[around[is_inside.all(axis=1)]].mean(axis=0)
+    template = np.take(fine, peaks[:, None] + offsets, mode="clip").mean(axis=0)
     template -= np.linspace(template[0], template[-1], len(template))
-    beats = np.bincount(around[is_inside], np.outer(sizes, template)[is_inside], len(fine))
-    # No two beats are quite alike, and the fast rest of each would be taken for muscle activity.
-    fast = sosfiltfilt(butter(2, _VARYING_HZ, "highpass", fs=fine_hz, output="sos"), fine - beats)
-    power = np.median(fast[around[is_inside.all(axis=1)]] ** 2, axis=0) + 1e-60
-    excess = (1 - np.median(power) / power).clip(0) * (np.abs(offsets) < _QRS_S * fine_hz)
-    beats += (
-        np.bincount(around[is_inside], np.broadcast_to(excess, around.shape)[is_inside], len(fine))
-        * fast
-    )
-    return resample_poly(beats, 1, times), has_beats
+    beats = resample_poly(_placed(np.outer(sizes, template), peaks, offsets, len(fine)), 1, times)
+    return beats + _variation(centred - beats, rate_hz, np.round(peaks / times)), has_beats
+
+
+def _variation(rest: np.ndarray, rate_hz: float, peaks: np.ndarray) -> np.ndarray:
+    """Returns the fast part of the `rest`, as far as it is stronger at the beats than between them.
+
+    No two beats are quite alike, and what remains of each would be taken for muscle activity.
+    """
+    from scipy.signal import butter, sosfiltfilt
+
+    fast = sosfiltfilt(butter(2, _VARYING_HZ, "highpass", fs=rate_hz, output="sos"), rest)
+    peaks, reach = peaks.astype(int), round(_QRS_S * rate_hz)
+    offsets = np.arange(-reach, reach + 1)
+    at_beats = np.take(fast, peaks[:, None] + offsets, mode="clip")
+    between = np.take(fast, peaks[:, None] + offsets + 2 * reach, mode="clip")
+    shares = 1 - np.median(between**2) / (np.median(at_beats**2, axis=0) + 1e-60)
+    return _placed(at_beats * shares.clip(0), peaks, offsets, len(rest))
+
+
+def _placed(rows: np.ndarray, peaks: np.ndarray, offsets: np.ndarray, length: int) -> np.ndarray:
+    """Returns a signal in which each of [peaks, offsets] is added around its peak."""
+    places = (peaks[:, None] + offsets).clip(-1, length) + 1
+    return np.bincount(places.ravel(), rows.ravel(), length + 2)[1:-1].astype(np.float32)
 
 
 def _whitened(samples: np.ndarray, rate_hz: float, size: int) -> np.ndarray:
@@ -123,17 +135,19 @@ def _whitened(samples: np.ndarray, rate_hz: float, size: int) -> np.ndarray:
 
     Otherwise alpha, spindles and hum would bias the time and the size of each beat.
     """
-    from scipy import fft, signal
+    from scipy import fft
 
-    hertz, density = signal.welch(samples, rate_hz, nperseg=round(rate_hz), average="median")
+    second = round(rate_hz)
+    seconds = samples[: len(samples) // second * second].reshape(-1, second)
+    density = np.median(np.abs(fft.rfft(seconds * np.hanning(second))) ** 2, axis=0)
+    hertz = fft.rfftfreq(second, 1 / rate_hz)
     bins_hz = fft.rfftfreq(len(samples), 1 / rate_hz)
     low_hz, high_hz = _FITTED_BAND_HZ[0], min(_FITTED_BAND_HZ[1], 0.45 * rate_hz)
     # Above a low-pass filter, there is nothing worth amplifying.
     least = 1e-2 * np.interp(_QRS_BAND_HZ[0], hertz, density) + 1e-60
-    gains = ((low_hz < bins_hz) & (bins_hz < high_hz)) / np.sqrt(
-        np.interp(bins_hz, hertz, density) + least
-    )
-    return fft.irfft(fft.rfft(samples) * gains, size)
+    gains = (np.interp(bins_hz, hertz, density) + least) ** -0.5
+    gains[(bins_hz < low_hz) | (bins_hz > high_hz)] = 0
+    return fft.irfft((fft.rfft(samples) * gains).astype(np.complex64), size)
 
 
 def _find_beats(
@@ -151,7 +165,7 @@ def _find_beats(
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(sharp, reach), 2 * reach + 1)
 
     def peaks_of(series: np.ndarray, distance_s: float) -> tuple[np.ndarray, np.ndarray]:
-        peaks = find_peaks(series, distance=distance_s * rate_hz)[0]
+        peaks = find_peaks(series, height=series.std(), distance=distance_s * rate_hz)[0]
         return peaks, np.minimum(peaks // per_epoch, len(crests) - 1).astype(int)
 
     # The first guess is the median of the highest peaks, which ignores the odd artefact.
@@ -168,10 +182,11 @@ def _find_beats(
     likeness = sizes * np.linalg.norm(template) / np.linalg.norm(windows[peaks], axis=1)
     is_beat = np.zeros(len(peaks), bool)
     for number in np.flatnonzero(crests > _VISIBLE_CREST):
-        own = epochs == number
+        if np.sum(own := (epochs == number) & (sizes > 0)) < _LEAST_BEATS:
+            continue
         # The beats' size changes with the sleeper's posture, so each epoch has its own threshold.
-        own &= sizes > 0.5 * np.sort(sizes[own])[-_LEAST_BEATS:][:1].sum()
-        if own.sum() >= _LEAST_BEATS and np.median(likeness[own]) > _LEAST_LIKENESS:
+        own &= sizes > 0.5 * np.sort(sizes[own])[-_LEAST_BEATS]
+        if np.median(likeness[own]) > _LEAST_LIKENESS:
             has_beats[number] = True
             is_beat |= own
             sizes[own] = np.minimum(sizes[own], 1.5 * np.median(sizes[own]))

@@ -1,4 +1,8 @@
-"""Whether a signal looks like its role. A model stages whatever it is given, and is sure of it."""
+"""Warns of a channel whose typical epoch does not look like its role.
+
+This is a weaker test than those of `examination`, which leave epochs out. It sees only the epochs
+that they have kept, and it also covers an ECG, a pulse wave and breathing.
+"""
 
 import numpy as np
 

@@ -50,8 +50,8 @@ class WrongRate:
     def fix(self) -> str:
         return (
             "Export the recording with its true rate, or give that rate in Python, as in "
-            f'Stager().score(samples, rate_hz={self.true_hz:g}, unit="uV"). If {self.stated_hz:g} Hz '
-            f"is right, set the environment variable {TRUST_VARIABLE}=1."
+            f'Stager().score(samples, rate_hz={self.true_hz:g}, unit="uV"). '
+            f"If {self.stated_hz:g} Hz is right, set the environment variable {TRUST_VARIABLE}=1."
         )
 
 

@@ -8,6 +8,7 @@ from sleepjax.signal.damage import epochwise
 _RATE_HZ = 50  # Of the autocorrelation.
 _BEAT_LAGS = slice(round(0.4 * _RATE_HZ), round(1.6 * _RATE_HZ))
 _LEAST_SURE_SHARE = 0.25
+_LASTING_EPOCHS = 9
 
 
 def find(samples: np.ndarray, rate_hz: float, among: np.ndarray, role: str) -> np.ndarray:
@@ -16,8 +17,16 @@ def find(samples: np.ndarray, rate_hz: float, among: np.ndarray, role: str) -> n
     Single epochs of deep sleep or sweating can resemble either. So a stretch of such epochs counts
     only if some of them lie beyond anything that an EEG shows.
     """
-    measures = epochwise.probe(_measures, lambda m: _is_sure(m, role), samples, rate_hz, among)
+    from scipy.ndimage import uniform_filter1d
+
+    def is_alarming(measures: np.ndarray) -> np.ndarray:
+        return _is_sure(measures, role) | _is_like_pulse(measures)
+
+    measures = epochwise.probe(_measures, is_alarming, samples, rate_hz, among)
     sure, found = _is_sure(measures, role), np.zeros(len(among), bool)
+    if len(among) >= _LASTING_EPOCHS:
+        is_like = _is_like_pulse(measures)
+        sure |= is_like & (uniform_filter1d(is_like.astype(float), _LASTING_EPOCHS) > 0.6)
     for first, end in epochwise.runs(sure | _is_suspect(measures)):
         found[first:end] = sure[first:end].mean() >= _LEAST_SURE_SHARE
     return found
@@ -27,13 +36,19 @@ def _is_sure(measures: np.ndarray, role: str) -> np.ndarray:
     """In 18 real people, no epoch has a `fast_db` below -23, or an `over_breath_db` below -29."""
     rhythm, fast_db, over_breath_db, tilt_db = measures
     is_pulse = (rhythm > 0.7) & (fast_db < -17)
-    # Near half its sampling rate, a sensor's signal has nothing left, but an EEG still has beta.
+    # Even in deep sleep, an EEG has more beta than this.
     is_smooth = (tilt_db > 32) & (fast_db < -14)
     if role == "eog":  # Eye movements are slow, and some recorders filter out all else.
         return is_pulse
     is_breath = (over_breath_db < -36) | (fast_db < -36)
     is_breath_on_noise = ((over_breath_db < -30) | (fast_db < -23)) & (tilt_db < 4)
     return is_pulse | is_smooth | is_breath | is_breath_on_noise
+
+
+def _is_like_pulse(measures: np.ndarray) -> np.ndarray:
+    """Slow waves can be this regular for an epoch, but not for minutes."""
+    rhythm, fast_db, *_ = measures
+    return (rhythm > 0.5) & (fast_db < -17)
 
 
 def _is_suspect(measures: np.ndarray) -> np.ndarray:

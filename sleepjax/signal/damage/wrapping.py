@@ -16,6 +16,7 @@ _LEAST_WRAPS = 4
 _MOST_WRAP_SHARE = 0.2  # Of an epoch's samples. Hum near half the sampling rate jumps more often.
 _MOST_AMBIGUOUS_SHARE = 0.01
 _MOST_CROSSING_STEPS = 4  # A wave crosses the end of the range about as fast as it moves elsewhere.
+_BINS, _LEAST_JUMP_SHARE = 10, 0.02  # Of a signal that wraps throughout.
 _RANGE_SLACK = 0.1
 _EPOCHS_AT_ONCE = 120
 
@@ -83,23 +84,34 @@ def _clear_wraps(epochs: np.ndarray) -> np.ndarray:
     measures = np.zeros((4, len(epochs)))
     for number, epoch in enumerate(epochs):
         low, high = np.nanmin(epoch), np.nanmax(epoch)
-        steps = np.nan_to_num(np.diff(epoch) / (high - low))
-        sizes = np.abs(steps)
-        at = 1 + np.flatnonzero(sizes[1:-1] > _WRAP)
-        # Noise and muscle activity have more middling steps than large ones.
-        middling = np.sum((sizes > _AMBIGUOUS[0]) & (sizes < _AMBIGUOUS[1]))
-        if not middling < len(at) < _MOST_WRAP_SHARE * len(sizes):
-            continue
-        usual = np.minimum(sizes, 1 - sizes).mean()
-        # The edge of a pulse leaves a step when it is unwrapped, and a clipped signal stands still.
-        is_smooth = np.median(1 - sizes[at]) < _MOST_CROSSING_STEPS * usual
-        is_moving = np.mean((sizes[at - 1] > 0) & (sizes[at + 1] > 0)) > 0.5
-        is_spiky = np.mean((sizes[at - 1] > 0.5) | (sizes[at + 1] > 0.5)) > 0.75
-        if is_smooth and is_moving and not is_spiky:
-            phasor = np.nanmean(np.exp(2j * np.pi * (epoch - (low + high) / 2) / (high - low)))
+        places = (epoch - low) / (high - low)
+        steps = np.nan_to_num(np.diff(places))
+        at = 1 + np.flatnonzero(np.abs(steps[1:-1]) > _WRAP)
+        if _are_wraps(np.abs(steps), at) or _wraps_throughout(places, len(at)):
+            phasor = np.nanmean(np.exp(2j * np.pi * (places - 0.5)))
             ups = np.sum(steps[at] > 0)
             measures[:, number] = ups, len(at) - ups, phasor.real, phasor.imag
     return measures
+
+
+def _are_wraps(sizes: np.ndarray, at: np.ndarray) -> bool:
+    """Judges the jumps `at`, given the size of every step as a share of the range."""
+    # Noise and muscle activity have more middling steps than large ones.
+    middling = np.sum((sizes > _AMBIGUOUS[0]) & (sizes < _AMBIGUOUS[1]))
+    if not middling < len(at) < _MOST_WRAP_SHARE * len(sizes):
+        return False
+    usual = np.minimum(sizes, 1 - sizes).mean()
+    # The edge of a pulse leaves a step when it is unwrapped, and a clipped signal stands still.
+    is_smooth = np.median(1 - sizes[at]) < _MOST_CROSSING_STEPS * usual
+    is_moving = np.mean((sizes[at - 1] > 0) & (sizes[at + 1] > 0)) > 0.5
+    are_spikes = np.mean((sizes[at - 1] > 0.5) | (sizes[at + 1] > 0.5)) > 0.97
+    return bool(is_smooth and is_moving and not are_spikes)
+
+
+def _wraps_throughout(places: np.ndarray, jumps: int) -> bool:
+    """A signal that is far larger than its range fills that range evenly, right up to both ends."""
+    counts = np.histogram(places, _BINS, (0, 1))[0]
+    return bool(jumps > _LEAST_JUMP_SHARE * len(places) and counts.min() > 0.6 * counts.max())
 
 
 def _count_wraps(
