@@ -50,7 +50,7 @@ def remove(samples: np.ndarray, rate_hz: float, among: np.ndarray) -> Heartbeat 
         start, stop = max(0, first - 1), min(end + 1, len(among))
         wider = epochwise.span(start, stop, rate_hz)
         beats, has_beats = _model_beats(samples[wider], rate_hz, crests[start:stop])
-        for number in first + np.flatnonzero(has_beats[first - start : end - start]):
+        for number in (n for n in range(first, end) if has_beats[n - start]):
             own = epochwise.span(number, number + 1, rate_hz)
             cleaned[own] -= beats[own.start - wider.start : own.stop - wider.start]
             repaired[number] = True

@@ -17,6 +17,7 @@ _MOST_WRAP_SHARE = 0.2  # Of an epoch's samples. Hum near half the sampling rate
 _MOST_AMBIGUOUS_SHARE = 0.01
 _MOST_CROSSING_STEPS = 4  # A wave crosses the end of the range about as fast as it moves elsewhere.
 _BINS, _LEAST_JUMP_SHARE = 10, 0.02  # Of a signal that wraps throughout.
+_CLIPPED_SHARE = 0.02
 _RANGE_SLACK = 0.1
 _EPOCHS_AT_ONCE = 120
 
@@ -111,7 +112,9 @@ def _are_wraps(sizes: np.ndarray, at: np.ndarray) -> bool:
 def _wraps_throughout(places: np.ndarray, jumps: int) -> bool:
     """A signal that is far larger than its range fills that range evenly, right up to both ends."""
     counts = np.histogram(places, _BINS, (0, 1))[0]
-    return bool(jumps > _LEAST_JUMP_SHARE * len(places) and counts.min() > 0.6 * counts.max())
+    is_clipped = np.mean((places == 0) | (places == 1)) > _CLIPPED_SHARE
+    is_even = counts.min() > 0.6 * counts.max() and not is_clipped
+    return bool(is_even and jumps > _LEAST_JUMP_SHARE * len(places))
 
 
 def _count_wraps(
