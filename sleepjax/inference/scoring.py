@@ -154,13 +154,14 @@ def score_night(
     the time axis, so it remains an error where other times were already placed on that axis.
     """
     try:
-        return _score_night(ensembles, recording, channels, unit, offset_s, in_bed_s)
+        return _score_night(ensembles, recording, channels, unit, offset_s, lights)
     except WrongRateError as error:
         found = error.found
-        if not (found and found.is_settled) or offset_s or in_bed_s or recording.gaps:
+        has_times = offset_s or lights != NO_LIGHTS or recording.gaps
+        if has_times or not (found and found.is_settled):
             raise
     recording = recording.slowed(found.stated_hz / found.true_hz)
-    night, shown = _score_night(ensembles, recording, channels, unit, 0, None)
+    night, shown = _score_night(ensembles, recording, channels, unit, 0, NO_LIGHTS)
     note = f"The EEG {found}. It is scored at {found.true_hz:g} Hz, and its times change with that."
     warn(f"{recording.name}: {note}")
     night.notes.append(note)
@@ -173,7 +174,7 @@ def _score_night(
     channels: str,
     unit: str,
     offset_s: float,
-    in_bed_s: InBed,
+    lights: Lights,
 ) -> tuple[NightPrediction, np.ndarray]:
     outputs, labels, faults = [], [], []
     damage: list[str] = []
