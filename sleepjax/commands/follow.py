@@ -31,9 +31,9 @@ from sleepjax.evaluation.lights import read_lights
 from sleepjax.inference import prediction, scoring
 from sleepjax.inference.live import LiveNight
 from sleepjax.inference.prediction import NightPrediction
-from sleepjax.inference.stand_ins import Outputs
 from sleepjax.io.edf import EdfFile
 from sleepjax.io.growing import GrowingEdf, has_begun
+from sleepjax.runtime.predict import Outputs
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag

@@ -29,12 +29,11 @@ from sleepjax.evaluation.statistics import InBed
 from sleepjax.inference import scoring
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.live import LiveLead, replay
+from sleepjax.runtime.predict import Outputs
 from sleepjax.signal.channels import Pick, find_channels
 from sleepjax.signal.preprocess import preprocess
 from sleepjax.signal.quality import Flag
 from sleepjax.signal.shift import check_alignment
-
-Outputs = dict[str, np.ndarray]
 
 
 def data_settings(ensembles: list[Ensemble], fields: Mapping[str, Any]) -> DataSettings:

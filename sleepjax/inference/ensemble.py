@@ -16,10 +16,10 @@ from sleepjax.core.recording import Recording
 from sleepjax.evaluation.calibration import apply_temperature
 from sleepjax.inference.card import UNKNOWN_SUBJECTS, SavedModel
 from sleepjax.inference.saved_model import check_complete, load_models
-from sleepjax.inference.stage_mix import Outputs, predict_with_own_mix
+from sleepjax.inference.stage_mix import LiveMix, predict_with_own_mix
 from sleepjax.models.variables import Variables
 from sleepjax.runtime.devices import Devices
-from sleepjax.runtime.predict import Predictor, Reader, newest_program
+from sleepjax.runtime.predict import Outputs, Predictor, Reader, newest_program
 from sleepjax.signal.channels import Pick, Tie, find_channel, find_channels
 from sleepjax.signal.damage import examination
 from sleepjax.signal.montage import is_chin, sleep_channels
@@ -166,12 +166,20 @@ class Ensemble:
         predict = functools.partial(self._predictor.recording, variables, usable=epochs.usable)
         return predict_with_own_mix(predict, epochs)
 
-    def predict_newest(self, window: np.ndarray, usable: np.ndarray) -> Outputs:
-        """Returns each head's probabilities for the last epoch of one window, as a row."""
+    def predict_newest(
+        self, window: np.ndarray, usable: np.ndarray, mix: LiveMix | None = None, flags: int = 0
+    ) -> Outputs:
+        """Returns each head's probabilities for the last epoch of one window, as a row.
+
+        If a `mix` is given, it corrects the window, and the epoch with its `flags` is added to it.
+        """
         if not usable[-1]:
             return self._unknown(1)
-        each = [self._newest(variables, window, usable) for variables in self._variables]
-        return self._combine(jax.device_get(each))
+        window = mix.corrected(window) if mix else window
+        each = jax.device_get([self._newest(own, window, usable) for own in self._variables])
+        if mix:
+            mix.add(np.mean([own["stage"][0] for own in each], axis=0), flags)
+        return self._combine(each)
 
     def _unknown(self, count: int) -> Outputs:
         shapes = {head: (count, len(names)) for head, names in self.classes.items()}

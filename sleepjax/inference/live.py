@@ -13,7 +13,9 @@ from sleepjax.core.recording import Channel, Recording, microvolts_per
 from sleepjax.inference import scoring
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.silent_leads import compared_channels, flatten_silent_leads
-from sleepjax.inference.stand_ins import Outputs, Rank, labels_of, lower_ranks, usable_inputs
+from sleepjax.inference.stage_mix import LiveMix
+from sleepjax.inference.stand_ins import Rank, labels_of, lower_ranks, usable_inputs
+from sleepjax.runtime.predict import Outputs
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.live import EpochCutter, LiveEpochs, Samples
 from sleepjax.signal.quality import UNUSABLE
@@ -28,9 +30,13 @@ class LiveLead:
         self.ensemble, self.picks = ensemble, picks
         self.epochs = LiveEpochs(picks, settings, unit, ensemble.network.sequence)
         self.flags = 0  # Of the newest epoch.
+        self._mix = LiveMix() if ensemble.card.corrects_for_mix else None
+        self._newest: Outputs | None = None
 
     def add(self, epoch: Samples) -> None:
-        self.flags = self.epochs.add(epoch)
+        self.flags, self._newest = self.epochs.add(epoch), None
+        if self._mix:
+            self.newest()  # Later epochs need its stage, even if nobody asks for it.
 
     def count_usable_inputs(self) -> int:
         """Returns how many channels are usable in the newest epoch."""
@@ -41,7 +47,11 @@ class LiveLead:
         return int(usable_inputs(self.epochs.signals()[-1:], self.picks)[0])
 
     def newest(self) -> Outputs:
-        return self.ensemble.predict_newest(self.epochs.signals(), self.epochs.usable)
+        """Returns each head's probabilities for the newest epoch, as a row."""
+        if self._newest is None:
+            window, usable = self.epochs.signals(), self.epochs.usable
+            self._newest = self.ensemble.predict_newest(window, usable, self._mix, self.flags)
+        return self._newest
 
 
 class LiveModel:

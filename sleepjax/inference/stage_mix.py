@@ -5,18 +5,21 @@ it therefore raises the fast activity, and REM is taken for wake. The predicted 
 of the difference comes from the mix, and the recording is scored again with that part restored.
 """
 
+import collections
 from collections.abc import Callable
 
 import numpy as np
 
-from sleepjax.runtime.predict import Reader
+from sleepjax.runtime.predict import Outputs, Reader
 from sleepjax.signal import spectrum
+from sleepjax.signal.live import SCALE_EPOCHS
 from sleepjax.signal.preprocess import Epochs
-from sleepjax.signal.quality import Flag
+from sleepjax.signal.quality import UNUSABLE, Flag
 
-Outputs = dict[str, np.ndarray]
 MOST_PASSES = 3
 LEAST_CHANGE_DB = 0.5  # A smaller change of every gain is not worth another pass.
+# The mix is that of the epochs whose spectra the scaling has averaged.
+_NOT_IN_SCALE = UNUSABLE | Flag.ARTEFACT | Flag.MARKED_BAD
 
 
 def predict_with_own_mix(
@@ -30,8 +33,7 @@ def predict_with_own_mix(
         epochs: A whole recording, scaled by its spectrum.
     """
     read: Reader = epochs.signals.__getitem__
-    # The mix is that of the epochs whose spectra the scaling has averaged.
-    clean = epochs.usable & ((epochs.flags & (Flag.ARTEFACT | Flag.MARKED_BAD)) == 0)
+    clean = (epochs.flags & _NOT_IN_SCALE) == 0
     outputs, gains = predict(read), np.ones(len(spectrum.HERTZ))
     for _ in range(MOST_PASSES - 1 if clean.any() else 0):
         earlier, gains = gains, spectrum.gains_for_mix(outputs["stage"][clean].mean(axis=0))
@@ -45,3 +47,20 @@ def predict_with_own_mix(
 def _equalising(signals: np.ndarray, gains: np.ndarray) -> Reader:
     """Returns a reader that filters a few epochs at a time, to avoid a copy of the recording."""
     return lambda numbers: spectrum.equalised(signals[numbers], gains)
+
+
+class LiveMix:
+    """The stages that have been predicted so far, for as many epochs as the live scale covers."""
+
+    def __init__(self) -> None:
+        self._stages: collections.deque[np.ndarray] = collections.deque(maxlen=SCALE_EPOCHS)
+
+    def add(self, probabilities: np.ndarray, flags: int) -> None:
+        if not flags & _NOT_IN_SCALE:
+            self._stages.append(probabilities)
+
+    def corrected(self, window: np.ndarray) -> np.ndarray:
+        """Returns the epochs of a window with their scaling corrected for the mix so far."""
+        if not self._stages:
+            return window
+        return spectrum.equalised(window, spectrum.gains_for_mix(np.mean(self._stages, axis=0)))

@@ -13,13 +13,13 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, collect_warnings, listing, warn
 from sleepjax.core.recording import Recording
 from sleepjax.inference.ensemble import Ensemble
+from sleepjax.runtime.predict import Outputs
 from sleepjax.signal import quality
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.labels import ROLES
 from sleepjax.signal.preprocess import Epochs
 
 Rank = list[list[Pick]]
-Outputs = dict[str, np.ndarray]  # By head, as [epochs, classes].
 _MOST_RANKS = 5  # For each input.
 
 

@@ -15,6 +15,7 @@ from sleepjax.runtime.devices import Devices, full_precision
 from sleepjax.runtime.mesh import DeviceMesh
 
 Reader = Callable[[np.ndarray], np.ndarray]  # From epochs' numbers to their signals.
+Outputs = dict[str, np.ndarray]  # By head, as [epochs, classes].
 CHUNK = 32  # Epochs or windows that one device holds at a time.
 OVERLAP = 4  # About this many windows see each epoch.
 

@@ -21,7 +21,7 @@ from sleepjax.signal.quality import UNUSABLE, Flag
 
 Samples = Mapping[Channel, np.ndarray]  # One epoch of each channel, NaN where lost.
 _FILTERED_EPOCHS = 3
-_SCALE_EPOCHS = 1200  # Ten hours.
+SCALE_EPOCHS = 1200  # Ten hours.
 _ARTEFACT_EPOCHS = 120
 _NEWEST = np.ones(1, bool)
 _QUANTILES = (np.arange(16) + 0.5) / 16  # They stand for an epoch's samples.
@@ -55,8 +55,8 @@ class _LiveChannel:
         self._filtered = np.zeros((window, settings.samples), np.float32)
         self._good = np.zeros(window, bool)
         self._spectra: collections.deque[np.ndarray] = collections.deque(maxlen=_ARTEFACT_EPOCHS)
-        self._measures, self._polarities = _Ring(_SCALE_EPOCHS), _Ring(_SCALE_EPOCHS)
-        self._deviations, self._rate_spectra = _Ring(_SCALE_EPOCHS), _Ring(rate.MOST_EPOCHS)
+        self._measures, self._polarities = _Ring(SCALE_EPOCHS), _Ring(SCALE_EPOCHS)
+        self._deviations, self._rate_spectra = _Ring(SCALE_EPOCHS), _Ring(rate.MOST_EPOCHS)
         self._wrong_rate: rate.WrongRate | None = None
         self._in_microvolts = False
         self.tail = np.zeros(0), np.zeros(0, bool)  # The last samples, and which are bad.
@@ -177,7 +177,7 @@ class _LiveBeats:
 
     def __init__(self, pick: Pick, samples: int, window: int) -> None:
         beats.check_rate(pick.channel.rate_hz, pick.label)
-        self._rate_hz, self._medians = pick.channel.rate_hz, _Ring(_SCALE_EPOCHS)
+        self._rate_hz, self._medians = pick.channel.rate_hz, _Ring(SCALE_EPOCHS)
         self._logs = np.full((window, samples), np.nan, np.float32)
 
     def add(self, samples: np.ndarray, bad: np.ndarray) -> None:

@@ -10,6 +10,7 @@ from sklearn.metrics import cohen_kappa_score
 import sleepjax
 from sleepjax.core.recording import Channel, Recording
 from sleepjax.inference.ensemble import Ensemble
+from sleepjax.inference.live import LiveNight
 from sleepjax.inference.stage_mix import predict_with_own_mix
 from sleepjax.signal import spectrum
 from sleepjax.signal.preprocess import Epochs
@@ -86,11 +87,18 @@ def test_the_offsets_are_those_of_the_real_nights(nights):
         np.testing.assert_allclose(np.mean(offsets_db, 0)[:, near].mean(1), stored, atol=0.5)
 
 
-def test_rem_after_deep_sleep_is_found_in_a_nap(nights, downloaded):
+@pytest.fixture
+def nap(nights):
+    """A recording of 25 minutes of mostly N3 and 20 minutes of REM, and its stages."""
     eeg, stages = nights[1]
     first_rem = int(np.argmax(stages == 4))
     eeg, stages = (values[first_rem - 50 : first_rem + 40] for values in (eeg, stages))
     recording = Recording("nap", (Channel("EEG", 128, "a.u.", eeg.ravel),), ((0, 2700),))
+    return recording, stages
+
+
+def test_rem_after_deep_sleep_is_found_in_a_nap(nap, downloaded):
+    recording, stages = nap
     model = Ensemble("seqsleepnet")
     epochs = model.preprocess(recording, model.pick(recording))
     corrected = model.predict(epochs)["stage"]
@@ -101,3 +109,15 @@ def test_rem_after_deep_sleep_is_found_in_a_nap(nights, downloaded):
     model.card = dataclasses.replace(model.card, corrects_for_mix=False)
     assert cohen_kappa_score(stages, model.predict(epochs)["stage"].argmax(1)) < 0.75
     np.testing.assert_allclose(model.predict(as_scored)["stage"], corrected, atol=1e-5)
+
+
+def test_a_stream_finds_that_rem_too_even_if_it_resumes_late(nap, downloaded):
+    recording, stages = nap
+    model, samples = Ensemble("seqsleepnet"), {recording.channels[0]: recording.channels[0].load()}
+    stream = LiveNight.of([model], recording, "", "")
+    rows = np.concatenate([stream.newest()["stage"] for _ in stream.push(samples)])
+    assert np.mean(rows.argmax(1)[stages == 4] == 4) > 0.85
+
+    resumed = LiveNight.of([model], recording, "", "")
+    assert len(list(resumed.push(samples))) == len(stages)
+    np.testing.assert_array_equal(resumed.newest()["stage"][0], rows[-1])
