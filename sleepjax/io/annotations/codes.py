@@ -2,27 +2,31 @@
 
 import itertools
 import statistics
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
 from sleepjax.io.annotations.marks import Marks
-from sleepjax.io.annotations.vocabulary import CODINGS, code_of, parse_coding, stage_of
+from sleepjax.io.annotations.vocabulary import CODINGS, LIGHT, NREM, code_of, parse_coding
 
 _STAGE_CODES = range(6)  # Each of these is a stage in some lab's coding.
 _FEWEST_RUNS, _STEADY_S = 8, 3 * EPOCH_S
 _HOW_TO_SAY = "with --stage-codes (in a config: data.stage_codes)"
 
 
-def decode(source: Marks, labels: Collection[str], option: str) -> dict[str, int]:
-    """Returns the stage of each label that is an integer, unless such labels are no stages."""
+def decode(source: Marks, names: Mapping[str, int], option: str) -> dict[str, int]:
+    """Returns the stage of each label that is an integer, unless such labels are no stages.
+
+    `names` has the stages of the labels that are names.
+    """
+    labels = {mark.name for mark in source.marks}
     codes = {label: code for label in labels if (code := code_of(label)) is not None}
     if not codes:
         return {}
-    used, named = set(codes.values()), {stage_of(label) for label in labels} - {None, UNSCORED}
+    used, named = set(codes.values()), set(names.values()) - {UNSCORED}
     coding = parse_coding(option) if option else source.coding
-    if named & {Stage.N1, Stage.N2, Stage.N3} and not (coding and source.all_stages):
-        return {}  # The stages have names, so the numbers are trigger codes.
+    if named & {Stage.N1, Stage.N2, Stage.N3, LIGHT, NREM} and not (coding and source.all_stages):
+        return {}  # The stages have names, so the numbers are trigger codes or slips of the hand.
     coding = coding or _settled_by_values(source, used, bool(named), Stage.REM in named)
     unknown = sorted(used - coding.keys())
     # A sidecar that explains all five stages may call an artefact by a name that we do not know.
@@ -40,6 +44,19 @@ def decode(source: Marks, labels: Collection[str], option: str) -> dict[str, int
     elif unknown:
         warn(f"{source.name}: the coding lacks {listing(unknown)}; those epochs are unscored.")
     return {label: coding.get(code, UNSCORED) for label, code in codes.items()}
+
+
+def typed_as_numbers(source: Marks, unknown: Collection[str], used: set[int]) -> dict[str, int]:
+    """Returns the stage of a 1, 2 or 3 that stands in place of a stage, among names such as N2.
+
+    Beside a 0, 4 or 5, the numbers may be of any lab's coding, and none is read.
+    """
+    codes = {label: code for label in sorted(unknown) if (code := code_of(label)) in _STAGE_CODES}
+    if used.isdisjoint({Stage.N1, Stage.N2}) or not set(codes.values()) <= {1, 2, 3}:
+        return {}
+    for label, code in codes.items():
+        warn(f'{source.where(label)}: "{label}" stands among names, and is read as N{code}.')
+    return {label: code for label, code in codes.items() if code is not None}
 
 
 def _settled_by_values(

@@ -47,6 +47,7 @@ class Marks:
         all_stages: The marks come from a list or a column that is meant for stages alone.
         coding: What integer labels mean, if the format or a sidecar says.
         empty_lines: How many empty lines were skipped inside a list of stages without times.
+        lines: The line on which each label first occurs, if the file has lines.
     """
 
     name: str
@@ -57,6 +58,11 @@ class Marks:
     assumed_length: bool = False
     breathing_scored: bool = False
     empty_lines: int = 0
+    lines: Mapping[str, int] = dataclasses.field(default_factory=dict)
+
+    def where(self, label: str) -> str:
+        """Returns the file's name, with the label's first line where that is known."""
+        return f"{self.name}, line {self.lines[label]}" if label in self.lines else self.name
 
 
 def one_after_another(name: object, labels: Sequence[str], label_s: float | None) -> Marks:

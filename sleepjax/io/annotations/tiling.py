@@ -1,9 +1,10 @@
 """From marks to a hypnogram. Stages tile time; whatever does not is an event."""
 
+import bisect
 import collections
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -11,7 +12,7 @@ from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGE_SETS, UNSCORED, Stage, merged_stages
 from sleepjax.core.recording import check_span
-from sleepjax.io.annotations import codes
+from sleepjax.io.annotations import codes, time_in_bed
 from sleepjax.io.annotations.marks import MARKER_S, Marks
 from sleepjax.io.annotations.vocabulary import (
     LIGHT,
@@ -21,10 +22,15 @@ from sleepjax.io.annotations.vocabulary import (
     breathing_of,
     code_of,
     is_event,
-    stage_of,
+    is_in_bed,
+    is_lunas_l,
+    mentions_lights,
+    stages_of,
 )
 
 _LONGEST_EPOCH_S = 60
+_LONGEST_STEP_S = 3600  # Wearables write a row every 5 or 15 minutes.
+_CLASSES_WITH = {LIGHT: 4, NREM: 3, SLEEP: 2}
 _EXACT_S = 0.05
 # A few epochs without a clear stage are left unscored. Many would change every sleep statistic.
 _MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE = 10 * EPOCH_S, 0.05
@@ -34,22 +40,33 @@ _MOST_DISPUTED, _MOST_DISPUTED_SHARE = 2, 0.02
 def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     marks = sorted(source.marks, key=lambda mark: mark.onset_s)
     _check_times(source.name, marks)
-    meanings, classes = _in_one_set(_meanings(source, marks, stage_codes))
+    named = _meanings(source, marks, stage_codes)
+    meanings, classes = _in_one_set(named)
     staged = [mark for mark in marks if meanings.get(mark.name, UNSCORED) != UNSCORED]
     staged = _those_that_are_stages(staged, source.all_stages)
     others = _other_rows(source, marks, staged, meanings)
     rows = sorted([*staged, *others], key=lambda mark: mark.onset_s)
-    taken = set(rows)
-    events = tuple(
+    step_s = regular_step_s(rows)
+    ends_s = _ends_s(rows, step_s)
+    spans = [
+        row._replace(duration_s=end_s - row.onset_s)
+        for row, end_s in zip(rows, ends_s.tolist(), strict=True)
+    ]
+    if classes == len(Stage):
+        unknown = {row.name for row in others} - meanings.keys()
+        meanings |= codes.typed_as_numbers(source, unknown, set(meanings.values()))
+    meanings, classes = _with_vague_labels(source, spans, named, meanings, classes)
+    _check_unknown_labels(source, spans, meanings)
+    taken = {row for row in rows if not is_event(row.name)}
+    lights_on = [s for s in spans if is_lunas_l(s.name) and meanings.get(s.name) == UNSCORED]
+    events = [
         mark._replace(breathing=mark.breathing or breathing_of(mark.name))
         for mark in marks
         if mark not in taken
-    )
+    ]
+    events = time_in_bed.with_lights(events, spans, lights_on, meanings)
     offset_s = _grid_offset_s(staged)
     stages = np.array([meanings.get(row.name, UNSCORED) for row in rows], int)
-    step_s = regular_step_s(rows)
-    ends_s = _ends_s(rows, step_s)
-    _check_unknown_labels(source.name, rows, ends_s, meanings)
     painted = _paint(source.name, rows, stages, ends_s, offset_s)
     if len(painted) and np.all(painted == UNSCORED):
         warn(f"{source.name} marks every epoch as unscored. Check that it is the right file.")
@@ -57,7 +74,7 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
         source.name,
         merged_stages(painted, len(Stage), classes),
         offset_s,
-        events,
+        tuple(events),
         source.origins,
         source.breathing_scored,
         source.assumed_length,
@@ -67,18 +84,45 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     )
 
 
-def _check_unknown_labels(
-    name: str, rows: list[Event], ends_s: np.ndarray, meanings: dict[str, int]
-) -> None:
-    unknown = np.array([row.name not in meanings for row in rows], bool)
-    if not unknown.any():
+def _covered_s(spans: list[Event], labels: Collection[str]) -> tuple[float, bool]:
+    """Returns how long some labels last, and whether that is too long to leave unscored."""
+    covered_s = sum(span.duration_s for span in spans if span.name in labels)
+    total_s = sum(span.duration_s for span in spans)
+    return covered_s, covered_s > max(_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE * total_s)
+
+
+def _with_vague_labels(
+    source: Marks, spans: list[Event], named: dict[str, int], meanings: dict[str, int], classes: int
+) -> tuple[dict[str, int], int]:
+    """Adds the meaning of labels such as "Asleep" in a file that also has finer stages.
+
+    A few such epochs are unscored. If there are many, the classes are merged until they fit.
+    """
+    vague = dict.fromkeys(s.name for s in spans if s.name in named and s.name not in meanings)
+    if not vague:
+        return meanings, classes
+    covered_s, is_much = _covered_s(spans, vague)
+    cause = (
+        f"{source.where(next(iter(vague)))}: {listing(vague)[:300]} is sleep of no exact stage, "
+        f"and covers {covered_s / 60:g} min"
+    )
+    if not is_much:
+        warn(f"{cause}. Those epochs are unscored, and do not count as sleep.")
+        return meanings | dict.fromkeys(vague, UNSCORED), classes
+    classes = min(classes, *(_CLASSES_WITH[named[label]] for label in vague))
+    warn(f"{cause}, so all stages are merged into {listing(STAGE_SETS[classes])}.")
+    return meanings | dict.fromkeys(vague, int(Stage.N2)), classes
+
+
+def _check_unknown_labels(source: Marks, spans: list[Event], meanings: dict[str, int]) -> None:
+    unknown = dict.fromkeys(span.name for span in spans if span.name not in meanings)
+    if not unknown:
         return
-    labels = listing(sorted({row.name for row in rows} - meanings.keys()))[:300]
-    lengths_s = ends_s - [row.onset_s for row in rows]
-    unknown_s = lengths_s[unknown].sum()
-    cause = f"{name}: {labels} is no stage that sleepjax knows"
+    unknown_s, is_much = _covered_s(spans, unknown)
+    where = source.where(next(iter(unknown)))
+    cause = f"{where}: {listing(unknown)[:300]} is no stage that sleepjax knows"
     fix = "Rename stages to W, N1, N2, N3 or REM"
-    if unknown_s > max(_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE * lengths_s.sum()):
+    if is_much:
         doubt(f'{cause}, and covers {unknown_s / 60:.0f} min.\n{fix}, and unscored epochs to "?".')
     else:
         warn(f"{cause}, so those epochs are unscored. {fix}.")
@@ -125,7 +169,7 @@ def _keep_to_a_grid(marks: Sequence[Event]) -> bool:
 
 
 def regular_step_s(rows: Sequence[Event]) -> float | None:
-    """The length of an epoch if there is a row for each, and None if only for each change."""
+    """Returns the length of an epoch if each has a row, and None if only each change has one."""
     steps_s = [round(b.onset_s - a.onset_s, 1) for a, b in itertools.pairwise(rows)]
     counted = collections.Counter(step_s for step_s in steps_s if step_s > 0)
     if not counted:
@@ -134,19 +178,22 @@ def regular_step_s(rows: Sequence[Event]) -> float | None:
     # The last row may repeat a stage only to close it.
     pairs = zip(rows, rows[1:-1], steps_s, strict=False)
     repeats = sum(a.name == b.name and step == step_s for a, b, step in pairs)
+    if step_s > _LONGEST_EPOCH_S:
+        # Stages that are scored by hand may all last equally long, but then none repeats.
+        is_regular = repeats and 4 * count >= 3 * counted.total() and step_s <= _LONGEST_STEP_S
+        return step_s if is_regular else None
     is_regular = count == counted.total() > 1 or (repeats and 2 * count >= counted.total())
-    return step_s if is_regular and step_s <= _LONGEST_EPOCH_S else None
+    return step_s if is_regular else None
 
 
 def _meanings(source: Marks, marks: list[Event], stage_codes: str) -> dict[str, int]:
     """The stage of each label that may name one."""
-    labels = {mark.name for mark in marks}
-    found = {label: stage for label in labels if (stage := stage_of(label)) is not None}
+    found = stages_of(mark.name for mark in marks)
     coded = [mark for mark in marks if code_of(mark.name) is not None or mark.name in found]
     # Trigger codes fall anywhere, and a clock's ticks are all the same.
     is_varied = len({mark.name for mark in coded}) > 1 or bool(stage_codes or source.coding)
     if source.all_stages or (is_varied and len(coded) > 1 and tiles_time(coded)):
-        found |= codes.decode(source, labels, stage_codes)
+        found |= codes.decode(source, found, stage_codes)
     return found
 
 
@@ -157,7 +204,7 @@ def _in_one_set(meanings: dict[str, int]) -> tuple[dict[str, int], int]:
     """
     used, classes = set(meanings.values()), len(Stage)
     found = {label: stage for label, stage in meanings.items() if stage not in MEMBERS}
-    for merged, count in ((LIGHT, 4), (NREM, 3), (SLEEP, 2)):
+    for merged, count in _CLASSES_WITH.items():
         if merged in used and MEMBERS[merged].isdisjoint(found.values()):
             found |= {label: Stage.N2 for label, stage in meanings.items() if stage == merged}
             classes = count
@@ -192,39 +239,46 @@ def _those_that_are_stages(named: list[Event], all_stages: bool) -> list[Event]:
 def _other_rows(
     source: Marks, marks: list[Event], staged: list[Event], meanings: dict[str, int]
 ) -> list[Event]:
-    """The marks that stand where a stage would: "Movement", and labels that are not known."""
+    """Returns the marks that stand where a stage would: "Movement", and unknown labels."""
     zero_s = staged[0].onset_s if staged else 0.0
     starts = {round(mark.onset_s) for mark in staged}
     has_markers = any(map(_is_marker, staged)) or not staged
-    epoch_s = regular_step_s(staged) or EPOCH_S
+    step_s = regular_step_s(staged)
+    epoch_s = step_s if step_s and step_s <= _LONGEST_EPOCH_S else EPOCH_S
+    onsets_s = [*(mark.onset_s for mark in staged), math.inf]
+    ends_s = np.maximum.accumulate([-math.inf, *(m.onset_s + m.duration_s for m in staged)])
 
     def is_row(mark: Event) -> bool:
         meaning = meanings.get(mark.name)
-        if meaning is None and (
-            not staged or is_event(mark.name) or code_of(mark.name) is not None
-        ):
-            return False
         if meaning not in (None, UNSCORED) or round(mark.onset_s) in starts:
             return False
-        within_s = _EXACT_S if meaning is None and not source.all_stages else MARKER_S
+        is_unknown = meaning is None
+        is_about_bed = is_in_bed(mark.name) or mentions_lights(mark.name)
+        if is_unknown and (not staged or is_about_bed or breathing_of(mark.name) is not None):
+            return False
+        # An event or a trigger code is a row only if nothing else explains a hole in the stages.
+        is_code = is_unknown and code_of(mark.name) is not None
+        is_known_event = is_event(mark.name)
+        within_s = _EXACT_S if is_code or (is_unknown and not source.all_stages) else MARKER_S
         on_grid = any(_is_whole(mark.onset_s - zero_s, s, within_s) for s in (epoch_s, EPOCH_S))
         if _is_marker(mark):
-            return has_markers and (on_grid or source.all_stages)
-        if meaning is None and not _is_whole(mark.duration_s, epoch_s):
-            return False
-        return on_grid and mark.duration_s >= epoch_s - MARKER_S
+            if is_code:
+                return has_markers and on_grid and (source.all_stages or bool(step_s))
+            return has_markers and not is_known_event and (on_grid or source.all_stages)
+        before = bisect.bisect(onsets_s, mark.onset_s)
+        room_s = mark.onset_s - ends_s[before], onsets_s[before] - mark.onset_s - mark.duration_s
+        is_clear = min(room_s) >= -MARKER_S
+        adjoins = is_clear and min(room_s) <= MARKER_S
+        is_epochs = on_grid and mark.duration_s >= epoch_s - MARKER_S
+        is_epochs &= not is_unknown or _is_whole(mark.duration_s, epoch_s)
+        if is_known_event:
+            return source.all_stages and is_epochs and adjoins and not has_markers
+        if not has_markers and (adjoins or (is_clear and source.all_stages)):
+            return True
+        # An unknown label on top of a stage is an event that happens to last whole epochs.
+        return is_epochs and (has_markers or not is_unknown or room_s[0] >= -MARKER_S)
 
-    rows = list(filter(is_row, marks))
-    if has_markers:
-        return rows
-    # An unknown label on top of a stage is an event that happens to last whole epochs.
-    ends_s = np.maximum.accumulate([mark.onset_s + mark.duration_s for mark in staged])
-    before = np.searchsorted([m.onset_s for m in staged], [row.onset_s for row in rows], "right")
-    return [
-        row
-        for row, count in zip(rows, before, strict=True)
-        if row.name in meanings or not count or ends_s[count - 1] <= row.onset_s + MARKER_S
-    ]
+    return list(filter(is_row, marks))
 
 
 def _grid_offset_s(staged: list[Event]) -> float:

@@ -3,12 +3,13 @@
 import functools
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import UNSCORED, Breathing, Stage
 
 _FILLER = re.compile(
-    r"sleep|stage|scoring|score(?![rd])|sommeil|stade|schlaf|stadium|sueno|etapa|estadio|fase|phase"
+    r"a?sleep|stage|scoring|score(?![rd])|sommeil|stade|schlaf|stadium|sueno|etapa|estadio|fase|phase"
     r"|\b(?:de|du|of)\b"
 )
 # Labels for several stages at once, with their members.
@@ -18,29 +19,45 @@ MEMBERS = {
     NREM: {Stage.N1, Stage.N2, Stage.N3},
     SLEEP: {Stage.N1, Stage.N2, Stage.N3, Stage.REM},
 }
-_ASLEEP = re.compile(r"((sleep )?stage\W*)?(a?sleep(ing)?|sommeil|schlaf|sueno)")
+# What Apple Health and Android's Health Connect put before the name of a stage.
+_PREFIX = re.compile(r"(hk)?\W?category\W?value\W?sleep\W?analysis\W?|(sleep\W?)?stage\W?type\W?")
+# These words are stages only beside "sleep". To an actigraph, "active" is wake.
+_KINDS_OF_SLEEP = {
+    Stage.REM: r"active|actif|agite|aktiver|activo",
+    NREM: r"quiet|calme|ruhiger|tranquilo",
+    SLEEP: r"|ing|unspecified|indeterminate|undetermined|transitional|indetermine|indeterminado",
+}
+_SLEEP_WORD = re.compile(r"a?sleep|sommeil|schlaf|sueno")
+_ASLEEP = re.compile(rf"((sleep )?stage\W*)?({_SLEEP_WORD.pattern})")
 _STAGES = {
-    Stage.W: r"w|wk|wake|awake|wakefulness|waking|s0|eveil|eveille|veille|wach|vigilia|despierto",
+    Stage.W: r"w|wk|wake|awake|wakefulness|waking|s0|eveil|eveille|veille|wach|vigilia|despierto"
+    r"|restless|wakeup|a?wakeinbed|outbed|outofbed|(active|quiet)a?wake(fulness)?",
     Stage.N1: r"(n|s|nrem|nonrem|nonrapideyemovement)(1|i)",
     Stage.N2: r"(n|s|nrem|nonrem|nonrapideyemovement)(2|ii)",
     Stage.N3: r"(n|s|nrem|nonrem|nonrapideyemovement)(3|4|34|iii|iv)"
     r"|sws|slowwave|deep|tief|profond|lentprofond|profundo",
     Stage.REM: r"r|rem|rapideyemovement|paradoxal|sp|mor|paradojico",
-    LIGHT: r"light|a?core|leger|lentleger|leicht|ligero|n1n?2",
-    NREM: r"nr|nrem|nonrem|nonrapideyemovement",
+    LIGHT: r"light|core|leger|lentleger|leicht|ligero|(n|nrem|nonrem)1n?2",
+    NREM: r"nr|nrem|nonrem|nonrapideyemovement|qs",
     UNSCORED: r"\?+|u|uns|unscored|notscored|unscorable|unknown|undefined|indeterminate|na|nan"
     r"|a|art|art[ei]fa[ck]to?|m|mt|movement|movementtime|mouvement|bewegung|movimiento|l"
-    r"|no|nostaging|notstaged|unstaged|excluded|inconnu|nonscore|unbekannt|desconocido|disconnected|disconnection",
+    r"|no|nostaging|notstaged|unstaged|excluded|inconnu|nonscore|unbekannt|desconocido"
+    r"|disconnected|disconnection|unmeasurable",
 }
+# Abbreviations that are too short to trust, unless the file's other labels are an infant's states.
+_OF_INFANTS = {"as": Stage.REM, "aw": Stage.W, "qw": Stage.W, "n": NREM} | dict.fromkeys(
+    ("is", "ts", "t", "indeterminate", "transitional"), SLEEP
+)
 _NUMBERED = {"0": Stage.W, "1": Stage.N1, "2": Stage.N2, "3": Stage.N3, "4": Stage.N3} | {
     "i": Stage.N1, "ii": Stage.N2, "iii": Stage.N3, "iv": Stage.N3, "34": Stage.N3, "5": Stage.REM,
     "6": UNSCORED, "9": UNSCORED,
 }  # fmt: skip
 
 # What scorers mark beside stages and breathing. None of it ends a stage.
+_LIGHTS = r"lights?[ _-]*(on|off|out)|licht|lumiere|luz|luces"
 _EVENT = re.compile(
     r"arous|eveil|weck|despertar|desat|sa?p?o2|snor|ronfl|schnarch|ronq|flow|rera|resp|cough"
-    r"|lights?[ _-]*(on|off|out)|licht|lumiere|luz|luces|leg|limb|\bp?lm|jambe|bein|pierna|brux"
+    rf"|{_LIGHTS}|leg|limb|\bp?lm|jambe|bein|pierna|brux"
     r"|spindle|fuseau|spindel|k-? ?compl|cap-|posit|supine|prone|left|right|upright|tachy|brady"
     r"|^bad|boundary|segment|stimulus/|response/|trigger|marker|impedan|calib|record|montage"
 )
@@ -58,22 +75,73 @@ def fold(text: str) -> str:
     return "".join(letter for letter in letters if not unicodedata.combining(letter)).strip()
 
 
+def _bare(label: str) -> str:
+    """Returns a label in lower case, without a vendor's prefix or a remark at its end."""
+    text = fold(label[:200]).partition("|")[0].partition("@@")[0]
+    return _PREFIX.sub("", re.sub(r"(?<=.)\(.*\)$", "", text).replace("_", " ")).strip()
+
+
+def _word(text: str) -> str:
+    """Returns what is left of a text without "sleep", "stage" and punctuation."""
+    return re.sub(r"\W", "", _FILLER.sub("", text)) or re.sub(r"[^?]", "", text)
+
+
 @functools.lru_cache(maxsize=4096)
 def stage_of(label: str) -> int | None:
-    """The stage that a label names, `UNSCORED` for movement and the like, otherwise None."""
-    text = fold(label[:200]).partition("|")[0].partition("@@")[0]
-    text = re.sub(r"(?<=.)\(.*\)$", "", text).replace("_", " ")
-    word = re.sub(r"[\W_]", "", _FILLER.sub("", text)) or re.sub(r"[^?]", "", text)
-    if text.strip() in ("nr-", "nr+"):  # As in our exports, which Luna must read as NR.
+    """Returns the stage that a label names, `UNSCORED` for movement and the like, or else None."""
+    text = _bare(label)
+    word = _word(text)
+    if text in ("nr-", "nr+"):  # As in our exports, which Luna must read as NR.
         return LIGHT if "-" in text else SLEEP
-    if _ASLEEP.fullmatch(text.strip()):
-        return SLEEP
+    # "Sleep stage" and "Sleep score" are the names of columns.
+    if _SLEEP_WORD.search(text) and (word or _ASLEEP.fullmatch(text)):
+        for stage, names in _KINDS_OF_SLEEP.items():
+            if re.fullmatch(names, word):
+                return int(stage)
     # "Stage 2" is N2, but a bare 2 depends on the coding.
     if word == "no" and not _FILLER.search(text):
         return None
     if _FILLER.search(text) and word in _NUMBERED:
         return int(_NUMBERED[word])
     return next((int(stage) for stage, names in _STAGES.items() if re.fullmatch(names, word)), None)
+
+
+def stages_of(labels: Iterable[str]) -> dict[str, int]:
+    """Returns the stage of each label that names one, given all labels of a file in their order.
+
+    Some abbreviations depend on the other labels. AS is active sleep beside quiet sleep, and N is
+    NREM beside only W and R. L is light sleep to a wearable, and "lights on" to Luna.
+    """
+    words = {label: _word(_bare(label)) for label in dict.fromkeys(labels)}
+    found = {label: stage for label in words if (stage := stage_of(label)) is not None}
+    used, spelt = set(found.values()), set(words.values())
+    settled: dict[str, int] = {}
+    if used.isdisjoint({Stage.N1, Stage.N2, Stage.N3, LIGHT}) and (
+        NREM in used or "active" in spelt or ("n" in spelt and Stage.REM in used)
+    ):
+        settled = _OF_INFANTS
+    elif "l" in spelt and used.isdisjoint({Stage.N1, Stage.N2, *MEMBERS}):
+        has_sleep = "d" in spelt or not used.isdisjoint({Stage.N3, Stage.REM})
+        has_codes = any(code_of(label) is not None for label in words)
+        # A night does not start with light sleep, but it does start with the lights on.
+        if not has_codes and (has_sleep or next(iter(words.values())) != "l"):
+            settled = {"l": LIGHT, "d": Stage.N3}
+    return found | {label: int(settled[word]) for label, word in words.items() if word in settled}
+
+
+def is_lunas_l(label: str) -> bool:
+    """Returns whether a label that is no stage in its file marks epochs with the lights on."""
+    return _word(_bare(label)) == "l"
+
+
+@functools.lru_cache(maxsize=4096)
+def is_in_bed(label: str) -> bool:
+    """Returns whether a label marks the time in bed, as Apple Health's InBed does."""
+    return _word(_bare(label)) in ("inbed", "timeinbed")
+
+
+def mentions_lights(label: str) -> bool:
+    return bool(re.search(_LIGHTS, fold(label[:200])))
 
 
 @functools.lru_cache(maxsize=4096)
@@ -129,15 +197,15 @@ def is_stage_label(label: str) -> bool:
 
 def parse_coding(text: str) -> dict[int, int]:
     """Returns the stage of each code, from a text such as "rem4", "0=W,1=N1" or "rem4,5=?"."""
-    coding = {}
     spelt_out = ",".join(CODINGS.get(part.strip().lower(), part) for part in text.split(","))
-    for pair in spelt_out.split(","):
-        match = re.fullmatch(r"\s*(-?\d{1,9})\s*[=:](.+)", pair)
-        stage = stage_of(match[2]) if match else None
-        if match is None or stage is None:
+    pairs = {p: re.fullmatch(r"\s*(-?\d{1,9})\s*[=:](.+)", p) for p in spelt_out.split(",")}
+    stages = stages_of(match[2] for match in pairs.values() if match)
+    coding = {}
+    for pair, match in pairs.items():
+        if match is None or match[2] not in stages:
             raise SleepjaxError(
                 f'"{pair}" in the stage codes is not a pair of a number and a stage.\n'
                 f"Write pairs such as {CODINGS['rem4']}, or one of: {', '.join(CODINGS)}."
             )
-        coding[int(match[1])] = stage
+        coding[int(match[1])] = stages[match[2]]
     return coding

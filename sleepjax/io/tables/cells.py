@@ -1,14 +1,16 @@
 """A text file or a workbook as rows of trimmed cells, whatever its encoding and separator."""
 
-import codecs
 import csv
 import datetime
 import itertools
+import math
 import re
 import zipfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
+
+import charset_normalizer
 
 from sleepjax.core.errors import SleepjaxError, reading_as
 from sleepjax.io.annotations.vocabulary import breathing_of, names_stage, stage_of
@@ -16,13 +18,10 @@ from sleepjax.io.annotations.vocabulary import breathing_of, names_stage, stage_
 MAX_BYTES = 64_000_000
 MAX_ROWS = 200_000
 MAX_CELLS = 4_000_000
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+_NARROW = ["utf_8", "utf_16", "utf_32", "cp1252", "cp850", "mac_roman"]
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _QUOTED_CELL = re.compile(r'(?<![^\t;,|\n]) ?"(?:[^"]++|"")*+"(?= ?(?:[\t;,|\n]|\Z))')
+_OTHER_SEPARATOR = re.compile(r"[\t;]|[,|] ?[^\W\d]|[^\W\d][,|]")  # But not a decimal comma.
 _MOST_BREAKS = 20  # In one cell. Two quotes that lie further apart are stray ones.
 _LEADING_NUMBERS = re.compile(r"(?:[-+]?\d[\d.,:/+-]*(?:\s+|$))*")
 
@@ -36,23 +35,21 @@ class Row(NamedTuple):
 
 
 def read_text(path: Path) -> str:
+    """Returns the text of a file in Unicode or in a Western European code page."""
     content = path.read_bytes()
-    head = content[:4096]
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and head.count(0) > len(head) / 4:
-        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        if encoding != "utf-8":
-            raise SleepjaxError(f"{path} is damaged {encoding} text. Export it again.") from error
-        # The right code page is the one that turns the most bytes into common accented letters.
-        readings = (content.decode(page, "replace") for page in ("cp1252", "cp850", "mac-roman"))
-        text = max(readings, key=lambda reading: sum(map(reading[:65536].count, "éÉíóñÑäöü")))
-    text = text.replace("\ufeff", "").rstrip("\x1a\0")
-    if re.search(r"[\x00-\x08]", text[:65536]):
+    # Without this limit, a short file in a code page would pass for Chinese in UTF-16.
+    encodings = _WIDE if content[:4096].count(0) > len(content[:4096]) / 4 else _NARROW
+    matches = charset_normalizer.from_bytes(content, cp_isolation=encodings, threshold=math.inf)
+    # The library's own ranking needs prose. In a column of labels it often reads "Éveil" wrongly.
+    best = max(
+        matches,
+        key=lambda match: ("utf" in match.encoding, sum(map(str(match).count, "éÉíóñÑäöü"))),
+        default=None,
+    )
+    text = str(best).replace("\ufeff", "").rstrip("\x1a\0")
+    if best is None or re.search(r"[\x00-\x08]", text[:65536]):
         raise SleepjaxError(
-            f"{path} is not a text file, and sleepjax does not read its format "
+            f"{path} is damaged or is not a text file, and sleepjax does not read its format "
             f"({path.suffix or 'binary'}).\nExport the hypnogram as CSV, XML or EDF+."
         )
     return text
@@ -125,21 +122,23 @@ def _split(line: str, separator: str) -> list[str]:
 def _fit(lines: list[str], separator: str) -> tuple[int, int]:
     """How well a separator suits: first by the labels that it sets free, then by lines split."""
     rows = [[cell.strip() for cell in _split(line, separator)] for line in lines]
+    labelled = [row for row in rows if any(map(_is_free_label, row))]
+    if separator != " ":
+        return len(labelled), sum(len(row) > 1 for row in rows)
+    # Spaces separate only where nothing else does, and not within a label such as "Drowsy sleep".
+    if 2 * sum(bool(_OTHER_SEPARATOR.search(line.strip())) for line in lines) > len(lines):
+        return -1, 0
     labels = sum(
-        any(
-            not re.search(r"[\t;,]|^\d", cell)
-            and (stage_of(cell) is not None or breathing_of(cell) is not None)
-            for cell in row
-        )
-        for row in rows
+        any(re.match(r"[-+]?\d", cell) for cell in row) or all(map(_is_free_label, row))
+        for row in labelled
     )
-    if separator == " ":
-        # Spaces separate only where nothing else does.
-        if 2 * sum("\t" in line.strip() or ";" in line for line in lines) > len(lines):
-            return -1, 0
-        numbers = sum(bool(re.fullmatch(r"\s*[\d.:+-]+(\s+[\d.:+-]+)+\s*", n)) for n in lines)
-        return max(0, labels - len(lines) // 10), numbers
-    return labels, sum(len(row) > 1 for row in rows)
+    numbers = sum(bool(re.fullmatch(r"\s*[\d.:+-]+(\s+[\d.:+-]+)+\s*", n)) for n in lines)
+    return max(0, labels - len(lines) // 10), numbers
+
+
+def _is_free_label(cell: str) -> bool:
+    is_label = stage_of(cell) is not None or breathing_of(cell) is not None
+    return is_label and not re.search(r"[\t;,]|^\d", cell)
 
 
 def _workbook_rows(path: Path, scale: int) -> list[list[str]]:

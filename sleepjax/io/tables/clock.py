@@ -1,7 +1,8 @@
-"""A column of clock times as seconds from an origin. A clock that jumps is refused."""
+"""Turns a column of clock times into seconds from an origin, across changes of summer time."""
 
 import datetime
 import itertools
+import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import (
     ELAPSED,
@@ -23,15 +24,18 @@ from sleepjax.core.origin import (
 )
 from sleepjax.core.recording import DAY_S, check_span
 from sleepjax.io.annotations.vocabulary import fold
-from sleepjax.io.tables.times import ClockTime, moment, nearest_days, read_dates
+from sleepjax.io.tables.dates import is_newest_first, read_days
+from sleepjax.io.tables.minutes import dropped_seconds
+from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime, moment, nearest_days
+from sleepjax.io.time_zones import clock_changes
 
 _HOUR_S = 3600
+# A repeated hour leaves no trace only within a stage of over an hour. That is too rare to stop
+# everyone's tables on each night on which a single country turns its clocks back.
+_COMMON_ZONES = 5
+_SECOND = datetime.timedelta(seconds=1)
 _SAYS_ELAPSED = re.compile(r"elapsed|relativ|recording.?onset|ecoule|verstrichen|transcurrid")
-_SAYS_CLOCK = re.compile(r"clock|of.?day|absolut|uhrzeit|heure|hora")
 _UNIX_DATE = datetime.date(1970, 1, 1)
-# Summer time changes on these Sundays, by month and day, in Europe, America and Australia.
-_CHANGES = {3: (*range(8, 15), *range(25, 32)), 4: range(1, 8), 10: (*range(1, 8), *range(25, 32))}
-_CHANGES[11] = range(1, 8)
 
 
 class Onsets(NamedTuple):
@@ -39,7 +43,7 @@ class Onsets(NamedTuple):
     origins: tuple[Origin, ...] = ELAPSED
 
 
-def from_unix(seconds: Sequence[float], is_stage: Sequence[bool]) -> Onsets:
+def from_unix(seconds: np.ndarray, is_stage: np.ndarray) -> Onsets:
     zero_s = _zero_s(seconds, is_stage)
     origin = Zoned(datetime.datetime.fromtimestamp(zero_s, datetime.UTC))
     return Onsets(_from(zero_s, seconds), (origin,))
@@ -48,87 +52,108 @@ def from_unix(seconds: Sequence[float], is_stage: Sequence[bool]) -> Onsets:
 def from_clock(
     path: Path,
     title: str,
+    lines: Sequence[int],
     times: Sequence[ClockTime],
-    durations_s: Sequence[float],
-    is_stage: Sequence[bool],
+    durations_s: np.ndarray,
+    are_stated: bool,
+    is_stage: np.ndarray,
 ) -> Onsets:
-    """They count from the first stage, or from midnight where that may be the recording's start."""
+    """Returns seconds from the first stage, or from midnight if that may be the recording's start.
+
+    Args:
+        path: The table, for messages.
+        title: The name of the column.
+        lines: The line of each row.
+        times: The time of each row.
+        durations_s: How long each row lasts, or 0 where that is unknown.
+        are_stated: False if the durations are differences of two clock times.
+        is_stage: Which rows belong to the hypnogram, as opposed to its events.
+    """
     if _SAYS_ELAPSED.search(fold(title)) or any(time.is_elapsed for time in times):
         return Onsets([time.seconds for time in times])
-    texts = {time.date for time in times}
-    calendars = read_dates(texts) if all(texts) else []
-    if all(texts) and not calendars:
-        raise SleepjaxError(
-            f"{path} has dates that cannot be right, such as {max(texts)}. Mend it."
-        )
-    dates = [calendar[times[0].date] for calendar in calendars]
-    seconds = _unrolled(times, durations_s, calendars[0] if calendars and len(texts) > 1 else None)
-    check_span(path, max(seconds) - min(seconds))
+    if is_newest_first(np.array([time.seconds for time in times])):
+        rows = lines[::-1], times[::-1], durations_s[::-1], are_stated, is_stage[::-1]
+        found = from_clock(path, title, *rows)
+        return found._replace(seconds=found.seconds[::-1])
+    offsets_s = np.array([time.utc_offset_s for time in times], float)
+    if re.search(r"utc|gmt", fold(title)):
+        offsets_s = np.nan_to_num(offsets_s)
+    # All times are moved into the time zone of the first row.
+    seconds = np.array([time.seconds for time in times]) + np.nan_to_num(offsets_s[0] - offsets_s)
+    stated_s = durations_s * are_stated
+    if all(time.is_short for time in times):
+        seconds[is_stage] += dropped_seconds(seconds[is_stage], stated_s[is_stage])
+    calendars = []
+    if all(texts := [time.date for time in times]):
+        calendars = read_days(path, lines, texts, seconds, durations_s)
+    if calendars and np.ptp(calendars[0]):
+        seconds += DAY_S * (calendars[0] - calendars[0][0])
+    else:
+        seconds = np.array(nearest_days(seconds, stated_s))
+    check_span(path, np.ptp(seconds))
+    dates = [datetime.date.fromordinal(days[0]) for days in calendars]
     if dates[:1] == [_UNIX_DATE]:  # MNE writes elapsed time so.
-        return Onsets(seconds)
-    zero_s = _zero_s(seconds, is_stage)
+        return Onsets(seconds.tolist())
     real = list(dict.fromkeys(filter(is_real_date, dates)))
-    if (offset_s := times[0].utc_offset_s) is not None and real:
-        zone = datetime.timezone(datetime.timedelta(seconds=offset_s))
-        zoned = (Zoned(moment(date, zero_s).replace(tzinfo=zone)) for date in real)
-        return Onsets(_from(zero_s, seconds), tuple(zoned))
-    if offset_s is None:
-        _refuse_twelve_hours(path, times)
-        stages = np.array([seconds, durations_s]).T[np.array(is_stage)]
-        _refuse_summer_time(path, stages[:, 0], stages[:, 1], real)
+    if np.isnan(offsets_s[0]):
+        refuse_twelve_hours(path, lines, times)
+        seconds = without_summer_time(path, seconds, stated_s, is_stage, real)
+    zero_s = _zero_s(seconds, is_stage)
+    if real and not np.isnan(offsets_s[0]):
+        own_s = np.nan_to_num(offsets_s[np.argmax(seconds == zero_s)], nan=offsets_s[0])
+        first, own = (datetime.timezone(s * _SECOND) for s in (offsets_s[0], own_s))
+        zoned = (moment(date, zero_s).replace(tzinfo=first).astimezone(own) for date in real)
+        return Onsets(_from(zero_s, seconds), tuple(map(Zoned, zoned)))
     if real:
         return Onsets(_from(zero_s, seconds), tuple(Dated(moment(date, zero_s)) for date in real))
-    if 0 <= min(seconds) <= EPOCH_S and not _SAYS_CLOCK.search(fold(title)):
-        return Onsets(seconds, (Elapsed(), Clock(datetime.time())))
+    if 0 <= min(seconds) <= EPOCH_S and not SAYS_CLOCK.search(fold(title)):
+        return Onsets(seconds.tolist(), (Elapsed(), Clock(datetime.time())))
     return Onsets(_from(zero_s, seconds), (Clock(time_of_day(zero_s)),))
 
 
-def _zero_s(seconds: Sequence[float], is_stage: Sequence[bool]) -> float:
-    return min(itertools.compress(seconds, is_stage), default=min(seconds))
+def _zero_s(seconds: np.ndarray, is_stage: np.ndarray) -> float:
+    return float(min(seconds[is_stage], default=seconds.min()))
 
 
-def _from(zero_s: float, seconds: Sequence[float]) -> list[float]:
-    return [round(second - zero_s, 6) for second in seconds]
+def _from(zero_s: float, seconds: np.ndarray) -> list[float]:
+    return (seconds - zero_s).round(6).tolist()
 
 
-def _unrolled(
-    times: Sequence[ClockTime],
-    durations_s: Sequence[float],
-    calendar: dict[str, datetime.date] | None,
-) -> list[float]:
-    """Seconds from the midnight before the first row, in that row's time zone."""
-    first_s = times[0].utc_offset_s or 0
-    local = [
-        time._replace(seconds=time.seconds + first_s - time.utc_offset_s)
-        if time.utc_offset_s is not None
-        else time
-        for time in times
-    ]
-    if calendar is None:
-        return nearest_days(local, durations_s)
-    return [t.seconds + DAY_S * (calendar[t.date] - calendar[times[0].date]).days for t in local]
-
-
-def _refuse_twelve_hours(path: Path, times: Sequence[ClockTime]) -> None:
+def refuse_twelve_hours(path: Path, lines: Sequence[int], times: Sequence[ClockTime]) -> None:
+    """Raises an error if the times go by a 12-hour clock without AM or PM."""
     hours = [int(time.seconds // _HOUR_S) for time in times]
     if any(time.has_half for time in times) or not 1 <= min(hours) <= max(hours) <= 12:
         return
-    for (before, earlier), (after, later) in itertools.pairwise(zip(hours, times, strict=True)):
+    for at, (before, after) in enumerate(itertools.pairwise(hours)):
+        earlier, later = times[at], times[at + 1]
         wraps = before >= 10 and after <= 4
         if wraps or (after == 12 > before and earlier.date != later.date):
             raise SleepjaxError(
-                f"{path} goes by a 12-hour clock without AM or PM: {time_of_day(later.seconds)} "
-                f"follows {time_of_day(earlier.seconds)}.\nExport it with a 24-hour clock."
+                f"{path}, line {lines[at + 1]}: the times go by a 12-hour clock without AM or PM: "
+                f"{time_of_day(later.seconds)} follows {time_of_day(earlier.seconds)}.\n"
+                "Export them with a 24-hour clock."
             )
 
 
-def _refuse_summer_time(
-    path: Path, onsets_s: np.ndarray, durations_s: np.ndarray, dates: list[datetime.date]
-) -> None:
-    """An hour that is skipped looks just like a pause, and one that repeats like two hypnograms."""
+def without_summer_time(
+    path: Path,
+    seconds: np.ndarray,
+    durations_s: np.ndarray,
+    is_stage: np.ndarray,
+    dates: list[datetime.date],
+) -> np.ndarray:
+    """Returns local times as they would be if the clocks had not been changed.
+
+    A skipped hour looks like a pause, and a repeated hour like a second hypnogram. It is a change
+    of the clocks if some time zone had one at that date and time.
+
+    Raises:
+        SleepjaxError: The clocks may have been changed, but the table does not show it for sure.
+    """
+    onsets_s, durations_s = seconds[is_stage], durations_s[is_stage]
     steps_s = np.diff(onsets_s)
     if not len(steps_s):
-        return
+        return seconds
     values, counts = np.unique(steps_s.round(), return_counts=True)
     usual_s = values[counts.argmax()]
     lengths_s = np.where(durations_s > 1, durations_s, usual_s)[:-1]
@@ -143,27 +168,41 @@ def _refuse_summer_time(
     if not is_known:
         backwards = (steps_s > -_HOUR_S) & (steps_s < 0) & at_night
         jumps = backwards & (onsets_s[1:] // _HOUR_S == onsets_s[:-1] // _HOUR_S)
-    if jumps.any():
-        at = int(jumps.argmax())
-        cause = (
-            f"its clock jumps from {time_of_day(onsets_s[at])} to {time_of_day(onsets_s[at + 1])}"
-        )
-    elif not is_known and any(_has_change(date, onsets_s) for date in dates):
-        cause = "it gives no durations, in a night in which clocks were changed"
-    else:
-        return
-    raise SleepjaxError(
+
+    if not (is_known or jumps.any()) and any(_may_hide_change(date, onsets_s) for date in dates):
+        raise _may_cross(path, "it gives no durations, in a night in which clocks were changed")
+    corrected = seconds.copy()
+    for at in np.flatnonzero(jumps):
+        start_s, end_s = onsets_s[at : at + 2]
+        jump_s = math.copysign(_HOUR_S, steps_s[at] - lengths_s[at])
+        cause = f"its clock jumps from {time_of_day(start_s)} to {time_of_day(end_s)}"
+        changes = (clock_changes(moment(date, start_s), moment(date, end_s)) for date in dates)
+        is_change = is_known and any(c.jump_s == jump_s for c in itertools.chain(*changes))
+        if dates and is_known and jump_s > 0 and not is_change:
+            continue  # No clock was changed then, so this is a pause.
+        # Only the order of the rows tells on which side of the change an event lies.
+        if not is_change or np.sum(np.diff(seconds) < 0) > (jump_s < 0):
+            raise _may_cross(path, cause)
+        warn(f"{path}: {cause}. This is read as a change of summer time, so no time passes.")
+        first, last = np.flatnonzero(is_stage)[at : at + 2]
+        corrected[first + 1 + np.argmax(jump_s * np.diff(seconds[first : last + 1])) :] -= jump_s
+    return corrected
+
+
+def _may_hide_change(date: datetime.date, onsets_s: np.ndarray) -> bool:
+    """Returns whether a stage of unknown duration may span a change of the clocks."""
+    midnight = moment(date, 0)
+    for change in clock_changes(moment(date, onsets_s.min()), moment(date, onsets_s.max())):
+        after_s = onsets_s - (change.before - midnight).total_seconds()
+        if change.jump_s > 0 and not np.any((after_s >= 0) & (after_s < change.jump_s)):
+            return True  # No row starts in the hour that was skipped.
+        if change.jump_s < 0 and len(change.zones) >= _COMMON_ZONES and after_s.max() > 0:
+            return True
+    return False
+
+
+def _may_cross(path: Path, cause: str) -> SleepjaxError:
+    return SleepjaxError(
         f"{path} may cross a change of summer time: {cause}.\n"
         "Export it with UTC offsets, or with onsets in seconds from the start of the recording."
     )
-
-
-def _has_change(first: datetime.date, onsets_s: np.ndarray) -> bool:
-    for day in range(int(onsets_s.max() // DAY_S) + 1):
-        date = first + datetime.timedelta(days=day)
-        within = (
-            onsets_s.min() < day * DAY_S + 3 * _HOUR_S and day * DAY_S + _HOUR_S < onsets_s.max()
-        )
-        if within and date.isoweekday() == 7 and date.day in _CHANGES.get(date.month, ()):
-            return True
-    return False

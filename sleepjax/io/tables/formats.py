@@ -18,6 +18,7 @@ from sleepjax.io.tables.cells import MAX_ROWS, Row, split_rows
 from sleepjax.io.tables.generic import read_table
 from sleepjax.io.tables.header import Table
 from sleepjax.io.tables.layout import Layout
+from sleepjax.io.tables.lists import along_lines
 from sleepjax.io.tables.table import read_as
 from sleepjax.io.tables.times import is_time, parse_number, split_span
 
@@ -140,8 +141,18 @@ _BY_SUFFIX: dict[str, Reader] = {".annot": _luna, ".ids": _ids, ".json": _json_l
 
 
 def read_text_marks(path: Path, text: str, options: Options) -> Marks:
+    """Reads a text by its signature or its suffix, or else as a list or a table."""
     start = text[:2000].lstrip()
     known = (read for signature, read in _BY_START.items() if re.match(signature, start, re.I))
-    if read := next(known, None) or _BY_SUFFIX.get(path.suffix.lower()):
-        return read(path, text, options)
-    return read_table(path, split_rows(path, text), options)
+    read = next(known, None) or _BY_SUFFIX.get(path.suffix.lower())
+    if read in (None, _json_list) and not options.stage_column and (rows := along_lines(text)):
+        return _line_of_labels(path, rows, options)
+    return read(path, text, options) if read else read_table(path, split_rows(path, text), options)
+
+
+def _line_of_labels(path: Path, rows: list[Row], options: Options) -> Marks:
+    """Reads the labels that `along_lines` found."""
+    label_s = options.label_s(path, sidecars.described_label_s(path))
+    found = one_after_another(path, [row.cells[0] for row in rows], label_s)
+    lines = {row.cells[0]: row.line for row in reversed(rows)}
+    return dataclasses.replace(found, coding=sidecars.described_coding(path, ""), lines=lines)

@@ -12,11 +12,13 @@ from sleepjax.io.tables.times import is_time
 
 _NAMES = {
     "onset": r"(recording|elapsed|relative|absolute|clock|unix|posix|utc|local|epoch)?"
-    r"(onset|start|begin|time|starttime|onsettime|timestamp)(utc|local)?|timeofday"
-    r"|datetime|clock|elapsed|seconds|secs?|(heurede)?debut|heure|temps"
+    r"(onset|start|begin|time|starttime|onsettime|timestamp)(utc|gmt|local)?|timeofday"
+    r"|start(date|datetime|timestamp)|datetime|clock|elapsed|(heurede)?debut|heure|temps"
     r"|(start|anfangs|uhr)?zeit|beginn|anfang|(horade)?inicio|hora|tiempo",
-    "end": r"(end|stop)(time)?|(heurede|horade)?fin(al)?|ende|endzeit",
-    "duration": r"duration|dur|length|duree|dauer|duracion",
+    "end": r"(end|stop)(date)?(time|timestamp)?(utc|gmt|local)?|until"
+    r"|(heurede|horade)?fin(al)?|ende|endzeit",
+    "duration": r"(stage|sleep)?(duration|dur|length|len)|duree|dauer|duracion",
+    "amount": r"seconds|secs?|minutes|mins|ms|msec|millis|milliseconds",  # An onset or a duration.
     "epoch": r"(epoch|epoque|epoche|epoca)s?(number|no|nr|num|index|idx)?|e",
     "sample": r"(onset|start)?(sample|samp|frame|latency)s?(number|no|index|idx|start|onset)?",
     "date": r"date|datum|fecha",
@@ -25,10 +27,18 @@ _NAMES = {
     "stage": r".*(stage|staging|stade|stadium|stadien|etapa|estadio|fase|phase|hypno|scor(?!er$)).*"
     r"|labels?|value|state|ss",
 }
-UNITS_S = {"s": 1, "sec": 1, "seconds": 1, "ms": 1e-3, "msec": 1e-3, "min": 60, "minutes": 60} | {
-    "h": 3600, "hours": 3600, "epoch": EPOCH_S, "epochs": EPOCH_S
-}  # fmt: skip
-_UNIT = re.compile(r"[\[(](.*)[\])]|[ _](s|sec|seconds|ms|msec|min|minutes|hours|epochs|samples)$")
+UNITS_S: dict[str, float] = {
+    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1),
+    **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
+    **dict.fromkeys(("min", "mins", "minutes"), 60),
+    **dict.fromkeys(("h", "hours"), 3600),
+    **dict.fromkeys(("epoch", "epochs"), EPOCH_S),
+}
+_UNIT = re.compile(
+    r"[\[(](.*)[\])]"
+    r"|[ _](?:in[ _])?(s|secs?|seconds|ms|msec|millis(?:econds)?"
+    r"|mins?|minutes|hours|epochs|samples)$"
+)
 _COMMENT = re.compile(r"#(?![A-Z/0]+[!?]$|N/A$)")  # A spreadsheet's #REF! is damage, not a comment.
 _EPOCH = r"epo(?:chen|che|ch|que|ca)s?"
 _EPOCH_LENGTH = re.compile(
@@ -62,10 +72,11 @@ class Table:
         return self.name(number) or str(number + 1)
 
     def unit(self, number: int | None) -> str:
-        return Row(0, self.units).cell(number)
+        is_amount = role_of(self.name(number)) == "amount"
+        return Row(0, self.units).cell(number) or (fold(self.name(number)) if is_amount else "")
 
     def role(self, number: int) -> str | None:
-        return "sample" if "sample" in self.unit(number) else _role(self.name(number))
+        return "sample" if "sample" in self.unit(number) else role_of(self.name(number))
 
     @property
     def stated_epoch_s(self) -> float | None:
@@ -76,16 +87,23 @@ class Table:
         return None
 
 
-def _role(name: str) -> str | None:
+def _words(name: str) -> str:
+    """Returns a column's name in lower case, with a space in each joint of its camelCase."""
+    return fold(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name[:80]))
+
+
+@functools.lru_cache(maxsize=4096)
+def role_of(name: str) -> str | None:
+    """Returns what a column of this name contains, such as "onset" or "stage"."""
     if stage_of(name) is not None and not re.search(r"scor", fold(name)):
         return None
-    word = re.sub(r"[\W_]", "", _UNIT.sub("", fold(name[:80])))
+    word = re.sub(r"[\W_]", "", _UNIT.sub("", _words(name)))
     return next((role for role, names in _NAMES.items() if re.fullmatch(names, word)), None)
 
 
 def _has_stage(row: Row) -> bool:
     """Among the names of columns, "Light" or "Sleep" is one more."""
-    is_header = any(map(_role, row.cells)) and not any(map(is_time, row.cells))
+    is_header = any(map(role_of, row.cells)) and not any(map(is_time, row.cells))
     return any(names_stage(c) and not (is_header and stage_of(c) in MEMBERS) for c in row.cells)
 
 
@@ -106,11 +124,14 @@ def split_table(rows: list[Row], stage_column: str = "") -> Table:
     else:
         body = _without_titles(body)
     units = [
-        match[match.lastindex or 0] if (match := _UNIT.search(fold(n[:80]))) else "" for n in names
+        match[match.lastindex or 0] if (match := _UNIT.search(_words(n))) else "" for n in names
     ]
     if body and names and not _is_data(body[0]):
         marks = [fold(cell).strip("[]() ") for cell in body[0].cells]
-        if any(mark in UNITS_S or "hh" in mark for mark in marks) or body[0].cells[0] == "[]":
+        if (
+            any(mark in UNITS_S or re.search("hh|mm:ss", mark) for mark in marks)
+            or body[0].cells[0] == "[]"
+        ):
             units = [a or b for a, b in itertools.zip_longest(units, marks, fillvalue="")]
             body = body[1:]
     preamble = [row for row in rows[:200] if body and row.line < body[0].line]
@@ -122,7 +143,7 @@ def _find_header(rows: list[Row], stage_column: str) -> Row | None:
 
     def known(row: Row) -> int:
         cells = row.cells[:_WIDEST]
-        return sum(bool(cell) and (bool(_role(cell)) or cell == stage_column) for cell in cells)
+        return sum(bool(cell) and (bool(role_of(cell)) or cell == stage_column) for cell in cells)
 
     def is_preamble(row: Row) -> bool:
         is_note = row.cells[0].startswith("#") or row.cells[0].endswith(":")

@@ -17,7 +17,7 @@ from sleepjax.io.tables.header import Table
 
 NO_VALUE = ("", "n/a", "na", "nan", "none", "null", ".", "-", "...")
 _FIX = "Name one with --stage-column (in a config: data.stage_column)."
-_CODES = range(-9, 13)
+CODES = range(-9, 13)
 
 
 class NoLabels(SleepjaxError):
@@ -134,7 +134,7 @@ def _code_columns(table: Table) -> list[int]:
     kinds = {}
     for number in range(table.width):
         codes = [code_of(cell) for cell in table.column(number) if cell]
-        is_small = 2 * sum(code in _CODES for code in codes) > len(codes)
+        is_small = 2 * sum(code in CODES for code in codes) > len(codes)
         counts_rows = (
             table.width > 1
             and len(codes) > 2

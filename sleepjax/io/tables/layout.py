@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, listing
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.vocabulary import is_event, is_stage_label
-from sleepjax.io.tables.header import Table
+from sleepjax.io.tables.header import UNITS_S, Table
 from sleepjax.io.tables.times import (
     date_in,
     is_time,
@@ -56,7 +58,9 @@ class _Times:
         """But for a step or two, such as a clock takes when it is changed."""
         steps = np.diff(self.seconds)
         is_rare = np.sum(steps < 0) <= min(2, len(steps) // 8)
-        return not len(steps) or bool(is_rare and np.sum(steps > 0) > 0.6 * len(steps))
+        # Two or three epochs share each time of a clock without seconds.
+        share = 0.3 if self.is_clock and not np.any(self.seconds % 60) else 0.6
+        return not len(steps) or bool(is_rare and np.sum(steps > 0) > share * len(steps))
 
     @property
     def counts(self) -> bool:
@@ -69,9 +73,17 @@ def find_layout(path: Path, table: Table, label: int) -> Layout:
     named: dict[str, int] = {}
     sample = [row for row in table.rows if row.cell(label)][-50:]
     for number in range(len(table.names)):
-        if (role := table.role(number)) and role != "stage" and number != label:
+        cells = [row.cell(number) for row in sample]
+        role = table.role(number)
+        if role in ("onset", "end", "date") and any(cells) and all(map(date_in, cells)):
+            role = None if role == "end" else "date"
+        elif role == "date" and any(map(parse_clock, cells)):
+            role = "date" if "onset" in map(table.role, range(len(table.names))) else "onset"
+        elif role == "amount":
+            role = "duration" if _are_durations(table, label, number) else "onset"
+        if role and role != "stage" and number != label:
             # Of two columns with onsets, the one in seconds needs no clock.
-            in_seconds = all(parse_number(row.cell(number)) is not None for row in sample)
+            in_seconds = all(parse_number(cell) is not None for cell in cells)
             if role not in named or (role == "onset" and in_seconds):
                 named[role] = number
     layout = Layout(label, **named)
@@ -97,6 +109,30 @@ def find_layout(path: Path, table: Table, label: int) -> Layout:
     return layout
 
 
+def _are_durations(table: Table, label: int, number: int) -> bool:
+    """Returns whether a column that is named only by its unit, such as "seconds", has durations."""
+    times = _time_columns(table, Layout(label))
+    if not (own := times.pop(number, None)) or own.is_clock:
+        return False
+    lengths_s = own.seconds * UNITS_S.get(table.unit(number), 1)
+    for other in times.values():
+        if len(other.seconds) == len(lengths_s) and unit_of_lengths(other.seconds, lengths_s) == 1:
+            return True
+    is_shuffled = own.seconds.min() == 0 and len(set(own.seconds)) > 0.9 * len(own.seconds)
+    return not (own.rises or _Times(-own.seconds, False).rises or is_shuffled)
+
+
+def unit_of_lengths(onsets_s: np.ndarray, lengths: np.ndarray) -> float | None:
+    """Returns the unit, in seconds, in which most rows last until the next row starts."""
+    order = np.argsort(onsets_s, kind="stable")
+    steps_s, lengths = np.diff(onsets_s[order]), lengths[order][:-1]
+    for unit_s in (1, 60, 1e-3, EPOCH_S, 3600) if len(steps_s) else ():
+        # Minutes and hours are rounded to two decimals.
+        if np.mean(np.abs(steps_s - unit_s * lengths) <= max(1, unit_s / 200)) > 0.6:
+            return unit_s
+    return None
+
+
 def _may_count_epochs(table: Table, times: dict[int, _Times]) -> bool:
     """Whether these are runs of a stage, each with its number of epochs."""
     has_repeats = any(a == b for a, b in itertools.pairwise(table.column(0)))
@@ -115,8 +151,10 @@ def _time_columns(table: Table, layout: Layout) -> dict[int, _Times]:
             continue
         clocks = [clock for cell in cells if (clock := parse_clock(split_span(cell)[0]))]
         if 2 * len(clocks) > len(cells):
-            in_utc = [c._replace(seconds=c.seconds - (c.utc_offset_s or 0)) for c in clocks]
+            in_utc = [clock.seconds - (clock.utc_offset_s or 0) for clock in clocks]
             found[number] = _Times(np.array(nearest_days(in_utc, [0] * len(clocks))), True)
+            if all(c.is_short for c in clocks) and max(c.seconds for c in clocks) > 2 * DAY_S:
+                found[number] = _Times(np.array([c.seconds / 60 for c in clocks]), True)  # MM:SS
         else:
             numbers = np.array([n for n in parse_numbers(cells) if n is not None])
             found[number] = _Times(numbers, is_clock=bool(numbers.min() > _UNIX_S))

@@ -13,8 +13,9 @@ from sleepjax.core.errors import SleepjaxError, listing
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.io.annotations.marks import Marks, Options
 from sleepjax.io.annotations.tiling import to_hypnogram
-from sleepjax.io.annotations.vocabulary import fold, is_stage_label, names_stage
+from sleepjax.io.annotations.vocabulary import fold, names_stage
 from sleepjax.io.tables.cells import MAX_BYTES, Row, read_rows
+from sleepjax.io.tables.lists import known_labels
 from sleepjax.io.tables.long_times import Epochs, TimeColumns, nights_in
 
 _SCALE = 10  # A study may be this many times as large as one hypnogram file: 2,000,000 rows.
@@ -73,7 +74,7 @@ class LongTable:
         labels = {fold(cell) for cell in cells}
         if len(labels) > _MOST_LABELS:
             return 2 * sum(map(names_stage, labels)) > len(labels)
-        return 2 * sum(map(is_stage_label, labels)) > len(labels)
+        return 2 * len(known_labels(sorted(labels))) > len(labels)
 
     def column_named(self, name: str) -> str:
         for own in self.names:
@@ -98,7 +99,9 @@ class LongTable:
             Event(place * epochs.length_s, epochs.length_s, row.cell(column) or "?")
             for place, row in rows.items()
         ]
-        source = Marks(f"{self.path}, {night}, {scorer}", marks, epochs.origins, all_stages=True)
+        lines = {row.cell(column): row.line for row in reversed(rows.values())}
+        name = f"{self.path}, {night}, {scorer}"
+        source = Marks(name, marks, epochs.origins, all_stages=True, lines=lines)
         return to_hypnogram(source, self.options.stage_codes)
 
 

@@ -1,8 +1,6 @@
 """Splits the rows of a long table into nights by their dates and times, and places each epoch."""
 
-import contextlib
 import datetime
-import functools
 import itertools
 import re
 from collections.abc import Callable, Sequence
@@ -16,16 +14,17 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import ELAPSED, Clock, Origin, time_of_day
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.marks import Options
+from sleepjax.io.tables import minutes
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.times import ClockTime, parse_clock, parse_numbers, read_dates
+from sleepjax.io.tables.clock import refuse_twelve_hours, without_summer_time
+from sleepjax.io.tables.dates import read_days
+from sleepjax.io.tables.header import UNITS_S
+from sleepjax.io.tables.times import ClockTime, parse_clock, parse_numbers
 
 _HOUR_S = 3600
 _BREAK_S = 6 * _HOUR_S  # A gap of this length separates two nights.
 _EVENING_S = 6 * _HOUR_S  # At most this much of a night lies before midnight.
-_UNITS_S = {"ms": 1e-3, "min": 60, "minutes": 60, "h": _HOUR_S, "hours": _HOUR_S}
-_UNITS_S |= {"s": 1, "sec": 1, "seconds": 1}
-_DATE_FORMATS = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%d %b %y", "%Y%m%d")
-_SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30)
+_UNITS = UNITS_S.keys() - {"epoch", "epochs"}  # "Epoch start" states no unit.
 _Value = TypeVar("_Value")
 
 
@@ -122,14 +121,22 @@ def _read_stamps(
     if columns.epoch:
         numbers = np.array(read(columns.epoch[0], _whole_numbers, "the number of an epoch"))
     # A date column may have the times as well. Clock times tell more than elapsed ones.
-    candidates = [c for c in (*columns.time, *columns.date) if _clock(rows[0].cells[c])]
-    varied = [c for c in candidates if len({_clock(row.cells[c]) for row in rows[:3]}) > 1]
+    candidates = [c for c in (*columns.time, *columns.date) if parse_clock(rows[0].cells[c])]
+    varied = [c for c in candidates if len({parse_clock(row.cells[c]) for row in rows[:4]}) > 1]
     varied = [c for c in varied if c in columns.time or not _is_midnight(rows, c)]
     elapsed = [c for c in columns.time if c not in candidates and any(r.cells[c] for r in rows)]
     if varied:
-        clocks = read(varied[0], lambda cells: list(map(_clock, cells)), "a time such as 23:10:30")
-        _check_half_days(path, rows, clocks)
+        clocks = read(
+            varied[0], lambda cells: list(map(parse_clock, cells)), "a time such as 23:10:30"
+        )
         seconds = np.array([clock.seconds - (clock.utc_offset_s or 0) for clock in clocks])
+        lengths_s = [options.epoch_seconds or EPOCH_S] * len(rows)
+        if minutes.counts_seconds(path, header[varied[0]], clocks, lengths_s):
+            clocks, seconds = None, seconds / 60
+        else:
+            refuse_twelve_hours(path, [row.line for row in rows], clocks)
+        if clocks and numbers is None and all(clock.is_short for clock in clocks):
+            seconds += minutes.dropped_seconds(seconds, np.zeros(len(rows)))
     elif elapsed:
         values = np.array(read(elapsed[0], parse_numbers, "a number or a time such as 23:10:30"))
         seconds = values * _unit_s(header[elapsed[0]], values, options.epoch_seconds or EPOCH_S)
@@ -137,10 +144,11 @@ def _read_stamps(
         dates = [clock.date for clock in clocks]
     elif dated := columns.date or [c for c in candidates if c not in varied]:
         cells = (row.cells[dated[0]] for row in rows)
-        dates = [clock.date if (clock := _clock(cell)) else cell for cell in cells]
+        dates = [clock.date if (clock := parse_clock(cell)) else cell for cell in cells]
     else:
         dates = [""] * len(rows)
-    return _Stamps(rows, numbers, seconds, clocks, dates, _days(path, rows, dates))
+    days = _days(path, rows, dates, seconds if clocks else None)
+    return _Stamps(rows, numbers, seconds, clocks, dates, days)
 
 
 def _whole_numbers(cells: list[str]) -> list[int | None]:
@@ -149,28 +157,9 @@ def _whole_numbers(cells: list[str]) -> list[int | None]:
     return [None if n is None or n % 1 else int(n) for n in parse_numbers(cells)]
 
 
-@functools.lru_cache(maxsize=4096)
-def _clock(cell: str) -> ClockTime | None:
-    """Also reads a time whose seconds a spreadsheet has dropped, and a month's name."""
-    if spelled := re.fullmatch(r"(.*[a-z]{3}.*\d),? (\d\d?:.*)", cell[:60], re.I):
-        clock = _clock(spelled[2])
-        return clock._replace(date=spelled[1]) if clock else None
-    return parse_clock(cell) or parse_clock(re.sub(r"\d:\d\d", r"\g<0>:00", cell, count=1))
-
-
 def _is_midnight(rows: list[Row], column: int) -> bool:
     """A spreadsheet puts a midnight after each date."""
-    return not any((clock := _clock(row.cells[column])) and clock.seconds for row in rows)
-
-
-def _check_half_days(path: Path, rows: list[Row], clocks: list[ClockTime]) -> None:
-    hours = np.array([clock.seconds // _HOUR_S for clock in clocks])
-    wraps = np.flatnonzero((hours[:-1] == 12) & (hours[1:] == 1))
-    if len(wraps) and 1 <= hours.min() <= hours.max() <= 12 and not clocks[0].has_half:
-        raise SleepjaxError(
-            f"{path}, line {rows[wraps[0] + 1].line}: the times go by a 12-hour clock without AM "
-            "or PM. Export them with a 24-hour clock."
-        )
+    return not any((clock := parse_clock(row.cells[column])) and clock.seconds for row in rows)
 
 
 def _usual_step(values: np.ndarray) -> float | None:
@@ -181,35 +170,22 @@ def _usual_step(values: np.ndarray) -> float | None:
 
 def _unit_s(name: str, values: np.ndarray, epoch_s: float) -> float:
     """Returns the unit in a column's name, or else the one that makes a step last an epoch."""
-    if stated := [word for word in re.findall(r"[a-z]+", name.casefold()) if word in _UNITS_S]:
-        return _UNITS_S[stated[-1]]
+    if stated := [word for word in re.findall(r"[a-z]+", name.casefold()) if word in _UNITS]:
+        return UNITS_S[stated[-1]]
     step = _usual_step(values) or 0
     units_s = (1, 60, 1e-3, _HOUR_S, DAY_S, epoch_s)
     return next((unit_s for unit_s in units_s if abs(step * unit_s - epoch_s) < 1), 1)
 
 
-def _days(path: Path, rows: list[Row], dates: list[str]) -> np.ndarray:
-    texts = set(dates) - {""}
-    numeric = {text for text in texts if re.fullmatch(r"\d{1,4}[./-]\d\d?[./-]\d{1,4}", text)}
-    calendar = next(iter(read_dates(numeric)), {}) if numeric else {}
-    days = {"": 0}
-    for text in sorted(texts):
-        if not (date := calendar.get(text) or _spelled_date(text)):
-            raise SleepjaxError(
-                f'{path}, line {rows[dates.index(text)].line}: "{text}" cannot be read as a date. '
-                "Write all dates alike, such as 2024-03-31."
-            )
-        days[text] = date.toordinal()
-    return np.array([days[text] for text in dates])
-
-
-def _spelled_date(text: str) -> datetime.date | None:
-    if re.fullmatch(r"\d{5}", text):
-        return _SPREADSHEET_DAY_0 + datetime.timedelta(days=int(text))
-    for form in _DATE_FORMATS:
-        with contextlib.suppress(ValueError):
-            return datetime.datetime.strptime(re.sub(r"\W+", " ", text), form).date()
-    return None
+def _days(path: Path, rows: list[Row], dates: list[str], clocks_s: np.ndarray | None) -> np.ndarray:
+    """Returns the ordinal of each row's date, or 0 if it has none."""
+    days, dated = np.zeros(len(rows), int), np.flatnonzero(list(map(bool, dates)))
+    if len(dated):
+        lines, texts = [rows[i].line for i in dated], [dates[i] for i in dated]
+        unknown_s = np.zeros(len(dated))
+        times_s = unknown_s if clocks_s is None else clocks_s[dated]
+        days[dated] = read_days(path, lines, texts, times_s, unknown_s)[0]
+    return days
 
 
 def _split_at_breaks(indices: np.ndarray, seconds: np.ndarray) -> list[_Part]:
@@ -265,19 +241,35 @@ def _split_by_date(path: Path, stamps: _Stamps, has_labels: bool, epoch_s: float
     return [part for each in nights for part in _split_at_breaks(each, stamps.seconds[each])]
 
 
+def _across_summer_time(
+    path: Path, stamps: _Stamps, indices: np.ndarray, seconds: np.ndarray
+) -> np.ndarray:
+    """Returns the local times of a dated night as if the clocks had not been changed in it."""
+    order = np.argsort(indices)  # The repeated hour shows only in the order of the file.
+    if not stamps.days[indices[0]] or np.sum(np.diff(seconds[order]) < 0) > 1:
+        return seconds
+    date = datetime.date.fromordinal(stamps.days[indices[0]])
+    local_s, unknown_s = seconds[order] - seconds[0] // DAY_S * DAY_S, np.zeros(len(order))
+    if not np.any(np.abs(np.diff(local_s)) > _HOUR_S / 2):
+        return seconds
+    return without_summer_time(path, local_s, unknown_s, unknown_s == 0, [date])[np.argsort(order)]
+
+
 def _place(
     path: Path, stamps: _Stamps, indices: np.ndarray, seconds: np.ndarray | None, options: Options
 ) -> Epochs:
     """Places the rows by their times, or else by their epoch numbers, or else in their order."""
     rows, length_s = [stamps.rows[i] for i in indices], options.epoch_seconds or EPOCH_S
     numbers = None if stamps.numbers is None else stamps.numbers[indices]
+    if seconds is not None and stamps.clocks and stamps.clocks[0].utc_offset_s is None:
+        seconds = _across_summer_time(path, stamps, indices, seconds)
     step_s = None if seconds is None else _usual_step(seconds)
     if seconds is not None and numbers is not None and len(set(seconds)) < len(set(numbers)):
         step_s = None  # The times are rounded, and the numbers are not.
     if seconds is not None and step_s:
         if not np.any(np.abs(np.diff(seconds) - length_s) <= 1):
             length_s = options.label_s(path, round(step_s, 1)) or length_s
-        places = np.round((seconds - seconds[0]) / length_s).astype(int)
+        places = np.round((seconds - seconds.min()) / length_s).astype(int)
     elif numbers is not None:
         places = numbers - numbers.min()
     else:

@@ -1,6 +1,5 @@
 """A table whose layout is known, as marks."""
 
-import collections
 import dataclasses
 import itertools
 import re
@@ -18,15 +17,23 @@ from sleepjax.io.annotations.vocabulary import (
     breathing_of,
     code_of,
     is_event,
+    is_in_bed,
     is_stage_label,
     names_stage,
 )
-from sleepjax.io.tables import clock
+from sleepjax.io.tables import clock, lists, minutes
 from sleepjax.io.tables.cells import Row
 from sleepjax.io.tables.header import UNITS_S, Table
 from sleepjax.io.tables.labels import NO_VALUE, NoLabels, is_another_table
-from sleepjax.io.tables.layout import Layout
-from sleepjax.io.tables.times import ClockTime, date_in, parse_clock, parse_numbers, split_span
+from sleepjax.io.tables.layout import Layout, unit_of_lengths
+from sleepjax.io.tables.times import (
+    ClockTime,
+    date_in,
+    is_time,
+    parse_clock,
+    parse_numbers,
+    split_span,
+)
 
 _UNIX_S = (1e8, 1e10)  # From 1973 to 2286.
 _DOUBTFUL_S = 300  # Stages that all last a multiple of this may count samples or milliseconds.
@@ -46,6 +53,12 @@ class Reading:
     def labels(self) -> list[str]:
         return [label or "?" for label in self.table.column(self.layout.label)]
 
+    @property
+    def is_for_stages(self) -> bool:
+        """Whether the column of labels is meant for stages alone."""
+        is_named = self.table.role(self.layout.label) == "stage"
+        return is_named or not any(map(is_event, set(self.labels)))
+
     def seconds(self, role: str, cells: list[str] | None = None) -> list[float | None]:
         """A column of numbers or of hh:mm:ss, in seconds."""
         number = getattr(self.layout, role)
@@ -57,7 +70,8 @@ class Reading:
             if value is not None:
                 found.append(value if role == "epoch" else value * unit_s)
             elif time := parse_clock(cell):
-                found.append(time.seconds)
+                is_mm_ss = role == "duration" and time.is_short and "h" not in unit
+                found.append(time.seconds / 60 if is_mm_ss else time.seconds)
             elif cell.lower() in NO_VALUE:
                 found.append(None)
             else:
@@ -85,13 +99,32 @@ def read_as(path: Path, table: Table, layout: Layout, options: Options) -> tuple
         )
     table = dataclasses.replace(table, rows=rows)
     reading = Reading(path, table, layout, options.label_s(path, stated_s))
+    if timing in ("onset", "end"):
+        reading = _with_hours(reading, getattr(layout, timing))
     readers = {"onset": _by_onset, "epoch": _by_epoch, "sample": _by_sample, "end": _by_end}
     found = readers.get(timing, _by_position)(reading)
-    is_for_stages = table.role(layout.label) == "stage" or not any(
-        map(is_event, set(reading.labels))
-    )
     coding = sidecars.described_coding(path, table.name(layout.label))
-    return dataclasses.replace(found, all_stages=is_for_stages, coding=coding), rows
+    lines = {row.cell(layout.label): row.line for row in reversed(rows)}
+    found = dataclasses.replace(found, all_stages=reading.is_for_stages, coding=coding, lines=lines)
+    return found, rows
+
+
+def _with_hours(reading: Reading, column: int) -> Reading:
+    """Returns the reading with hours before its onsets and ends, if they are written as MM:SS."""
+    table, layout = reading.table, reading.layout
+    times = [time for cell in table.column(column) if (time := parse_clock(split_span(cell)[0]))]
+    if layout.date is not None or len(times) < len(table.rows):
+        return reading
+    lengths_s = [length_s or reading.label_s or 0 for length_s in reading.seconds("duration")]
+    title = f"{table.name(column)} {table.unit(column)}"
+    if not minutes.counts_seconds(reading.path, title, times, lengths_s):
+        return reading
+    timed = (layout.onset, layout.end)
+    rows = [
+        Row(line, [minutes.as_elapsed(c) if i in timed else c for i, c in enumerate(cells)])
+        for line, cells in table.rows
+    ]
+    return dataclasses.replace(reading, table=dataclasses.replace(table, rows=rows))
 
 
 def _timed_rows(path: Path, table: Table, layout: Layout, role: str) -> list[Row]:
@@ -102,27 +135,17 @@ def _timed_rows(path: Path, table: Table, layout: Layout, role: str) -> list[Row
         scored = names_stage(label) or breathing_of(label) is not None or code_of(label) is not None
         if scored and cell.lower() in NO_VALUE:
             raise SleepjaxError(f'{path}, line {row.line}: "{label}" has no {role}. Add one.')
-        if scored or re.match(r"[-+.]?\d", cell):
+        if scored or re.match(r"[-+.]?\d", cell) or is_time(cell):
             kept.append(row)
     return kept
 
 
 def _listed_rows(path: Path, table: Table, layout: Layout) -> list[Row]:
-    """Without the titles above and below."""
-    uses = collections.Counter(table.column(layout.label))
-
-    def is_title(row: Row) -> bool:
-        label = row.cell(layout.label)
-        return not is_stage_label(label) and (uses[label] == 1 or not label)
-
-    # Below a header, a first row that is no stage is an epoch all the same.
-    rows = (
-        table.rows
-        if table.names and table.width > 1
-        else list(itertools.dropwhile(is_title, table.rows))
-    )
-    rows = list(itertools.dropwhile(is_title, rows[::-1]))[::-1]
-    unknown = [label for row in rows if not is_stage_label(label := row.cell(layout.label) or "?")]
+    """Returns the rows of a list without times, and raises an error if few are stages."""
+    rows = lists.without_titles(table.rows, layout.label, has_header=bool(table.names))
+    labels = [row.cell(layout.label) or "?" for row in rows]
+    known = lists.known_labels(labels)
+    unknown = [label for label in labels if label not in known]
     if 2 * len(unknown) > len(rows):
         raise NoLabels(
             f"{path} holds mostly labels that are no stages: "
@@ -173,12 +196,23 @@ def _check_durations(reading: Reading, durations_s: list[float]) -> None:
     stages = [
         s for s, name in zip(durations_s, reading.labels, strict=True) if is_stage_label(name)
     ]
+    _refuse_short_durations(reading)
     if not reading.table.unit(reading.layout.duration) and any(
         0 < s < min(epoch_s, 10) for s in stages
     ):
         raise SleepjaxError(
             f"{reading.path}: a duration of {min(filter(None, stages)):g} is less than an epoch.\n"
             'Name the column "duration (epochs)" or "duration (s)".'
+        )
+
+
+def _refuse_short_durations(reading: Reading) -> None:
+    column = reading.layout.duration
+    is_short = any((time := parse_clock(c)) and time.is_short for c in reading.table.column(column))
+    if is_short and ":" not in reading.table.unit(column):
+        raise SleepjaxError(
+            f"{reading.path}: its durations may be hours and minutes, or minutes and seconds.\n"
+            'Name the column "duration (hh:mm)" or "duration (mm:ss)".'
         )
 
 
@@ -238,22 +272,63 @@ def _by_onset(reading: Reading) -> Marks:
     ends = [end or other for end, other in zip(ends, table.column(layout.end), strict=True)]
     onsets_s = [value or 0.0 for value in reading.seconds("onset", begins)]
     unit_s = 1e-3 if _UNIX_S[1] < min(onsets_s) < 1e3 * _UNIX_S[1] else 1  # Unix milliseconds.
-    stated_s = reading.seconds("duration")
+    is_stage = _are_stages(reading)
+    stated_s = _stated_durations_s(reading, unit_s * np.array(onsets_s), is_stage)
     spans = zip(begins, onsets_s, ends, reading.seconds("end", ends), strict=True)
     durations_s = [
         _until(*span, unit_s) if duration_s is None else duration_s
         for duration_s, span in zip(stated_s, spans, strict=True)
     ]
-    is_stage = list(map(is_stage_label, reading.labels))
     if clocks := _clock_times(reading, begins):
-        title, lengths_s = table.name(layout.onset), [length_s or 0.0 for length_s in stated_s]
-        placed = clock.from_clock(reading.path, title, clocks, lengths_s, is_stage)
+        _warn_of_end_dates(reading, begins, ends)
+        title, lines = table.name(layout.onset), [row.line for row in table.rows]
+        placed = clock.from_clock(
+            reading.path, title, lines, clocks, np.array(durations_s), any(stated_s), is_stage
+        )
     elif _UNIX_S[0] < unit_s * min(onsets_s) <= unit_s * max(onsets_s) < _UNIX_S[1]:
-        placed = clock.from_unix([unit_s * onset for onset in onsets_s], is_stage)
+        placed = clock.from_unix(unit_s * np.array(onsets_s), is_stage)
     else:
-        return _in_seconds(reading, onsets_s, durations_s, is_stage)
+        return _in_seconds(reading, onsets_s, durations_s, is_stage.tolist())
     found = _marks(reading, list(placed.seconds), durations_s)
     return dataclasses.replace(found, origins=placed.origins)
+
+
+def _are_stages(reading: Reading) -> np.ndarray:
+    """Returns which rows may be stages. In a column for stages, so may any unknown label."""
+    labels = reading.labels
+    known = lists.known_labels(labels)
+    if known and reading.is_for_stages:
+        known |= {label for label in set(labels) if not (is_event(label) or is_in_bed(label))}
+    return np.array([label in known for label in labels])
+
+
+def _stated_durations_s(
+    reading: Reading, onsets_s: np.ndarray, is_stage: np.ndarray
+) -> list[float | None]:
+    """Returns the durations. Without a stated unit, they have the one that fits the onsets."""
+    stated = reading.seconds("duration")
+    if not any(stated) or reading.table.unit(reading.layout.duration):
+        return stated
+    lengths = np.array([length or 0 for length in stated])[is_stage]
+    # Markers that all last 1 s say nothing about the unit.
+    unit_s = unit_of_lengths(onsets_s[is_stage], lengths) if np.any(lengths != 1) else 1
+    if unit_s is None:
+        _refuse_short_durations(reading)
+    return [length and length * (unit_s or 1) for length in stated]
+
+
+def _warn_of_end_dates(reading: Reading, begins: list[str], ends: list[str]) -> None:
+    """Warns of an end whose date is mistyped. A row's duration follows from the clock alone."""
+    starts = set(begins)
+    for row, begin, end in zip(reading.table.rows, begins, ends, strict=True):
+        first, last = parse_clock(begin), parse_clock(end)
+        if not (first and last and first.date and last.date) or end in starts:
+            continue
+        if first.date != last.date and first.seconds < last.seconds:
+            warn(
+                f"{reading.path}, line {row.line}: the dates of its start and its end differ "
+                f"({first.date} and {last.date}). The row is read as lasting less than a day."
+            )
 
 
 def _until(begin: str, onset_s: float, end: str, end_s: float | None, unit_s: float) -> float:
@@ -287,7 +362,11 @@ def _in_seconds(
     if reading.table.unit(reading.layout.onset) or len(steps) < 3 or not np.all(steps > 0):
         return found
     repeats = any(a.name == b.name for a, b in itertools.pairwise(stages))
-    if repeats and np.ptp(steps) == 0 and not 1 <= steps[0] < _DOUBTFUL_S:
+    # As samples, a wearable's steps of some minutes would be those of a rate of 10 to 30 Hz.
+    are_minutes = (
+        steps[0] in (300, 600, 900) and steps.sum() <= DAY_S and reading.label_s in (None, steps[0])
+    )
+    if repeats and np.ptp(steps) == 0 and not (1 <= steps[0] < _DOUBTFUL_S or are_minutes):
         unit = "samples or milliseconds" if steps[0] > 1 else "a unit such as minutes"
         return _in_unknown_unit(reading, onsets_s, unit)
     counts = np.median(steps) == 1 and not any(mark.duration_s for mark in stages)

@@ -5,7 +5,7 @@ import functools
 import itertools
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +14,24 @@ from sleepjax.core.origin import time_of_day
 from sleepjax.core.recording import DAY_S
 
 _SECONDS = re.compile(r"\s*(s|sec)$", re.I)
-_DATE = r"\d{1,4}[./-]\d\d?[./-]\d{1,4}"
+SAYS_CLOCK = re.compile(r"clock|of.?day|absolut|uhrzeit|heure|hora")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"\d{1,5}[./-]\d{1,3}[./-]\d{1,5}"
+    rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?\.?[ /-]{_MONTH}|{_MONTH} \d\d?),?[ /-]\d{{2,5}}"
+)
 _CLOCK = re.compile(
-    rf"(?:(?P<date>{_DATE})[ T,-]+)?(?P<elapsed>0\+)?"
-    r"(?P<h>\d{1,3})(?P<mark>[:.])(?P<m>[0-5]\d)(?P=mark)(?P<s>[0-5]\d)(?:[.,:](?P<part>\d{1,9}))?"
-    r"\s*(?:(?P<half>[ap])\.? ?m\.?)?\s*(?P<zone>z|utc|gmt|[+-][01]\d(?::?[0-5]\d)?)?",
+    rf"(?:(?P<date>{_DATE})(?: at |[ T,-]+))?(?P<elapsed>0\+)?(?P<h>\d{{1,3}})"
+    r"(?:(?P<mark>[:.])(?P<m>[0-5]\d)(?P=mark)(?P<s>[0-5]\d)(?:[.,:](?P<part>\d{1,9}))?"
+    r"|[:h](?P<short>[0-5]\d))[\s\u202f]*(?:(?P<half>[ap])\.? ?m\.?)?\s*"
+    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-][01]\d(?::?[0-5]\d)?)?",
     re.I | re.A,
 )
-_DATE_ORDERS = ((2, 1, 0), (2, 0, 1), (0, 1, 2))  # Where the year, the month and the day stand.
+_SPAN = re.compile(
+    r"(.*?:\d\d[.,\d]*(?: ?[ap]m)?) ?- ?(.*\d:\d\d:\d.*)"
+    r"|(\d+:\d\d(?: ?[ap]m)?) ?[-–] ?(\d+:\d\d(?: ?[ap]m)?)",
+    re.I,
+)
 
 
 class ClockTime(NamedTuple):
@@ -30,6 +40,7 @@ class ClockTime(NamedTuple):
     utc_offset_s: int | None = None
     has_half: bool = False  # AM or PM
     is_elapsed: bool = False
+    is_short: bool = False  # It has no seconds, so it may also be MM:SS.
 
 
 @functools.cache
@@ -95,22 +106,24 @@ def parse_clock(cell: str) -> ClockTime | None:
     if match["zone"]:
         digits = re.sub(r"\D", "", match["zone"]).ljust(4, "0")
         offset_s = 3600 * int(digits[:2]) + 60 * int(digits[2:])
-        offset_s = -offset_s if match["zone"][0] == "-" else offset_s
-    seconds = 3600 * hour + 60 * int(match["m"]) + float(f"{match['s']}.{match['part'] or 0}")
-    is_elapsed = bool(match["elapsed"]) or seconds >= DAY_S + 3600
-    return ClockTime(seconds, match["date"] or "", offset_s, bool(match["half"]), is_elapsed)
+        offset_s = -offset_s if "-" in match["zone"] else offset_s
+    minute = int(match["m"] or match["short"])
+    seconds = 3600 * hour + 60 * minute + float(f"{match['s'] or 0}.{match['part'] or 0}")
+    is_elapsed = bool(match["elapsed"]) or (seconds >= DAY_S + 3600 and not match["short"])
+    date, has_half, is_short = match["date"] or "", bool(match["half"]), bool(match["short"])
+    return ClockTime(seconds, date, offset_s, has_half, is_elapsed, is_short)
 
 
 def date_in(cell: str) -> str:
-    """A spreadsheet puts a midnight after it."""
-    match = re.fullmatch(rf"({_DATE})( 00:00:00)?", cell, re.A)
+    """Returns the date that a cell is, without the midnight that a spreadsheet puts after it."""
+    match = re.fullmatch(rf"({_DATE})( 0?0:00(:00)?)?", cell[:60], re.I | re.A)
     return match[1] if match else ""
 
 
 def split_span(cell: str) -> tuple[str, str]:
     """ "23:58:10-23:58:26" as its start and its end. Any other cell has no end."""
-    span = re.fullmatch(r"(.*?:\d\d[.,\d]*(?: ?[ap]m)?) ?- ?(.*\d:\d\d:\d.*)", cell[:120], re.I)
-    return (span[1], span[2]) if span else (cell, "")
+    span = _SPAN.fullmatch(cell[:120])
+    return (span[1] or span[3], span[2] or span[4]) if span else (cell, "")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -118,34 +131,15 @@ def is_time(cell: str) -> bool:
     return parse_number(cell) is not None or parse_clock(split_span(cell)[0]) is not None
 
 
-def nearest_days(times: Sequence[ClockTime], durations_s: Sequence[float]) -> list[float]:
+def nearest_days(
+    clocks_s: Sequence[float] | np.ndarray, durations_s: Iterable[float]
+) -> list[float]:
     """Seconds from the first midnight, with each row on the day nearest to the row before."""
-    unrolled, expected_s = [], times[0].seconds
-    for time, duration_s in zip(times, durations_s, strict=True):
-        unrolled.append(expected_s + math.remainder(time.seconds - expected_s, DAY_S))
+    unrolled, expected_s = [], clocks_s[0]
+    for clock_s, duration_s in zip(clocks_s, durations_s, strict=True):
+        unrolled.append(expected_s + math.remainder(clock_s - expected_s, DAY_S))
         expected_s = unrolled[-1] + duration_s
     return unrolled
-
-
-def read_dates(texts: set[str]) -> list[dict[str, datetime.date]]:
-    """Under each order of day, month and year that keeps the dates closest together."""
-    readings = []
-    for year, month, day in _DATE_ORDERS:
-        reading = {}
-        for text in texts:
-            parts = re.split(r"[./-]", text)
-            century = 0 if len(parts[year]) > 2 else 1900 if int(parts[year]) >= 85 else 2000
-            try:
-                reading[text] = datetime.date(
-                    century + int(parts[year]), int(parts[month]), int(parts[day])
-                )
-            except ValueError:
-                break
-        else:
-            if all(1800 < date.year < 3000 for date in reading.values()):
-                readings.append(reading)
-    spans = [max(reading.values()) - min(reading.values()) for reading in readings]
-    return [reading for reading, span in zip(readings, spans, strict=True) if span == min(spans)]
 
 
 def moment(date: datetime.date, seconds: float) -> datetime.datetime:

@@ -1,0 +1,72 @@
+"""Turns the labels with which a format marks the time in bed into markers of the lights."""
+
+from collections.abc import Iterable, Mapping
+
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.labels import UNSCORED, Stage
+from sleepjax.io.annotations.marks import MARKER_S
+from sleepjax.io.annotations.vocabulary import is_in_bed, mentions_lights
+
+_OFF, _ON = "Lights off", "Lights on"
+
+
+def with_lights(
+    events: list[Event], rows: list[Event], lights_on: list[Event], meanings: Mapping[str, int]
+) -> list[Event]:
+    """Returns the events with markers for Apple Health's InBed rows or for Luna's L epochs.
+
+    A file's own markers of the lights are more exact, so nothing is added beside them.
+
+    Args:
+        events: The marks that are no stages, in their order. Any InBed rows are among them.
+        rows: The marks that tile time, in their order and each with its duration.
+        lights_on: The rows that are Luna's L.
+        meanings: The stage of each label.
+    """
+    if not rows or any(map(mentions_lights, {event.name for event in events})):
+        return events
+    if in_bed := [event for event in events if is_in_bed(event.name)]:
+        asleep = [row for row in rows if meanings.get(row.name, UNSCORED) > Stage.W]
+        markers = _around_in_bed(in_bed, asleep)
+    else:
+        markers = _around_lights_on(lights_on, rows)
+    return sorted([*events, *markers], key=lambda event: event.onset_s)
+
+
+def _joined(spans: Iterable[Event]) -> list[tuple[float, float]]:
+    """Returns the start and the end of each run of spans that touch or overlap."""
+    runs: list[tuple[float, float]] = []
+    for span in sorted(spans, key=lambda span: span.onset_s):
+        end_s = span.onset_s + span.duration_s
+        if runs and span.onset_s <= runs[-1][1] + MARKER_S:
+            runs[-1] = runs[-1][0], max(runs[-1][1], end_s)
+        else:
+            runs.append((span.onset_s, end_s))
+    return runs
+
+
+def _around_in_bed(in_bed: list[Event], asleep: list[Event]) -> list[Event]:
+    if all(event.duration_s <= MARKER_S for event in in_bed):
+        return [Event(in_bed[0].onset_s, 0, _OFF)]
+    runs = _joined(in_bed)  # A phone and a watch each write their own rows.
+    sleeps = _joined(asleep)
+    if not any(
+        a + MARKER_S < end and start + MARKER_S < b for a, b in runs for start, end in sleeps
+    ):
+        runs = _joined([*in_bed, *asleep])  # Some apps write InBed only between the sleep rows.
+    return [
+        Event(at_s, 0, name) for run in runs for at_s, name in zip(run, (_OFF, _ON), strict=True)
+    ]
+
+
+def _around_lights_on(lights_on: list[Event], rows: list[Event]) -> list[Event]:
+    runs = _joined(lights_on)
+    first_s, last_s = rows[0].onset_s, max(row.onset_s + row.duration_s for row in rows)
+    markers = [Event(start_s, 0, _ON) for start_s, _ in runs if start_s > first_s]
+    markers += [Event(end_s, 0, _OFF) for _, end_s in runs if end_s < last_s]
+    # Lights that come on in the middle were off from the start, and the same holds for the end.
+    if runs and first_s < runs[0][0] and runs[0][1] < last_s:
+        markers.append(Event(first_s, 0, _OFF))
+    if runs and first_s < runs[-1][0] and runs[-1][1] < last_s:
+        markers.append(Event(last_s, 0, _ON))
+    return markers

@@ -1,0 +1,103 @@
+"""Finds the labels of a list without times: one on each line, or many on one line."""
+
+import collections
+import itertools
+import re
+from collections.abc import Collection
+
+import numpy as np
+
+from sleepjax.io.annotations.vocabulary import code_of, is_event, stages_of
+from sleepjax.io.tables.cells import MAX_ROWS, Row
+from sleepjax.io.tables.header import role_of
+from sleepjax.io.tables.labels import CODES
+
+_SEPARATORS = (",", ";", "\t", r"\|", r"\s+", "/", ":", "-", r"(?<=\S)(?=\S)")
+_BRACKETED = re.compile(r"\s*(?:\w+\s*(?:=|<-)\s*)?[\w.]*[\[({]+([^\[\](){}]*)[\])}]+;?\s*")
+_TITLE_WORDS = r"x|end|eof|totals?|sum|data|results?|export|night|report|notes?"
+_FEWEST_IN_LINE = 5
+_MOST_IN_WRAPPED_LINE = 120  # Longer lines are whole nights.
+
+
+def known_labels(labels: Collection[str]) -> set[str]:
+    """Returns the labels that are stages, by their names or as codes."""
+    return {*stages_of(labels), *(label for label in set(labels) if code_of(label) is not None)}
+
+
+def without_titles(rows: list[Row], column: int, has_header: bool) -> list[Row]:
+    """Returns the rows of a list without the titles above it and the notes below it.
+
+    A single unknown word at either end of a list of names is an epoch, as it is in the middle.
+    """
+    labels = [row.cell(column) for row in rows]
+    uses, known = collections.Counter(labels), known_labels(labels)
+    has_names = bool(stages_of(labels))
+
+    def is_title(at: int, neighbour: int) -> bool:
+        label = labels[at]
+        if label in known or (label and uses[label] > 1):
+            return False
+        is_word = re.fullmatch(r"[^\W\d_]{1,20}|[^\W\d_]\d\d?|\w+ sleep", label, re.I)
+        is_name = role_of(label) or is_event(label) or re.fullmatch(_TITLE_WORDS, label, re.I)
+        adjoins = 0 <= neighbour < len(rows) and abs(rows[neighbour].line - rows[at].line) == 1
+        return not (has_names and is_word and adjoins) or bool(is_name)
+
+    places = range(len(rows))
+    first = 0 if has_header else next((i for i in places if not is_title(i, i + 1)), len(rows))
+    last = next((i for i in reversed(places) if not is_title(i, i - 1)), -1)
+    return rows[first : last + 1]
+
+
+def along_lines(text: str) -> list[Row]:
+    """Returns a row for each label if the labels run along the lines, and otherwise no rows."""
+    if len(text) > 40 * MAX_ROWS:
+        return []
+    if bracketed := _BRACKETED.fullmatch(text):
+        text = "\n" * text.count("\n", 0, bracketed.start(1)) + bracketed[1]
+    lines = [(n, line.strip()) for n, line in enumerate(text.splitlines(), 1) if line.strip()]
+    lines = [(number, line) for number, line in lines if not line.startswith("#")]
+    # A title may stand on the line above the labels.
+    for separator, body in itertools.product(_SEPARATORS, (lines, lines[1:])):
+        is_below_header = len(body) < len(lines) and len(re.split(r"[,;\t|]", lines[0][1])) > 3
+        if not body or is_below_header or not _are_labels(_split(body[0][1], separator)):
+            continue
+        cells = [_split(line, separator) for _, line in body]
+        labels = list(itertools.chain(*cells))
+        if not (_are_labels(labels) and (bracketed or _is_wrapped(cells))):
+            continue
+        if separator == _SEPARATORS[-1] and re.search(r"[ns]\d|rem|-", "".join(labels), re.I):
+            continue  # The N and the 2 of "N2" are not two epochs.
+        numbers = (number for (number, _), own in zip(body, cells, strict=True) for _ in own)
+        rows = [Row(number, [label or "?"]) for number, label in zip(numbers, labels, strict=True)]
+        # A first cell such as "p01" or "stages" names the line.
+        is_name = labels[0] not in known_labels(labels) and labels.count(labels[0]) == 1
+        return rows[1:] if is_name and (role_of(labels[0]) or re.search(r"\d", labels[0])) else rows
+    return []
+
+
+def _split(line: str, separator: str) -> list[str]:
+    cells = re.split(separator, line.rstrip(",;|"), maxsplit=MAX_ROWS)
+    return [cell.strip().strip("'\"") for cell in cells]
+
+
+def _are_labels(cells: list[str]) -> bool:
+    """Returns whether there are several cells, of which nearly all are stages or small codes."""
+    if len(cells) < _FEWEST_IN_LINE:
+        return False
+    known = {cell for cell in known_labels(cells) if code_of(cell) in (None, *CODES)}
+    return 5 * sum(cell in known for cell in cells) >= 4 * len(cells)
+
+
+def _is_wrapped(lines: list[list[str]]) -> bool:
+    """Returns whether lines continue each other. The alternative is a column for each scorer."""
+    widths = [len(line) for line in lines]
+    if len(lines) == 1 or max(widths) > _MOST_IN_WRAPPED_LINE:
+        return len(lines) == 1
+    lengths = [len(" ".join(line)) for line in lines]
+    are_full = np.ptp(widths[:-1]) == 0 or np.ptp(lengths[:-1]) <= 20
+    if np.ptp(widths):
+        return bool(are_full and lengths[-1] <= max(lengths[:-1]) + 20 and widths[0] >= 8)
+    # An epoch is most like its neighbours in time, which are beside it if the lines are wrapped.
+    grid = np.array(lines)
+    beside, below = np.mean(grid[:, 1:] != grid[:, :-1]), np.mean(grid[1:] != grid[:-1])
+    return bool(len(lines) > 3 and widths[0] >= 8 and below > 2 * beside)

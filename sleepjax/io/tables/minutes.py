@@ -1,0 +1,90 @@
+"""Reads times such as 23:10, which are hours and minutes, or else minutes and seconds."""
+
+import re
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import DAY_S
+from sleepjax.io.annotations.vocabulary import fold
+from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime
+
+_HOUR_S = 3600
+_LONGEST_NIGHT_S = 16 * _HOUR_S
+
+
+def counts_seconds(
+    path: Path, title: str, times: Sequence[ClockTime], lengths_s: Sequence[float]
+) -> bool:
+    """Returns whether a column of times such as 12:30 is MM:SS, and not HH:MM.
+
+    Args:
+        path: The table, for messages.
+        title: The column's name and unit.
+        times: Its cells, read as HH:MM.
+        lengths_s: How long each row lasts, or 0 where that is unknown.
+
+    Raises:
+        SleepjaxError: Both readings are plausible.
+    """
+    if len(times) < 2 or not all(t.is_short and not (t.has_half or t.date) for t in times):
+        return False
+    if re.search(r"(?<!h:)\bm+:ss?\b|min:s", fold(title)):
+        return True
+    if re.search(r"\bh+:m", fold(title)) or SAYS_CLOCK.search(fold(title)):
+        return False
+    clocks_s = np.array([time.seconds for time in times])
+    steps = np.abs(np.diff(clocks_s)) / 60  # In minutes, or else in seconds.
+    if np.any((np.diff(clocks_s) < -12 * _HOUR_S) & (clocks_s[:-1] < DAY_S)):
+        return False  # The clock passes midnight.
+    if clocks_s[0] >= 10 * _HOUR_S and np.ptp(clocks_s) < _LONGEST_NIGHT_S:
+        return False  # Elapsed time would start near zero. Some write 25:00 for 1 AM.
+    if clocks_s.max() > DAY_S:
+        if np.any(np.diff(clocks_s) < -DAY_S):
+            raise SleepjaxError(f"{path} has times as MM:SS without their hours. Write hh:mm:ss.")
+        return True
+    stated_s = np.where(lengths_s, lengths_s, np.nan)[:-1]
+    if np.mean(steps == stated_s) > 0.5:
+        return True
+    on_epochs = not (np.any(steps % EPOCH_S) and np.any(steps % 20))
+    if not on_epochs or np.mean(60 * steps == stated_s) > 0.5:
+        return False
+    if np.ptp(clocks_s) > _LONGEST_NIGHT_S:
+        return True
+    raise SleepjaxError(
+        f"{path}: its times may be hours and minutes, or minutes and seconds.\n"
+        'Name the column "time (hh:mm)" or "time (mm:ss)".'
+    )
+
+
+def as_elapsed(cell: str) -> str:
+    """Rewrites each MM:SS in a cell as an elapsed time with hours."""
+    return re.sub(
+        r"(\d{1,3}):(\d\d)", lambda m: f"0+{int(m[1]) // 60}:{int(m[1]) % 60:02}:{m[2]}", cell
+    )
+
+
+def dropped_seconds(clocks_s: np.ndarray, lengths_s: np.ndarray) -> np.ndarray:
+    """Returns the seconds that a spreadsheet dropped from each HH:MM, or 0 where none can be told.
+
+    They follow from the rows' durations, or from two or three rows that share each minute.
+    """
+    steps_s = np.diff(clocks_s) % DAY_S
+    dropped_s = np.zeros(len(clocks_s))
+    if not len(steps_s) or np.median(steps_s) > DAY_S / 2:
+        return dropped_s
+    if not lengths_s.any():
+        rows_a_minute = np.diff(np.flatnonzero(np.concatenate([[1], steps_s, [1]])))
+        if np.any(steps_s > DAY_S / 2) or 2 * np.sum(steps_s == 60) <= np.count_nonzero(steps_s):
+            return dropped_s
+        lengths_s = np.full(len(clocks_s), 60 / np.ceil(np.median(rows_a_minute)))
+    drift_s = np.append(0, np.cumsum(lengths_s[:-1] - steps_s))
+    for run in np.split(
+        np.arange(len(drift_s)), np.flatnonzero(np.abs(np.diff(drift_s)) >= 60) + 1
+    ):
+        if np.ptp(drift_s[run]) < 60:
+            dropped_s[run] = drift_s[run] - drift_s[run].min()
+    return dropped_s
