@@ -9,7 +9,8 @@ from typing import Literal
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.origin import clock_text, is_real_date, seconds_of_day, time_of_day
 from sleepjax.core.recording import DAY_S, Recording
-from sleepjax.io.tables.times import ClockTime, parse_clock, parse_number, read_dates
+from sleepjax.io.tables.dates import possible_dates
+from sleepjax.io.tables.times import ClockTime, parse_clock, parse_number
 
 Moment = float | str | datetime.time  # Seconds from the recording's start, or a clock time.
 State = Literal["off", "on"]
@@ -88,7 +89,7 @@ def _clock(text: str) -> ClockTime | None:
     clock = parse_clock(time)
     if clock is None or clock.seconds > DAY_S + _HOUR_S or clock.is_elapsed:
         return None
-    return clock._replace(date=date)
+    return clock._replace(date=date or clock.date)
 
 
 def _day_fraction(days: float) -> ClockTime:
@@ -161,7 +162,7 @@ def _place(clock: ClockTime, recording: Recording, what: str) -> float:
             f"{what} has a time zone, but the recording has none.\nGive the time on the "
             "recording's own clock, such as 23:10."
         )
-    dates = [reading[clock.date] for reading in read_dates({clock.date})] if clock.date else []
+    dates = possible_dates(clock.date) if clock.date else []
     if recording.date is None or not (
         is_real_date(recording.date) and any(map(is_real_date, dates))
     ):
