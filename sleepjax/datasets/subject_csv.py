@@ -34,6 +34,7 @@ _DOUBTFUL = {
     "lights_on": r"risetime|getup(?:time)?|outofbed|waketime|lon",
 }
 _MISSING = ("n/a", "#n/a", "na", "nan", "-", "?")
+_TOTALS = ("total", "totals", "grand total", "mean", "average")
 _MOST_TITLE_ROWS = 50
 
 
@@ -82,9 +83,11 @@ def read_sheet(file: Path) -> Sheet:
     header, body = _header_and_body(file)
     columns, others = _columns(file, header.cells)
     _check_doubtful_columns(file, others, columns, body)
+    if len(body) > 1 and folded(body[-1].cells[0]) in _TOTALS:
+        body.pop()
     lines = []
     for below in body:
-        is_comment = below.cells[0].startswith("#") and not any(below.cells[1:])
+        is_comment = below.cells[0].startswith(("#", "```")) and not any(below.cells[1:])
         if is_comment or list(map(_letters, below.cells)) == list(map(_letters, header.cells)):
             continue  # The header repeats where two tables were pasted together.
         where = f"{file}, line {below.line}"

@@ -162,6 +162,7 @@ def test_a_line_of_stages_may_be_wrapped_or_have_no_separator(read):
     assert read(textwrap.fill(", ".join(NIGHT), 70)) == NIGHT
     assert read("\n".join(" ".join(NIGHT[i : i + 10]) for i in range(0, 60, 10))) == NIGHT
     assert read("W,W,,N2,Foo,N2,N2,N2,N2,N2,") == ["W", "W", "?", "N2", "?", *["N2"] * 5]
+    assert read("Epochs of 15 s\nW W N1 N1 N2 N2") == ["W", "N1", "N2"]
     assert read("WWW1223RR") == ["W", "W", "W", "N1", "N2", "N2", "N3", "REM", "REM"]
     assert read("44213", stage_codes="1=Deep,2=Light,3=REM,4=W") == ["W", *FOUR]
 

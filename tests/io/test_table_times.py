@@ -31,7 +31,16 @@ def rows(form, runs=RUNS, epoch_s=30, start=START):
         unix = int(at.replace(tzinfo=datetime.UTC).timestamp())
         times = {"at": at, "end": end, "onset": at_s, "unix": unix, "s": s, "min": s / 60}
         short = {"mmss": f"{at_s // 60:02}:{at_s % 60:02}", "lasts": f"{s // 60:02}:{s % 60:02}"}
-        lines.append(form.format(**times, **short, ms=1000 * s, stage=NAMES[stage]))
+        lines.append(
+            form.format(
+                **times,
+                **short,
+                ms=1000 * s,
+                hours=s / 3600,
+                serial=unix / 86400 + 25569,
+                stage=NAMES[stage],
+            )
+        )
         at_s += s
     return lines
 
@@ -71,6 +80,10 @@ def read(tmp_path):
         ("start date,start time,seconds,stage", "{at:%d/%m/%Y},{at:%H:%M:%S},{s},{stage}"),
         ("time,level,seconds", "{at:%m/%d/%Y %H:%M},{stage},{s}"),
         ("start;end;stage", "{at:%b %d, %Y at %I:%M:%S %p};{end:%b %d, %Y at %I:%M:%S %p};{stage}"),
+        ("time,seconds,stage", "{serial},{s},{stage}"),
+        ("start,stage,span", "{at},{stage},{s}"),
+        ("local_date_time,timestamp,duration,level", "{at},0,{s},{stage}"),
+        ("start,end,duration (hr),stage", "{at},{end},{hours:.2f},{stage}"),
         ("time,duration,stage", "{mmss},{s},{stage}"),
     ],
 )
@@ -91,11 +104,14 @@ def test_a_rising_column_of_seconds_beside_a_clock_gives_onsets(read):
     [
         ("time,stage", "{at:%H:%M},{stage}"),
         ("", "{at:%H:%M} {stage}"),
+        ("", "{at:%I:%M %p} {stage}"),
+        ("Zeit;Stadium", "{at:%H.%M};{stage}"),
         ("time;stage", "{at:%I:%M %p};{stage}"),
         ("time,stage", "{at:%d.%m.%Y %H:%M},{stage}"),
         ("time,stage", "{at:%Y-%m-%dT%H:%M}+01:00,{stage}"),
         ("date,time,stage", "{at:%d-%b-%Y},{at:%H:%M},{stage}"),
         ("subject,time,ann,bob", "a,{at:%H:%M},{stage},W"),
+        ("subject,time,ann,bob", "a,{serial},{stage},W"),
     ],
 )
 def test_clock_times_need_no_seconds(read, header, form, epoch_s, start):
@@ -215,6 +231,12 @@ def test_a_change_of_the_clocks_is_read_from_the_offset_or_from_the_date(read, z
         found = read("time,stage", rows("{at},{stage}", EPOCHS, 30, start)[::order])
         assert found.stages.tolist() == STAGES and not read.said
         assert found.origins[0].moment.isoformat() == start.isoformat()
+
+
+def test_a_date_may_name_the_night_and_stay_the_same_at_midnight(read):
+    lines = [row for day in "56" for row in rows(f"2024-02-0{day},{{at:%T}},{{stage}}", EPOCHS)]
+    found = read("date,time,stage", lines).stages.tolist()
+    assert found == STAGES + [-1] * (2880 - len(STAGES)) + STAGES
 
 
 def test_an_hour_without_rows_is_a_pause_if_no_clock_was_changed(read):

@@ -171,6 +171,7 @@ def _keep_to_a_grid(marks: Sequence[Event]) -> bool:
 def regular_step_s(rows: Sequence[Event]) -> float | None:
     """Returns the length of an epoch if each has a row, and None if only each change has one."""
     steps_s = [round(b.onset_s - a.onset_s, 1) for a, b in itertools.pairwise(rows)]
+    steps_s = [round(s, -1) if s > 1.5 * _LONGEST_EPOCH_S else s for s in steps_s]  # They jitter.
     counted = collections.Counter(step_s for step_s in steps_s if step_s > 0)
     if not counted:
         return None
@@ -179,9 +180,9 @@ def regular_step_s(rows: Sequence[Event]) -> float | None:
     pairs = zip(rows, rows[1:-1], steps_s, strict=False)
     repeats = sum(a.name == b.name and step == step_s for a, b, step in pairs)
     if step_s > _LONGEST_EPOCH_S:
-        # Stages that are scored by hand may all last equally long, but then none repeats.
-        is_regular = repeats and 4 * count >= 3 * counted.total() and step_s <= _LONGEST_STEP_S
-        return step_s if is_regular else None
+        # In a short list of changes, all stages may last equally long, but then none repeats.
+        is_regular = count == counted.total() >= 8 or (repeats and 4 * count >= 3 * counted.total())
+        return step_s if is_regular and step_s <= _LONGEST_STEP_S else None
     is_regular = count == counted.total() > 1 or (repeats and 2 * count >= counted.total())
     return step_s if is_regular else None
 

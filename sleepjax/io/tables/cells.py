@@ -23,7 +23,7 @@ _WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 _QUOTED_CELL = re.compile(r'(?<![^\t;,|\n]) ?"(?:[^"]++|"")*+"(?= ?(?:[\t;,|\n]|\Z))')
 _OTHER_SEPARATOR = re.compile(r"[\t;]|[,|] ?[^\W\d]|[^\W\d][,|]")  # But not a decimal comma.
 _MOST_BREAKS = 20  # In one cell. Two quotes that lie further apart are stray ones.
-_LEADING_NUMBERS = re.compile(r"(?:[-+]?\d[\d.,:/+-]*(?:\s+|$))*")
+_LEADING_NUMBERS = re.compile(r"(?:[-+]?\d[\d.,:/+-]*(?:[AP]M)?(?:\s+|$))*", re.I)
 
 
 class Row(NamedTuple):
@@ -109,7 +109,7 @@ def _keep_filled(path: Path, rows: Iterable[tuple[int, list[str]]], scale: int) 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
         # After its times, the rest of a line is one label: "30 60 Sleep stage 2".
-        line = line.strip()
+        line = re.sub(r"(?<=:\d\d) (?=[AaPp][Mm]\b)", "", line.strip())
         end = match.end() if (match := _LEADING_NUMBERS.match(line)) else 0
         words = line[end:].split(maxsplit=64)
         is_one_label = end and not (words and names_stage(words[0]) and not names_stage(line[end:]))

@@ -87,7 +87,7 @@ def from_clock(
     if all(texts := [time.date for time in times]):
         calendars = read_days(path, lines, texts, seconds, durations_s)
     if calendars and np.ptp(calendars[0]):
-        seconds += DAY_S * (calendars[0] - calendars[0][0])
+        seconds += DAY_S * _days_since_start(calendars[0], seconds)
     else:
         seconds = np.array(nearest_days(seconds, stated_s))
     check_span(path, np.ptp(seconds))
@@ -109,6 +109,16 @@ def from_clock(
     if 0 <= min(seconds) <= EPOCH_S and not SAYS_CLOCK.search(fold(title)):
         return Onsets(seconds.tolist(), (Elapsed(), Clock(datetime.time())))
     return Onsets(_from(zero_s, seconds), (Clock(time_of_day(zero_s)),))
+
+
+def _days_since_start(days: np.ndarray, clocks_s: np.ndarray) -> np.ndarray:
+    """Returns each row's day, also where a date names the night and stays the same at midnight."""
+    steps_s, is_same = np.diff(clocks_s), np.diff(days) == 0
+    midnights = steps_s < -DAY_S * 3 / 4
+    if np.any(midnights != (is_same & (steps_s < 0))):
+        return days - days[0]
+    passed = np.append(0, np.cumsum(midnights))
+    return days - days[0] + passed - np.maximum.accumulate(passed * np.append(True, ~is_same))
 
 
 def _zero_s(seconds: np.ndarray, is_stage: np.ndarray) -> float:

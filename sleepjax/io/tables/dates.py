@@ -15,6 +15,8 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, doubt, warn
 from sleepjax.core.recording import DAY_S
+from sleepjax.io.tables.cells import Row
+from sleepjax.io.tables.times import moment
 
 _ORDERS = ("%d %m %Y", "%m %d %Y", "%Y %m %d")
 _SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30)
@@ -43,6 +45,17 @@ def _date(text: str, order: str) -> datetime.date | None:
 def possible_dates(text: str) -> list[datetime.date]:
     """Returns what one date can mean, such as 2 January and 1 February for 01/02/2024."""
     return list(dict.fromkeys(date for order in _ORDERS if (date := _date(text, order))))
+
+
+def rewrite_serials(rows: list[Row], column: int) -> None:
+    """Replaces a spreadsheet's serial times, such as 45327.9653, with dates and clock times."""
+    numeric = [row for row in rows if row.cell(column)[:1].isdigit()]
+    rows = [row for row in numeric if re.fullmatch(r"[3-7]\d{4}([.,]\d+)?", row.cells[column])]
+    days = [float(row.cells[column].replace(",", ".")) for row in rows]
+    # Seconds, and dates without times, have larger steps.
+    if len(numeric) == len(days) > 1 and 0 < np.median(np.diff(np.sort(days))) < 0.25:
+        for row, day in zip(rows, days, strict=True):
+            row.cells[column] = str(moment(_SPREADSHEET_DAY_0, round(day * DAY_S)))
 
 
 def read_days(

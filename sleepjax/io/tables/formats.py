@@ -146,13 +146,14 @@ def read_text_marks(path: Path, text: str, options: Options) -> Marks:
     known = (read for signature, read in _BY_START.items() if re.match(signature, start, re.I))
     read = next(known, None) or _BY_SUFFIX.get(path.suffix.lower())
     if read in (None, _json_list) and not options.stage_column and (rows := along_lines(text)):
-        return _line_of_labels(path, rows, options)
+        return _line_of_labels(path, text, rows, options)
     return read(path, text, options) if read else read_table(path, split_rows(path, text), options)
 
 
-def _line_of_labels(path: Path, rows: list[Row], options: Options) -> Marks:
+def _line_of_labels(path: Path, text: str, rows: list[Row], options: Options) -> Marks:
     """Reads the labels that `along_lines` found."""
-    label_s = options.label_s(path, sidecars.described_label_s(path))
+    titles = Table([Row(0, [line]) for line in text.splitlines()[: rows[0].line - 1]], [], [], [])
+    label_s = options.label_s(path, titles.stated_epoch_s or sidecars.described_label_s(path))
     found = one_after_another(path, [row.cells[0] for row in rows], label_s)
     lines = {row.cells[0]: row.line for row in reversed(rows)}
     return dataclasses.replace(found, coding=sidecars.described_coding(path, ""), lines=lines)

@@ -12,9 +12,11 @@ from sleepjax.io.annotations.marks import Marks, Options
 from sleepjax.io.annotations.tiling import tiles_time
 from sleepjax.io.annotations.vocabulary import breathing_of, is_stage_label
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.header import Table, split_table
+from sleepjax.io.tables.dates import rewrite_serials
+from sleepjax.io.tables.header import UNITS_S, Table, split_table
 from sleepjax.io.tables.labels import event_columns, label_column
 from sleepjax.io.tables.layout import find_layout
+from sleepjax.io.tables.minutes import rewrite_with_colons
 from sleepjax.io.tables.table import read_as
 
 _MOST_SCORERS = 30
@@ -22,6 +24,11 @@ _MOST_SCORERS = 30
 
 def read_table(path: Path, rows: list[Row], options: Options) -> Marks:
     table = split_table(rows, options.stage_column)
+    for number in range(len(table.names)):
+        if table.role(number) in ("onset", "end", "date"):
+            rewrite_serials(table.rows, number)
+        if table.role(number) in ("onset", "end") and table.unit(number) not in UNITS_S:
+            rewrite_with_colons(table.rows, number)
     layout = find_layout(path, table, label_column(path, table, options.stage_column))
     found, rows = read_as(path, table, layout, options)
     table = dataclasses.replace(table, rows=rows)

@@ -13,9 +13,9 @@ from sleepjax.io.tables.times import is_time
 _NAMES = {
     "onset": r"(recording|elapsed|relative|absolute|clock|unix|posix|utc|local|epoch)?"
     r"(onset|start|begin|time|starttime|onsettime|timestamp)(utc|gmt|local)?|timeofday"
-    r"|start(date|datetime|timestamp)|datetime|clock|elapsed|(heurede)?debut|heure|temps"
-    r"|(start|anfangs|uhr)?zeit|beginn|anfang|(horade)?inicio|hora|tiempo",
-    "end": r"(end|stop)(date)?(time|timestamp)?(utc|gmt|local)?|until"
+    r"|start(date|datetime|timestamp)|(local)?datetime|clock|elapsed|from|(heurede)?debut|heure"
+    r"|temps|(start|anfangs|uhr)?zeit|beginn|anfang|(horade)?inicio|hora|tiempo",
+    "end": r"(end|stop)(date)?(time|timestamp)?(utc|gmt|local)?|to|until"
     r"|(heurede|horade)?fin(al)?|ende|endzeit",
     "duration": r"(stage|sleep)?(duration|dur|length|len)|duree|dauer|duracion",
     "amount": r"seconds|secs?|minutes|mins|ms|msec|millis|milliseconds",  # An onset or a duration.
@@ -28,10 +28,10 @@ _NAMES = {
     r"|labels?|value|state|ss",
 }
 UNITS_S: dict[str, float] = {
-    **dict.fromkeys(("s", "sec", "secs", "seconds"), 1),
+    **dict.fromkeys(("s", "sec", "secs", "seconds", "sekunden", "secondes", "segundos"), 1),
     **dict.fromkeys(("ms", "msec", "millis", "milliseconds"), 1e-3),
-    **dict.fromkeys(("min", "mins", "minutes"), 60),
-    **dict.fromkeys(("h", "hours"), 3600),
+    **dict.fromkeys(("min", "mins", "minute", "minutes", "minuten", "minutos"), 60),
+    **dict.fromkeys(("h", "hr", "hrs", "hours"), 3600),
     **dict.fromkeys(("epoch", "epochs"), EPOCH_S),
 }
 _UNIT = re.compile(
@@ -72,8 +72,9 @@ class Table:
         return self.name(number) or str(number + 1)
 
     def unit(self, number: int | None) -> str:
-        is_amount = role_of(self.name(number)) == "amount"
-        return Row(0, self.units).cell(number) or (fold(self.name(number)) if is_amount else "")
+        name = fold(self.name(number))
+        is_unit = name in UNITS_S and len(name) > 1 and "epoch" not in name
+        return Row(0, self.units).cell(number) or (name if is_unit else "")
 
     def role(self, number: int) -> str | None:
         return "sample" if "sample" in self.unit(number) else role_of(self.name(number))

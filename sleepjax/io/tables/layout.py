@@ -84,9 +84,11 @@ def find_layout(path: Path, table: Table, label: int) -> Layout:
         if role and role != "stage" and number != label:
             # Of two columns with onsets, the one in seconds needs no clock.
             in_seconds = all(parse_number(cell) is not None for cell in cells)
-            if role not in named or (role == "onset" and in_seconds):
+            if role not in named or (role == "onset" and in_seconds and len(set(cells)) > 1):
                 named[role] = number
     layout = Layout(label, **named)
+    if layout.onset is not None and not named.keys() & {"duration", "end"}:
+        return dataclasses.replace(layout, duration=_unnamed_durations(table, layout))
     if named.keys() & {"onset", "epoch", "sample", "end"}:
         return layout
     typical = table.rows[len(table.rows) // 2].cells if table.rows else []
@@ -120,6 +122,17 @@ def _are_durations(table: Table, label: int, number: int) -> bool:
             return True
     is_shuffled = own.seconds.min() == 0 and len(set(own.seconds)) > 0.9 * len(own.seconds)
     return not (own.rises or _Times(-own.seconds, False).rises or is_shuffled)
+
+
+def _unnamed_durations(table: Table, layout: Layout) -> int | None:
+    """Returns a column of an unknown name whose values are the steps between the onsets."""
+    times = _time_columns(table, dataclasses.replace(layout, onset=None))
+    onsets_s = times.pop(layout.onset or 0, _Times(np.zeros(0), False)).seconds
+    for number, own in times.items():
+        is_candidate = len(own.seconds) == len(onsets_s) > 2 and not table.role(number)
+        if is_candidate and np.ptp(own.seconds) and unit_of_lengths(onsets_s, own.seconds) == 1:
+            return number
+    return None
 
 
 def unit_of_lengths(onsets_s: np.ndarray, lengths: np.ndarray) -> float | None:
@@ -171,6 +184,8 @@ def _consistent_readings(layout: Layout, times: dict[int, _Times]) -> list[Layou
         first, second = times[onset], times[other]
         if first.rises and layout.duration is None and len(first.seconds) == len(second.seconds):
             lengths = {"duration": second.seconds, "end": second.seconds - first.seconds}
+            if first.is_clock and second.is_clock:
+                lengths["end"] %= DAY_S  # The first row may pass midnight.
             for role in (role for role in lengths if _fill_their_time(first, lengths[role])):
                 reading = dataclasses.replace(layout, onset=onset, **{role: other})
                 by_lengths.setdefault(tuple(lengths[role].round()), reading)

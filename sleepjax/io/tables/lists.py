@@ -14,6 +14,7 @@ from sleepjax.io.tables.labels import CODES
 
 _SEPARATORS = (",", ";", "\t", r"\|", r"\s+", "/", ":", "-", r"(?<=\S)(?=\S)")
 _BRACKETED = re.compile(r"\s*(?:\w+\s*(?:=|<-)\s*)?[\w.]*[\[({]+([^\[\](){}]*)[\])}]+;?\s*")
+_HEADER = re.compile(r"(?:[,;\t|][^,;\t|]*){3}|(?:\d\s+){3}")  # It has a cell for each label.
 _TITLE_WORDS = r"x|end|eof|totals?|sum|data|results?|export|night|report|notes?"
 _FEWEST_IN_LINE = 5
 _MOST_IN_WRAPPED_LINE = 120  # Longer lines are whole nights.
@@ -56,17 +57,21 @@ def along_lines(text: str) -> list[Row]:
         text = "\n" * text.count("\n", 0, bracketed.start(1)) + bracketed[1]
     lines = [(n, line.strip()) for n, line in enumerate(text.splitlines(), 1) if line.strip()]
     lines = [(number, line) for number, line in lines if not line.startswith("#")]
+    # A separator at the end of every line is no empty cell.
+    if all(line.endswith((",", ";", "|")) for _, line in lines[1:-1]):
+        lines = [(number, line.rstrip(",;|")) for number, line in lines]
     # A title may stand on the line above the labels.
     for separator, body in itertools.product(_SEPARATORS, (lines, lines[1:])):
-        is_below_header = len(body) < len(lines) and len(re.split(r"[,;\t|]", lines[0][1])) > 3
+        is_below_header = len(body) < len(lines) and bool(_HEADER.search(lines[0][1][:200]))
         if not body or is_below_header or not _are_labels(_split(body[0][1], separator)):
             continue
         cells = [_split(line, separator) for _, line in body]
         labels = list(itertools.chain(*cells))
         if not (_are_labels(labels) and (bracketed or _is_wrapped(cells))):
             continue
-        if separator == _SEPARATORS[-1] and re.search(r"[ns]\d|rem|-", "".join(labels), re.I):
-            continue  # The N and the 2 of "N2" are not two epochs.
+        # The N and the 2 of "N2" are not two epochs, and neither are the digits of 2.00.
+        if separator == _SEPARATORS[-1] and re.search(r"[ns]\d|rem|[^\w?]", "".join(labels), re.I):
+            continue
         numbers = (number for (number, _), own in zip(body, cells, strict=True) for _ in own)
         rows = [Row(number, [label or "?"]) for number, label in zip(numbers, labels, strict=True)]
         # A first cell such as "p01" or "stages" names the line.
@@ -76,7 +81,7 @@ def along_lines(text: str) -> list[Row]:
 
 
 def _split(line: str, separator: str) -> list[str]:
-    cells = re.split(separator, line.rstrip(",;|"), maxsplit=MAX_ROWS)
+    cells = re.split(separator, line, maxsplit=MAX_ROWS)
     return [cell.strip().strip("'\"") for cell in cells]
 
 
@@ -94,7 +99,7 @@ def _is_wrapped(lines: list[list[str]]) -> bool:
     if len(lines) == 1 or max(widths) > _MOST_IN_WRAPPED_LINE:
         return len(lines) == 1
     lengths = [len(" ".join(line)) for line in lines]
-    are_full = np.ptp(widths[:-1]) == 0 or np.ptp(lengths[:-1]) <= 20
+    are_full = np.ptp(widths[:-1]) == 0 or min(lengths[:-1]) >= 0.8 * max(lengths)
     if np.ptp(widths):
         return bool(are_full and lengths[-1] <= max(lengths[:-1]) + 20 and widths[0] >= 8)
     # An epoch is most like its neighbours in time, which are beside it if the lines are wrapped.

@@ -17,7 +17,7 @@ from sleepjax.io.annotations.marks import Options
 from sleepjax.io.tables import minutes
 from sleepjax.io.tables.cells import Row
 from sleepjax.io.tables.clock import refuse_twelve_hours, without_summer_time
-from sleepjax.io.tables.dates import read_days
+from sleepjax.io.tables.dates import read_days, rewrite_serials
 from sleepjax.io.tables.header import UNITS_S
 from sleepjax.io.tables.times import ClockTime, parse_clock, parse_numbers
 
@@ -117,6 +117,8 @@ def _read_stamps(
                 f'{path}: "{header[column]}" varies in the night from line {rows[0].line}. A long '
                 "table needs one row for each epoch."
             )
+    for column in (*columns.time, *columns.date):
+        rewrite_serials(rows, column)
     numbers = seconds = clocks = None
     if columns.epoch:
         numbers = np.array(read(columns.epoch[0], _whole_numbers, "the number of an epoch"))

@@ -1,5 +1,6 @@
 """Reads times such as 23:10, which are hours and minutes, or else minutes and seconds."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,6 +11,7 @@ from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.vocabulary import fold
+from sleepjax.io.tables.cells import Row
 from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime
 
 _HOUR_S = 3600
@@ -58,6 +60,21 @@ def counts_seconds(
         f"{path}: its times may be hours and minutes, or minutes and seconds.\n"
         'Name the column "time (hh:mm)" or "time (mm:ss)".'
     )
+
+
+def rewrite_with_colons(rows: list[Row], column: int) -> None:
+    """Replaces clock times such as 23.10 or 2310, which would pass for seconds, with 23:10."""
+    rows = [row for row in rows if row.cell(column)[:1].isdigit()]
+    times = [re.fullmatch(r"([01]?\d|2[0-4])\.?([0-5]\d)", row.cells[column]) for row in rows]
+    cells = [f"{time[1]}:{time[2]}" for time in times if time]
+    if len(cells) < len(rows) or len(cells) < 2:
+        return
+    passes_midnight = any(a[:2] == "23" and b[:2] == "00" for a, b in itertools.pairwise(cells))
+    # As seconds, these would end within the first epoch. Halves are decimal minutes or hours.
+    has_points = all("." in row.cells[column] for row in rows)
+    if passes_midnight or (has_points and any(cell[-2:] not in ("00", "50") for cell in cells)):
+        for row, cell in zip(rows, cells, strict=True):
+            row.cells[column] = cell
 
 
 def as_elapsed(cell: str) -> str:

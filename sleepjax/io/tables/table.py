@@ -275,10 +275,15 @@ def _by_onset(reading: Reading) -> Marks:
     is_stage = _are_stages(reading)
     stated_s = _stated_durations_s(reading, unit_s * np.array(onsets_s), is_stage)
     spans = zip(begins, onsets_s, ends, reading.seconds("end", ends), strict=True)
-    durations_s = [
-        _until(*span, unit_s) if duration_s is None else duration_s
-        for duration_s, span in zip(stated_s, spans, strict=True)
-    ]
+    # A duration in minutes or hours is rounded, and then the end is more exact.
+    rounding_s = min(UNITS_S.get(table.unit(layout.duration), 0) // 60 * 30, 60)
+    durations_s = [_until(*span, unit_s) for span in spans]
+    for at, length_s in enumerate(stated_s):
+        if (
+            length_s is not None
+            and not abs(durations_s[at] - length_s) <= rounding_s < durations_s[at]
+        ):
+            durations_s[at] = length_s
     if clocks := _clock_times(reading, begins):
         _warn_of_end_dates(reading, begins, ends)
         title, lines = table.name(layout.onset), [row.line for row in table.rows]
@@ -307,7 +312,8 @@ def _stated_durations_s(
 ) -> list[float | None]:
     """Returns the durations. Without a stated unit, they have the one that fits the onsets."""
     stated = reading.seconds("duration")
-    if not any(stated) or reading.table.unit(reading.layout.duration):
+    unit = reading.table.unit(reading.layout.duration)
+    if not any(stated) or unit in UNITS_S or ":" in unit:
         return stated
     lengths = np.array([length or 0 for length in stated])[is_stage]
     # Markers that all last 1 s say nothing about the unit.
