@@ -110,6 +110,11 @@ def test_an_unknown_label_of_any_length_counts_at_either_end(read):
     assert read(rows) == ["?"] * 3 + ["N2"] * 10 + ["?"] * 2 and "Dozing" in read.said
 
 
+def test_a_brief_note_before_the_stages_does_not_lengthen_the_night(read):
+    rows = "start,duration,stage\n22:00:00,0,Nurse\n22:10:00,5,Door\n23:00:00,60,W\n23:01:00,30,N1"
+    assert read(rows) == ["W", "W", "N1"] and not read.said
+
+
 @pytest.mark.parametrize("title", ["Hypnogram", "Patient 12", "x", "Smith\n", "night_01"])
 def test_a_title_above_a_list_is_no_epoch(read, title):
     assert read("\n".join([title, *NIGHT, "END"])) == NIGHT and not read.said

@@ -38,6 +38,7 @@ _MOST_DISPUTED, _MOST_DISPUTED_SHARE = 2, 0.02
 
 
 def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
+    """Sorts marks into stages and events, and gives each epoch of 30 s its stage."""
     marks = sorted(source.marks, key=lambda mark: mark.onset_s)
     _check_times(source.name, marks)
     named = _meanings(source, marks, stage_codes)
@@ -274,7 +275,9 @@ def _other_rows(
         is_epochs &= not is_unknown or _is_whole(mark.duration_s, epoch_s)
         if is_known_event:
             return source.all_stages and is_epochs and adjoins and not has_markers
-        if not has_markers and (adjoins or (is_clear and source.all_stages)):
+        # Wearables' rows have any length. Other formats keep their events apart from the stages.
+        is_in_column = source.all_stages and bool(source.lines) and is_clear
+        if not has_markers and (adjoins or is_in_column) and mark.duration_s >= EPOCH_S / 2:
             return True
         # An unknown label on top of a stage is an event that happens to last whole epochs.
         return is_epochs and (has_markers or not is_unknown or room_s[0] >= -MARKER_S)

@@ -40,12 +40,7 @@ def read_text(path: Path) -> str:
     # Without this limit, a short file in a code page would pass for Chinese in UTF-16.
     encodings = _WIDE if content[:4096].count(0) > len(content[:4096]) / 4 else _NARROW
     matches = charset_normalizer.from_bytes(content, cp_isolation=encodings, threshold=math.inf)
-    # The library's own ranking needs prose. In a column of labels it often reads "Éveil" wrongly.
-    best = max(
-        matches,
-        key=lambda match: ("utf" in match.encoding, sum(map(str(match).count, "éÉíóñÑäöü"))),
-        default=None,
-    )
+    best = max(matches, key=_plausibility, default=None)
     text = str(best).replace("\ufeff", "").rstrip("\x1a\0")
     if best is None or re.search(r"[\x00-\x08]", text[:65536]):
         raise SleepjaxError(
@@ -53,6 +48,12 @@ def read_text(path: Path) -> str:
             f"({path.suffix or 'binary'}).\nExport the hypnogram as CSV, XML or EDF+."
         )
     return text
+
+
+def _plausibility(match: charset_normalizer.CharsetMatch) -> tuple[bool, bool, int]:
+    """Ranks a decoding. The library's own ranking needs prose, and often misreads "Éveil"."""
+    text = str(match)
+    return "utf" in match.encoding, text.isascii(), sum(map(text.count, "éÉíóñÑäöü"))
 
 
 def read_rows(path: Path, scale: int = 1) -> list[Row]:

@@ -12,7 +12,7 @@ from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import DAY_S
 from sleepjax.io import sidecars
-from sleepjax.io.annotations.marks import Marks, Options, one_after_another
+from sleepjax.io.annotations.marks import MARKER_S, Marks, Options, one_after_another
 from sleepjax.io.annotations.vocabulary import (
     breathing_of,
     code_of,
@@ -272,7 +272,8 @@ def _by_onset(reading: Reading) -> Marks:
     ends = [end or other for end, other in zip(ends, table.column(layout.end), strict=True)]
     onsets_s = [value or 0.0 for value in reading.seconds("onset", begins)]
     unit_s = 1e-3 if _UNIX_S[1] < min(onsets_s) < 1e3 * _UNIX_S[1] else 1  # Unix milliseconds.
-    is_stage = _are_stages(reading)
+    known = lists.known_labels(reading.labels)
+    is_stage = np.array([label in known for label in reading.labels])
     stated_s = _stated_durations_s(reading, unit_s * np.array(onsets_s), is_stage)
     spans = zip(begins, onsets_s, ends, reading.seconds("end", ends), strict=True)
     # A duration in minutes or hours is rounded, and then the end is more exact.
@@ -284,6 +285,7 @@ def _by_onset(reading: Reading) -> Marks:
             and not abs(durations_s[at] - length_s) <= rounding_s < durations_s[at]
         ):
             durations_s[at] = length_s
+    is_stage = _with_unknown(reading, is_stage, np.array(durations_s))
     if clocks := _clock_times(reading, begins):
         _warn_of_end_dates(reading, begins, ends)
         title, lines = table.name(layout.onset), [row.line for row in table.rows]
@@ -298,13 +300,13 @@ def _by_onset(reading: Reading) -> Marks:
     return dataclasses.replace(found, origins=placed.origins)
 
 
-def _are_stages(reading: Reading) -> np.ndarray:
-    """Returns which rows may be stages. In a column for stages, so may any unknown label."""
-    labels = reading.labels
-    known = lists.known_labels(labels)
-    if known and reading.is_for_stages:
-        known |= {label for label in set(labels) if not (is_event(label) or is_in_bed(label))}
-    return np.array([label in known for label in labels])
+def _with_unknown(reading: Reading, is_known: np.ndarray, durations_s: np.ndarray) -> np.ndarray:
+    """Returns which rows may be stages. In a column for stages, an unknown label may be one."""
+    if not (is_known.any() and reading.is_for_stages):
+        return is_known
+    is_event_row = np.array([is_event(label) or is_in_bed(label) for label in reading.labels])
+    is_note = (durations_s < EPOCH_S / 2) & (np.median(durations_s[is_known]) > MARKER_S)
+    return is_known | ~(is_event_row | is_note)
 
 
 def _stated_durations_s(
