@@ -82,7 +82,7 @@ def parse_numbers(cells: Sequence[str]) -> list[float | None]:
 
 def _groups_thousands(cells: list[str], as_decimal: np.ndarray, as_thousands: np.ndarray) -> bool:
     marked = as_decimal != as_thousands
-    if marked.all():
+    if marked.all() or len(cells) < 2:
         return len(cells) > 1 and bool(
             np.all(np.abs(np.diff(as_decimal)) < 1) and np.ptp(as_decimal)
         )
