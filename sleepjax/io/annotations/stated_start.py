@@ -17,7 +17,8 @@ from sleepjax.core.origin import (
 )
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.marks import Marks
-from sleepjax.io.tables.times import parse_clock, read_dates
+from sleepjax.io.tables.dates import possible_dates
+from sleepjax.io.tables.times import parse_clock
 
 _DATE = r"\d{1,4}[./-]\d\d?[./-]\d{1,4}"
 # Such as Domino's "Start Time:" and RemLogic's "Recording Date:".
@@ -66,7 +67,7 @@ def with_header(marks: Marks, text: str) -> Marks:
 
 def _dates(text: str) -> list[datetime.date]:
     """Returns each reading of a date. Anonymisers put the first of January, or zeros."""
-    dates = [reading[text] for reading in read_dates({text})] if text else []
+    dates = possible_dates(text) if text else []
     if not all(is_real_date(date) and (date.month, date.day) != (1, 1) for date in dates):
         return []
     return list(dict.fromkeys(dates))
