@@ -188,6 +188,12 @@ def test_a_wrong_rate_is_an_error_that_names_the_true_one(stated_hz):
         offline(spindles(128, 40), stated_hz)
 
 
+@pytest.mark.parametrize("person", [53, 233])
+def test_theta_beside_a_line_near_half_the_mains_is_no_wrong_rate(person):
+    recording = simulate_night(person, 1.0, population=1000, variety=1.0, edition=2)[0]
+    assert offline(recording.channels[0].load(), 100)[0].usable.all()
+
+
 def test_there_are_ways_past_a_doubtful_rate(monkeypatch):
     samples = spindles(128, 24)
     assert not offline(samples, 128)[1]

@@ -113,7 +113,8 @@ def judge(
             continue
         mains = _mains_mark(typical, factor, rate_hz)
         peak_hz, is_clear = _moved_rhythm(heights, bursting, typical, factor)
-        if not (is_clear or (mains and peak_hz)):
+        # Theta and a line at 25 or 30 Hz are both common, so half a rate needs a clear peak.
+        if not (is_clear or (mains and peak_hz and factor > 1)):
             continue
         is_settled = bool(mains) and is_clear
         # Some minutes of a drowsy person's theta look like slowed spindles.
