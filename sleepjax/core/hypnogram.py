@@ -14,6 +14,7 @@ from sleepjax.core.labels import (
     STAGES,
     UNSCORED,
     Breathing,
+    Stage,
     merged_stages,
     stage_counts,
 )
@@ -46,6 +47,8 @@ class Hypnogram:
         corrected_epochs: The number of epochs in which a person has corrected a model's stages.
         bouts: The start, end and stage of each row of a file whose stages change within epochs.
         starts_asleep: The first epoch is the first sleep, since the bedtime is unknown.
+        unstaged_s: The start and end of each row that is sleep of no exact stage, such as an
+            infant's indeterminate sleep. Its epochs are unscored, but count as sleep.
     """
 
     name: str
@@ -63,6 +66,7 @@ class Hypnogram:
     empty_lines: int = 0
     bouts: np.ndarray | None = None
     starts_asleep: bool = False
+    unstaged_s: tuple[tuple[float, float], ...] = ()
 
     def __repr__(self) -> str:
         counts = ", ".join(f"{name} {count}" for name, count in self.counts.items())
@@ -110,6 +114,14 @@ class Hypnogram:
         return np.isin(np.arange(len(self.stages)), numbers)
 
     @property
+    def stages_or_sleep(self) -> np.ndarray:
+        """The stages, with `len(classes)` in the epochs that are sleep of no exact stage."""
+        is_sleep = np.zeros(len(self.stages), bool)
+        for first, end in np.searchsorted(self.onsets_s + EPOCH_S / 2, self.unstaged_s):
+            is_sleep[first:end] = True
+        return np.where(is_sleep & (self.stages == UNSCORED), len(self.classes), self.stages)
+
+    @property
     def duration_s(self) -> float:
         ends = [event.onset_s + event.duration_s for event in self.events]
         return max([self.offset_s + EPOCH_S * len(self.stages), *ends])
@@ -124,6 +136,8 @@ class Hypnogram:
         if count > len(self.classes):
             raise too_coarse(self.name, len(self.classes), count)
         stages = merged_stages(self.stages, len(self.classes), count)
+        if count == 2:
+            stages = np.where(self.stages_or_sleep > Stage.W, np.int8(1), stages)
         bouts = self.bouts
         if bouts is not None:
             merged = merged_stages(bouts[:, 2].astype(int), len(self.classes), count)
@@ -189,6 +203,7 @@ class Hypnogram:
             events=tuple(event._replace(onset_s=event.onset_s + by_s) for event in self.events),
             origins=origins,
             artefacts_s=self.artefacts_s and tuple(at_s + by_s for at_s in self.artefacts_s),
+            unstaged_s=tuple((start_s + by_s, end_s + by_s) for start_s, end_s in self.unstaged_s),
             bouts=None if self.bouts is None else self.bouts + np.array([by_s, by_s, 0]),
         )
 

@@ -71,6 +71,7 @@ NO_LIGHTS = Lights()
 
 def find_periods(hypnogram: Hypnogram, lights: Lights = NO_LIGHTS) -> list[Period]:
     """Returns the periods in bed, in order. There is always at least one."""
+    hypnogram = dataclasses.replace(hypnogram, stages=hypnogram.stages_or_sleep)
     if lights.periods:
         scored = [each for each in lights.periods if np.any(each.of(hypnogram).stages != UNSCORED)]
         return scored or list(lights.periods[:1])

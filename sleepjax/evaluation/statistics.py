@@ -78,6 +78,8 @@ MSLT = {
 KEYS = (*AASM, *OTHERS)
 # NREM is the rest of TST, so it is as wrong as REM is.
 _NEED_REM = ("aasm_rem_", "aasm_nrem_")
+_NEED_STAGES = (*(f"aasm_{name.lower()}_" for name in _ASLEEP), "n3_latency_")
+_MOST_UNSTAGED, _MOST_UNSTAGED_SHARE = 10, 0.05  # In epochs, and of the time in bed.
 _NEED_BEDTIME = (
     "aasm_sleep_latency_min",
     "persistent_sleep_latency_min",
@@ -91,16 +93,20 @@ def night_statistics(hypnogram: Hypnogram, in_bed_s: InBed = None) -> Statistics
     Where a time of the lights is unknown, the start or end of the hypnogram is used. An epoch of
     artefact counts as its stage, but sets no latency. With the caveat `REM_unusable`, the
     statistics of REM and of NREM are None. If the hypnogram `starts_asleep`, so are the sleep
-    latencies and the efficiency.
+    latencies and the efficiency. Sleep of no exact stage counts as sleep; if there is much of it,
+    the statistics of all sleep stages are None.
     """
-    stages = _between_lights(hypnogram.stages, hypnogram, in_bed_s)
-    trusted = np.where(hypnogram.artefacts, UNSCORED, hypnogram.stages)
+    stages = _between_lights(hypnogram.stages_or_sleep, hypnogram, in_bed_s)
+    trusted = np.where(hypnogram.artefacts, UNSCORED, hypnogram.stages_or_sleep)
     trusted = _between_lights(trusted, hypnogram, in_bed_s)
     found = _aasm(stages, trusted, hypnogram.classes)
     found |= _of_sleep_period(stages, trusted, hypnogram.classes)
     found["file_duration_min"] = _MINUTES * len(hypnogram.stages)
     if _misses_rem(hypnogram):
         found |= {key: None for key in found if key.startswith(_NEED_REM)}
+    unstaged = np.sum(stages == len(hypnogram.classes))
+    if unstaged > max(_MOST_UNSTAGED, _MOST_UNSTAGED_SHARE * len(stages)):
+        found |= {key: None for key in found if key.startswith(_NEED_STAGES)}
     if hypnogram.starts_asleep:
         found |= dict.fromkeys(_NEED_BEDTIME)
     return found | signal_statistics(hypnogram)
@@ -187,7 +193,7 @@ def _latency(trusted: np.ndarray, classes: Sequence[str], name: str) -> float | 
 def _aasm(stages: np.ndarray, trusted: np.ndarray, classes: Sequence[str]) -> Statistics:
     minutes = {name: _MINUTES * int(np.sum(stages == i)) for i, name in enumerate(classes)}
     period = _sleep_period(trusted)
-    total_min, asleep_min = _MINUTES * len(stages), sum(minutes.values()) - minutes["W"]
+    total_min, asleep_min = _MINUTES * len(stages), _MINUTES * int(np.sum(stages > Stage.W))
     is_wake, sleeps = stages == Stage.W, period.stop > 0
     found: Statistics = {
         "aasm_trt_min": total_min,
@@ -203,7 +209,7 @@ def _aasm(stages: np.ndarray, trusted: np.ndarray, classes: Sequence[str]) -> St
         found[f"aasm_{name.lower()}_min"] = minutes[name]
         share = 100 * minutes[name] / asleep_min if asleep_min else None
         found[f"aasm_{name.lower()}_percent"] = share
-    found["aasm_unscored_min"] = total_min - sum(minutes.values())
+    found["aasm_unscored_min"] = total_min - asleep_min - minutes["W"]
     # An unscored epoch does not cut one awakening into two.
     awake = is_wake[period][stages[period] != UNSCORED]
     found["awakenings"] = int(np.sum(awake[1:] & ~awake[:-1])) if sleeps else None

@@ -7,6 +7,7 @@ import pytest
 
 from sleepjax import read_hypnogram
 from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.evaluation.periods import find_periods
 from sleepjax.evaluation.statistics import KEYS, night_statistics, transitions
 
 NIGHT = Hypnogram("night", np.array([2, 0, 0, 0, 1, 3, 0, 4, 0, 0, 2, 2]))
@@ -83,3 +84,28 @@ def test_statistics_equal_yasas_on_real_hypnograms(real):
         assert [ours[name] for name in shares] == pytest.approx(
             [theirs[name] for name in shares.values()], abs=0.01
         )
+
+
+def test_sleep_of_no_exact_stage_counts_as_sleep_but_as_no_stage(tmp_path):
+    states = ["Wake"] * 10 + ["Indeterminate sleep"] * 4 + ["Active sleep"] * 30
+    (tmp_path / "baby.txt").write_text("\n".join([*states, *["Quiet sleep"] * 56]))
+    with pytest.warns(UserWarning, match="no exact stage"):
+        baby = read_hypnogram(tmp_path / "baby.txt")
+    keys = ("tst", "sleep_latency", "rem", "nrem", "unscored")
+    for hypnogram in (baby, baby.moved(600, baby.origins)):
+        assert [night_statistics(hypnogram)[f"aasm_{k}_min"] for k in keys] == [45, 5, 15, 28, 0]
+    assert baby.in_classes(2).counts == {"W": 10, "Sleep": 90, "unscored": 0}
+
+
+def test_one_night_without_stages_among_many_has_a_row_without_them(tmp_path):
+    rows = ["start,end,stage"]
+    for day in range(1, 14):
+        names = ["AsleepUnspecified"] if day == 5 else ["AsleepCore", "AsleepDeep", "AsleepREM"] * 2
+        for hour, name in enumerate(names):
+            rows.append(f"2024-02-{day:02} 0{hour}:00:00,2024-02-{day:02} 0{hour + 1}:00:00,{name}")
+    (tmp_path / "export.csv").write_text("\n".join(rows))
+    with pytest.warns(UserWarning, match="no exact stage"):
+        export = read_hypnogram(tmp_path / "export.csv")
+    nights = [night_statistics(period.of(export)) for period in find_periods(export)]
+    found = [(night["aasm_tst_min"], night["aasm_deep_min"]) for night in nights]
+    assert found == [(360, 120)] * 4 + [(60, None)] + [(360, 120)] * 8

@@ -56,7 +56,8 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     if classes == len(Stage):
         unknown = {row.name for row in others} - meanings.keys()
         meanings |= codes.typed_as_numbers(source, unknown, set(meanings.values()))
-    meanings, classes = _with_vague_labels(source, spans, named, meanings, classes)
+    vague = [span for span in spans if span.name in named and span.name not in meanings]
+    meanings, classes = _with_vague_labels(source, spans, vague, named, meanings, classes)
     _check_unknown_labels(source, spans, meanings)
     taken = {row for row in rows if not is_event(row.name)}
     lights_on = [s for s in spans if is_lunas_l(s.name) and meanings.get(s.name) == UNSCORED]
@@ -83,6 +84,7 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
         classes=STAGE_SETS[classes if staged else len(Stage)],
         empty_lines=source.empty_lines,
         bouts=_bouts(rows, ends_s, merged_stages(stages, len(Stage), classes), offset_s),
+        unstaged_s=tuple((span.onset_s, span.onset_s + span.duration_s) for span in vague),
     )
 
 
@@ -103,13 +105,18 @@ def _covered_s(spans: list[Event], labels: Collection[str]) -> tuple[float, bool
 
 
 def _with_vague_labels(
-    source: Marks, spans: list[Event], named: dict[str, int], meanings: dict[str, int], classes: int
+    source: Marks,
+    spans: list[Event],
+    vague_spans: list[Event],
+    named: dict[str, int],
+    meanings: dict[str, int],
+    classes: int,
 ) -> tuple[dict[str, int], int]:
     """Adds the meaning of labels such as "Asleep" in a file that also has finer stages.
 
-    A few such epochs are unscored. If there are many, the classes are merged until they fit.
+    A few such epochs get no stage. If there are many, the classes are merged until they fit.
     """
-    vague = dict.fromkeys(s.name for s in spans if s.name in named and s.name not in meanings)
+    vague = dict.fromkeys(span.name for span in vague_spans)
     if not vague:
         return meanings, classes
     covered_s, is_much = _covered_s(spans, vague)
@@ -118,7 +125,7 @@ def _with_vague_labels(
         f"and covers {covered_s / 60:g} min"
     )
     if not is_much:
-        warn(f"{cause}. Those epochs are unscored, and do not count as sleep.")
+        warn(f"{cause}. It counts as sleep, but not as any stage.")
         return meanings | dict.fromkeys(vague, UNSCORED), classes
     classes = min(classes, *(_CLASSES_WITH[named[label]] for label in vague))
     warn(f"{cause}, so all stages are merged into {listing(STAGE_SETS[classes])}.")
