@@ -1,11 +1,12 @@
 """Scores real nights with the pretrained models, whole and in pieces that stand in for naps.
 
-    python -m benchmarks.pretrained naps NIGHTS
+    python -m benchmarks.pretrained shipped NIGHTS OTHER_PEOPLE
+    python -m benchmarks.pretrained live NIGHTS
     python -m benchmarks.pretrained recipes NIGHTS OTHER_PEOPLE
 
-`naps` tests the models as they ship. `recipes` trains Nightjar on one night and tests it on the
-other, both ways and over three seeds. It does so with and without half of the other people, whose
-recordings have only wake and N3.
+`shipped` tests the models as they ship, and `live` does so through a stream. `recipes` trains
+Nightjar on one night and tests it on the other, both ways and over three seeds. It does so with and
+without half of the other people, whose recordings have only wake and N3.
 """
 
 import collections
@@ -54,12 +55,14 @@ def in_words(confusions: list[np.ndarray]) -> str:
         f"{name} {recall:.2f}" for name, recall in zip(STAGES, recalls, strict=True)
     )
     called_rem = total[:, Stage.REM].sum() / len(confusions)
-    kappa = f"{np.mean(kappas):.3f} ± {np.std(kappas):.3f}"
+    kappa = f"{np.mean(kappas):.3f}"
+    if len(kappas) > 1:
+        kappa += f" ± {np.std(kappas):.3f}"
     return f"κ {kappa}; recall {by_stage}; {called_rem:.0f} called REM"
 
 
 def confusion_on(
-    stager: sleepjax.Stager, folder: str | Path, pieces: Pieces | None = None
+    stager: sleepjax.Stager, folder: str | Path, pieces: Pieces | None = None, live: bool = False
 ) -> np.ndarray:
     """Returns the pooled confusion matrix of a folder's recordings, or of their pieces."""
     total = np.zeros((len(STAGES), len(STAGES)), int)
@@ -72,17 +75,32 @@ def confusion_on(
         for first in range(0, len(truth) - cut.epochs + cut.step, cut.step):
             some = slice(first, first + cut.epochs)
             if np.mean(truth[some] == Stage.N3) >= cut.least_n3:
-                night = stager.score(samples[some].ravel(), rate_hz=channel.rate_hz, unit="a.u.")
-                total += confusion_matrix(truth[some], night.stages, len(STAGES))
+                stages = _stages(stager, samples[some].ravel(), channel.rate_hz, live)
+                total += confusion_matrix(truth[some], stages, len(STAGES))
     return total
 
 
-def naps(nights: str) -> None:
-    for model in (*PRETRAINED, None):
-        stager = sleepjax.Stager(model)
-        for name, pieces in CUTS.items():
-            confusion = confusion_on(stager, nights, pieces)
-            print(f"{model or 'default'}, {name}: {in_words([confusion])}", flush=True)
+def _stages(stager: sleepjax.Stager, eeg: np.ndarray, rate_hz: float, live: bool) -> np.ndarray:
+    if live:
+        return np.array([epoch.stage for epoch in stager.stream(rate_hz, "a.u.").push(eeg)])
+    return stager.score(eeg, rate_hz=rate_hz, unit="a.u.").stages
+
+
+def _report(tests: dict[str, tuple[str, Pieces | None]], live: bool) -> None:
+    for models in (*([name] for name in PRETRAINED), PRETRAINED[1:], PRETRAINED):
+        stager = sleepjax.Stager(models)
+        for name, (folder, pieces) in tests.items():
+            confusion = confusion_on(stager, folder, pieces, live)
+            print(f"{' and '.join(models)}, {name}: {in_words([confusion])}", flush=True)
+
+
+def shipped(nights: str, others: str) -> None:
+    tests = {name: (nights, pieces) for name, pieces in CUTS.items()}
+    _report(tests | {"other people": (others, None)}, live=False)
+
+
+def streamed(nights: str) -> None:
+    _report({"whole": (nights, None), "half hours": (nights, HALF_HOURS)}, live=True)
 
 
 def _link_halves(folder: Path, **sources: str) -> None:
@@ -132,4 +150,4 @@ def recipes(nights: str, others: str) -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     sleepjax.tune_process()
-    {"naps": naps, "recipes": recipes}[sys.argv[1]](*sys.argv[2:])
+    {"shipped": shipped, "live": streamed, "recipes": recipes}[sys.argv[1]](*sys.argv[2:])
