@@ -19,13 +19,18 @@ BY_CLASS = ("accuracy", "sensitivity", "specificity", "ppv", "npv")
 
 @dataclasses.dataclass(frozen=True)
 class ComparedNight:
-    """Two hypnograms of the same epochs and classes. A consensus has `weights`."""
+    """Two hypnograms of the same epochs and classes. A consensus has `weights`.
+
+    A nap of a multiple sleep latency test has the whole test's results in `mslt`, as the
+    reference's and the test's.
+    """
 
     subject: str
     reference: Hypnogram
     test: Hypnogram
     in_bed_s: tuple[float | None, float | None] | None = None
     weights: np.ndarray | None = None
+    mslt: tuple[Statistics, Statistics] = ({}, {})
 
     @property
     def confusion(self) -> np.ndarray:
@@ -54,6 +59,7 @@ class PanelNight:
     """A night compared with one or several equally valid references. It averages the results."""
 
     comparisons: Sequence[ComparedNight]
+    mslt: tuple[Statistics, Statistics] = ({}, {})
 
     @property
     def subject(self) -> str:
@@ -138,7 +144,8 @@ def agreement_of(nights: Mapping[str, ComparedNight | PanelNight]) -> dict[str, 
     by_night = {
         name: _named(scores[i], by_class[i], classes)
         | {"subject": subjects[i], "epochs": round(confusions[i].sum())}
-        | dict(zip(("reference", "test"), statistics[i], strict=True))
+        | {"reference": statistics[i][0] | each[i].mslt[0]}
+        | {"test": statistics[i][1] | each[i].mslt[1]}
         for i, name in enumerate(nights)
     }
     limits = {}

@@ -28,6 +28,7 @@ from sleepjax.evaluation.periods import find_periods, overlap_s
 _NEAR_S = 15 * 60  # Time zones lie half an hour apart, with hardly an exception.
 # The stages settle a time zone if their kappa is so much higher than in any other zone.
 _CLEAR_KAPPA, _FEWEST_EPOCHS = 0.15, 120
+_BETTER_KAPPA = 0.05  # Less evidence is needed for what a file states.
 
 
 def on_one_clock(
@@ -79,9 +80,24 @@ def _with_one_origin(hypnogram: Hypnogram, among: Sequence[Hypnogram]) -> Hypnog
     origin = min(
         hypnogram.starts, key=lambda own: min((abs(_later_s(own, o)) for o in others), default=0)
     )
-    if any(isinstance(each, Elapsed) for each in hypnogram.starts):
-        origin = Elapsed()
+    if _may_be_elapsed(hypnogram):
+        origin = _midnight_or_elapsed(hypnogram, among)
     return dataclasses.replace(hypnogram, origins=(origin,))
+
+
+def _may_be_elapsed(hypnogram: Hypnogram) -> bool:
+    return any(isinstance(each, Elapsed) for each in hypnogram.starts)
+
+
+def _midnight_or_elapsed(hypnogram: Hypnogram, among: Sequence[Hypnogram]) -> Origin:
+    """A start at midnight usually stands for an unknown one, unless the stages confirm it."""
+    clocks = (each for each in hypnogram.starts if not isinstance(each, Elapsed))
+    for midnight, other in itertools.product(clocks, among):
+        if not _may_be_elapsed(other):
+            by_clock = hypnogram.moved(_later_s(midnight, other.starts[0]), other.origins)
+            if _kappa(other, by_clock) > max(_kappa(other, hypnogram), 0) + _BETTER_KAPPA:
+                return midnight
+    return Elapsed()
 
 
 def _earliest(hypnograms: Sequence[Hypnogram]) -> Hypnogram | None:

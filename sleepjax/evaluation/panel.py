@@ -19,12 +19,13 @@ from sleepjax.evaluation.periods import (
     Period,
     Span,
     find_periods,
+    latency_tests,
     merged,
     nap_tests,
     overlap_s,
     scored_spans,
 )
-from sleepjax.evaluation.statistics import InBed
+from sleepjax.evaluation.statistics import InBed, mslt_statistics
 
 GivenLights = tuple[str | None, str | None]
 Outcome = ComparedNight | PanelNight | SleepjaxError
@@ -77,7 +78,20 @@ def against_panel(
             notes += bridged
         except SleepjaxError as error:
             outcomes.append(error)
-    return outcomes, notes
+    return _with_latency_tests(periods, outcomes), notes
+
+
+def _with_latency_tests(periods: Sequence[Period], outcomes: list[Outcome]) -> list[Outcome]:
+    """Adds the results of each multiple sleep latency test of which all naps were compared."""
+    if not nap_tests(periods):
+        return outcomes
+    nights = {n: each for n, each in enumerate(outcomes) if not isinstance(each, SleepjaxError)}
+    pairs = [nights[n].statistics if n in nights else ({}, {}) for n in range(len(periods))]
+    for test in latency_tests(periods, [reference for reference, _ in pairs]):
+        references, tests = zip(*(pairs[number] for number in test), strict=True)
+        mslt = mslt_statistics(references), mslt_statistics(tests)
+        nights |= {number: dataclasses.replace(nights[number], mslt=mslt) for number in test}
+    return [nights.get(number, each) for number, each in enumerate(outcomes)]
 
 
 def _compared(

@@ -16,7 +16,7 @@ import numpy as np
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
 from sleepjax.core.origin import Zoned, seconds_of_day, time_of_day
-from sleepjax.evaluation.statistics import NAP_MIN, InBed
+from sleepjax.evaluation.statistics import NAP_MIN, InBed, Statistics
 
 Span = tuple[float, float]
 Dark = tuple[float | None, float | None]  # From lights off to lights on. An unknown end is None.
@@ -99,6 +99,20 @@ def nap_tests(periods: Sequence[Period]) -> list[range]:
         for series in _short_series(spans, 0)
         if len(series) >= _FEWEST_NAPS or (are_marked and len(series) == len(periods))
     ]
+
+
+def latency_tests(periods: Sequence[Period], found: Sequence[Statistics]) -> list[range]:
+    """Returns those series of naps that have sleep latencies, given each period's statistics.
+
+    Without lights, naps that mostly start with sleep are a wearable's, and no test.
+    """
+    tests, key = [], "aasm_sleep_latency_min"
+    for test in nap_tests(periods):
+        if all(key in found[n] and not periods[n].starts_asleep for n in test):
+            at_once = sum(found[n][key] == 0 for n in test)
+            if all(periods[n].lights for n in test) or 2 * at_once <= len(test):
+                tests.append(test)
+    return tests
 
 
 def with_other_periods(reference: Hypnogram, predicted: Hypnogram, lights: Lights) -> Lights:

@@ -27,9 +27,20 @@ def agreement_section(agreement: dict[str, Any], classes: Sequence[str]) -> dict
     agreement = agreement | {"statistics": limits, "subjects": len(subjects)}
     return agreement | {
         "labels": labels,
+        "latency_tests": _latency_tests(agreement["nights"]),
         "confusion": confusion_chart(agreement["pooled"]["confusion"], list(classes)),
         "plots": _bland_altman_plots(agreement, drawn) if drawn else None,
     }
+
+
+def _latency_tests(nights: dict[str, Any]) -> dict[str, Any]:
+    """Returns the first nap of each multiple sleep latency test, by its name."""
+    firsts, left = {}, 0
+    for name, night in nights.items():
+        if not left and (left := night["reference"].get("mslt_naps", 0)):
+            firsts[name] = night
+        left = max(0, left - 1)
+    return firsts
 
 
 def _with_counts(agreement: dict[str, Any], key: str) -> dict[str, Any]:

@@ -79,3 +79,25 @@ def test_score_reports_each_nap_and_applies_corrections(cli, trained, tmp_path):
     )
     assert cli(*words)[0] == 0 and column(out, "aasm_tst_min") == ["1"]
     assert [each.name for each in out.glob("*.json")] == ["mslt.statistics.json"]
+
+
+def test_agreement_compares_the_results_of_a_sleep_latency_test(cli, tmp_path):
+    for side, latencies_s, first_sleep in (
+        ("ref", (120, 300, 480), "REM"),
+        ("dev", (60,) * 3, "N2"),
+    ):
+        rows = ["onset,duration,stage"]
+        for start_s, latency_s in zip((0, 7200, 14400), latencies_s, strict=True):
+            rows += [f"{start_s},{latency_s},W", f"{start_s + latency_s},300,{first_sleep}"]
+            rows.append(f"{start_s + latency_s + 300},{900 - latency_s},N1")
+        (tmp_path / side).mkdir()
+        (tmp_path / side / "ann.csv").write_text("\n".join(rows))
+    sides = ("--reference", tmp_path / "ref", "--test", tmp_path / "dev")
+    assert cli("agreement", *sides, "--out", tmp_path / "out")[0] == 0
+    keys = ("mslt_mean_sleep_latency_min", "mslt_sleep_onset_rem_periods")
+    found = [
+        [float(row[f"{key}_{side}"]) for key in keys for side in ("reference", "test")]
+        for row in rows_of(tmp_path / "out/agreement.csv")
+    ]
+    assert found == [[5, 1, 3, 0]] * 3
+    assert (tmp_path / "out/agreement.html").read_text().count("<td>ann.period") == 1

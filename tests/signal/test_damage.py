@@ -135,6 +135,17 @@ def test_steps_that_hide_the_signal_leave_it_unscored(eeg):
     assert not found.usable.any() and "resolution" in warnings and "physical range" in warnings
 
 
+def test_steps_of_half_a_standard_deviation_are_repaired(eeg):
+    step = 0.5 * np.percentile(eeg.reshape(-1, 200).std(axis=1), 25)
+    assert "rounding noise was filtered out" in offline(np.round(eeg / step) * step)[1]
+
+
+def test_a_loose_electrode_between_the_rails_is_no_coarse_signal(eeg):
+    eeg = eeg.clip(-250, 250)
+    eeg[: 10 * SIZE] = 250 * signal.square(np.arange(10 * SIZE) / 40)
+    assert "resolution" not in offline(eeg)[1]
+
+
 def test_eight_bits_are_left_as_they_are(eeg):
     stored = np.round(np.clip(eeg / 2, -125, 125) / 0.98).astype("f4") * np.float32(0.98)
     found, warnings = offline(stored)
@@ -192,6 +203,14 @@ def test_a_wrong_rate_is_an_error_that_names_the_true_one(stated_hz):
 def test_theta_beside_a_line_near_half_the_mains_is_no_wrong_rate(person):
     recording = simulate_night(person, 1.0, population=1000, variety=1.0, edition=2)[0]
     assert offline(recording.channels[0].load(), 100)[0].usable.all()
+
+
+def test_a_notch_at_twice_the_mains_frequency_stops_a_recording_without_any_rhythm():
+    noise = 20 * signal.lfilter([1], [1, -0.9], np.random.default_rng(0).normal(size=40 * 3840))
+    notched = signal.lfilter(*signal.iirnotch(50, 10, fs=128), noise)
+    assert offline(notched, 128)[0].usable.all() and offline(noise, 256)[0].usable.all()
+    with pytest.raises(SleepjaxError, match="notch of the mains filter lies at 100 Hz"):
+        offline(notched, 256)
 
 
 def test_there_are_ways_past_a_doubtful_rate(monkeypatch):

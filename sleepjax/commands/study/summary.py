@@ -13,7 +13,7 @@ from sleepjax.core.origin import clock_text
 from sleepjax.datasets.finding.stored import SUMMARY, by_period
 from sleepjax.datasets.subject_table import Row
 from sleepjax.evaluation import lights, statistics
-from sleepjax.evaluation.periods import Period, nap_tests
+from sleepjax.evaluation.periods import Period, latency_tests
 from sleepjax.io.hypnogram_exports import EXPORTS, Files
 
 Summary = dict[str, Any]
@@ -53,21 +53,11 @@ def measured(
                 "transitions": statistics.transitions(period.of(hypnogram), period.lights),
             }
         )
-    for test in nap_tests(periods):
-        naps = [found[number] for number in test]
-        if _have_latencies([periods[number] for number in test], naps):
-            of_test = statistics.mslt_statistics(naps)
-            for number in test:
-                summaries[number] |= of_test | {"mslt_periods": [n + 1 for n in test]}
+    for test in latency_tests(periods, found):
+        of_test = statistics.mslt_statistics([found[number] for number in test])
+        for number in test:
+            summaries[number] |= of_test | {"mslt_periods": [n + 1 for n in test]}
     return summaries
-
-
-def _have_latencies(naps: Sequence[Period], found: Sequence[statistics.Statistics]) -> bool:
-    """Without lights, naps that mostly start with sleep are a wearable's, and no test."""
-    if "aasm_sleep_latency_min" not in found[0] or any(nap.starts_asleep for nap in naps):
-        return False
-    at_once = sum(each["aasm_sleep_latency_min"] == 0 for each in found)
-    return all(nap.lights for nap in naps) or 2 * at_once <= len(naps)
 
 
 def _place_of(hypnogram: Hypnogram, period: Period, number: int) -> Summary:

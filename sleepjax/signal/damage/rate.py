@@ -7,6 +7,7 @@ that lies at the wrong place, and the mark of the mains: its hum, or the notch o
 import dataclasses
 import os
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
@@ -114,9 +115,12 @@ def judge(
         mains = _mains_mark(typical, factor, rate_hz)
         peak_hz, is_clear = _moved_rhythm(heights, bursting, typical, factor)
         # Theta and a line at 25 or 30 Hz are both common, so half a rate needs a clear peak.
-        if not (is_clear or (mains and peak_hz and factor > 1)):
+        is_confirmed = bool(mains and peak_hz) and factor > 1
+        # Lamps hum at twice the mains frequency, but no recorder has its only notch there.
+        has_moved_notch = bool(mains and mains.is_notch) and factor > 1
+        if not (is_clear or is_confirmed or (has_moved_notch and factor == 2)):
             continue
-        is_settled = bool(mains) and is_clear
+        is_settled = bool(mains and is_clear) or (is_confirmed and has_moved_notch)
         # Some minutes of a drowsy person's theta look like slowed spindles.
         if factor < 1 and not is_settled and len(spectra) < _LEAST_EPOCHS_FOR_HALF:
             continue
@@ -126,11 +130,14 @@ def judge(
         # Infants and some patients do have only slow rhythms, so these alone prove nothing.
         if factor < 1 and not (mains or bpm < _USUAL_BPM[0] or rate_hz <= _LOW_RATE_HZ):
             continue
-        evidence = [
-            f"its alpha or spindle peak lies at {peak_hz:.0f} Hz, not {peak_hz / factor:.0f}"
-        ]
+        evidence = []
+        if peak_hz:
+            usual_hz = peak_hz / factor
+            evidence.append(
+                f"its alpha or spindle peak lies at {peak_hz:.0f} Hz, not {usual_hz:.0f}"
+            )
         if mains:
-            evidence.append(mains)
+            evidence.append(mains.text)
         if bpm > 0:
             evidence.append(f"the ECG shows {bpm:.0f} beats a minute")
         suspicions.append(WrongRate(rate_hz, rate_hz / factor, ", and ".join(evidence), is_settled))
@@ -178,8 +185,13 @@ def _peak_heights(spectra: np.ndarray) -> np.ndarray:
     return ndimage.convolve1d(on_grid, np.convolve(kernel, np.ones(3) / 3), axis=1, mode="nearest")
 
 
-def _mains_mark(spectrum: np.ndarray, factor: float, rate_hz: float) -> str:
-    """Describes the hum or the notch at `factor` times a mains frequency, if there is one."""
+class _MainsMark(NamedTuple):
+    text: str
+    is_notch: bool
+
+
+def _mains_mark(spectrum: np.ndarray, factor: float, rate_hz: float) -> _MainsMark | None:
+    """Returns the hum or the notch at `factor` times a mains frequency, if there is one."""
     hertz = np.arange(len(spectrum)) / _WINDOW_S
 
     def around(centre_hz: float, width_hz: float) -> np.ndarray:
@@ -192,14 +204,15 @@ def _mains_mark(spectrum: np.ndarray, factor: float, rate_hz: float) -> str:
         depth_db = np.median(around(10 * factor, factor)) - np.median(around(0.8 * at_hz, factor))
         if factor != 1 and depth_db > _STOPBAND_DB:
             continue
+        place = f"lies at {at_hz:g} Hz, not {mains_hz}"
         harmonics = np.outer(_MAINS_HZ, np.arange(1, 6))
         aliases = np.abs((harmonics + rate_hz / 2) % rate_hz - rate_hz / 2)
         is_alias = factor != 1 and np.any((np.abs(aliases - at_hz) < 1) & (harmonics != at_hz))
         is_line = around(at_hz, 0.5).max() - np.median(around(at_hz, 4)) > _LINE_DB
         if is_line and not is_alias:
-            return f"the mains hum lies at {at_hz:g} Hz, not {mains_hz}"
+            return _MainsMark(f"the mains hum {place}", is_notch=False)
         if 1.2 * at_hz <= hertz[-1]:
             flanks = [np.median(around(side * at_hz, 0.04 * at_hz)) for side in (0.85, 1.15)]
             if min(flanks) - around(at_hz, 0.02 * at_hz).min() > _NOTCH_DB:
-                return f"the notch of the mains filter lies at {at_hz:g} Hz, not {mains_hz}"
-    return ""
+                return _MainsMark(f"the notch of the mains filter {place}", is_notch=True)
+    return None

@@ -12,9 +12,9 @@ import numpy as np
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.signal.damage import epochwise
 
-# Steps in SDs of a quiet epoch. Scores begin to change at 0.7, and fail from 1.5. With the noise
-# removed, they fail from 2.6. Recorders with 8 bits have steps of 0.1 to 0.2.
-_NOTICEABLE, _HARMFUL, _HOPELESS = 0.2, 0.7, 2.5
+# Steps in SDs of a quiet epoch. REM can turn into wake from 0.35, and all stages fail from 1.5.
+# With the noise removed, they fail from 2.6. Recorders with 8 bits have steps of 0.1 to 0.2.
+_NOTICEABLE, _HARMFUL, _HOPELESS = 0.2, 0.35, 2.5
 _QUIET_PERCENTILE = 75
 _HOPELESS_EPOCH = 4.0
 _WINDOW_S = 2
@@ -24,6 +24,7 @@ _OVERSUBTRACTION = 1.3
 # Where only noise is left, the spectrum is continued as that of a sleeping EEG would be.
 _KNEE_HZ, _FALL = 8, 1.5
 _EPOCHS_AT_ONCE = 60
+_SAMPLES_SEEN, _MOST_COARSE_LEVELS = 100_000, 16
 
 
 class Coarse(NamedTuple):
@@ -49,6 +50,8 @@ def refine(
     # A derivation has the noise of both its channels.
     squares = (epochwise.measure(_steps, part, rate_hz, among)[0] ** 2 for part in parts)
     steps = np.sqrt(np.sum(list(squares), axis=0))
+    if (steps > 0).any():
+        steps[_are_between_rails(steps, parts[0])] = 0
     if not (steps > 0).any():
         return None
     sizes = steps / epochwise.measure(_deviations, samples, rate_hz, steps > 0)[0].clip(1e-30)
@@ -65,6 +68,13 @@ def refine(
             quiet = _without_noise(samples[wider], rate_hz, np.median(steps[first:end]))
             refined[own] = quiet[own.start - wider.start : own.stop - wider.start]
     return Coarse(refined, repaired, hopeless, float(np.median(steps[coarse])))
+
+
+def _are_between_rails(steps: np.ndarray, samples: np.ndarray) -> np.ndarray:
+    """Returns a mask of the epochs in which a loose electrode jumps across the whole range."""
+    some = samples[:: max(1, len(samples) // _SAMPLES_SEEN)]
+    has_fine_steps = len(np.unique(some)) > _MOST_COARSE_LEVELS
+    return has_fine_steps & (steps > 0.9 * (np.nanmax(some) - np.nanmin(some)))
 
 
 def _steps(epochs: np.ndarray) -> np.ndarray:
