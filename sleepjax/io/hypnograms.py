@@ -18,7 +18,7 @@ from sleepjax.io.recordings import (
     read_recording,
     suffix_of,
 )
-from sleepjax.io.tables import cells, formats, generic
+from sleepjax.io.tables import cells, formats, table
 
 _XML_SUFFIXES = (".xml", ".rml")
 _SUFFIXES = (
@@ -87,6 +87,6 @@ def _read_marks(file: Path, options: Options) -> Marks:
     if suffix in wfdb_notes.SUFFIXES:
         return wfdb_notes.read_marks(file)
     if suffix == ".xlsx":
-        return generic.read_table(file, cells.read_rows(file), options)
+        return table.read_table(file, cells.read_rows(file), options)
     text = cells.read_text(file)
     return with_header(formats.read_text_marks(file, text, options), text)

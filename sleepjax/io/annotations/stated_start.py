@@ -7,10 +7,8 @@ import re
 from sleepjax.core.origin import (
     ELAPSED,
     Clock,
-    Dated,
     Elapsed,
     Origin,
-    Zoned,
     is_real_date,
     seconds_of_day,
     time_of_day,
@@ -18,13 +16,12 @@ from sleepjax.core.origin import (
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.marks import Marks
 from sleepjax.io.tables.dates import possible_dates
-from sleepjax.io.tables.times import parse_clock
+from sleepjax.io.tables.times import NUMERIC_DATE, origin_at, parse_clock
 
-_DATE = r"\d{1,4}[./-]\d\d?[./-]\d{1,4}"
 # Such as Domino's "Start Time:" and RemLogic's "Recording Date:".
 _FIELD = r'^[#" ]*(?:(?:recording|study|start)[ _]?)+{}"?[:=,;\t][ \t,;"]*({})'
 _START = re.compile(_FIELD.format("(?:start|(?:date[ _/]?)?time)", r'\d[^,;"\t\r\n]*'), re.I | re.M)
-_DAY = re.compile(_FIELD.format("date", _DATE), re.I | re.M)
+_DAY = re.compile(_FIELD.format("date", NUMERIC_DATE), re.I | re.M)
 
 
 def started_at(text: str) -> tuple[Origin, ...]:
@@ -33,13 +30,9 @@ def started_at(text: str) -> tuple[Origin, ...]:
     # Writers that do not know the start put midnight.
     if clock is None or clock.is_elapsed or not clock.seconds:
         return ELAPSED
-    time, offset_s = time_of_day(clock.seconds), clock.utc_offset_s
-    moments = [datetime.datetime.combine(date, time) for date in _dates(clock.date)]
-    stated: tuple[Origin, ...] = tuple(map(Dated, moments))
-    if offset_s is not None:
-        zone = datetime.timezone(datetime.timedelta(seconds=offset_s))
-        stated = tuple(Zoned(moment.replace(tzinfo=zone)) for moment in moments)
-    return (Elapsed(stated or (Clock(time),)),)
+    start_s = clock.seconds % DAY_S
+    stated = tuple(origin_at(date, start_s, clock.utc_offset_s) for date in _dates(clock.date))
+    return (Elapsed(stated or (Clock(time_of_day(start_s)),)),)
 
 
 def with_header(marks: Marks, text: str) -> Marks:
@@ -55,19 +48,18 @@ def with_header(marks: Marks, text: str) -> Marks:
     if not isinstance(origin, Clock):
         return marks
     # The first stage may follow midnight. A date alone is taken for that of the evening.
-    began_s = clock.seconds if clock else DAY_S / 2
-    is_next_day = began_s - seconds_of_day(origin.time) > (DAY_S / 2 if clock else DAY_S / 4)
-    stated = tuple(
-        Dated(datetime.datetime.combine(date, origin.time) + datetime.timedelta(days=days))
-        for days in ((0,) if not is_next_day else (1,) if clock else (1, 0))
-        for date in _dates(clock.date if clock and clock.date else day)
-    )
+    first_s = seconds_of_day(origin.time)
+    if clock:
+        days = [1] if clock.seconds - first_s > DAY_S / 2 else [0]
+    else:
+        days = [1, 0] if first_s < DAY_S / 4 else [0]
+    dates = _dates(clock.date if clock and clock.date else day)
+    stated = tuple(origin_at(date, first_s + DAY_S * later) for later in days for date in dates)
     return dataclasses.replace(marks, origins=(Clock(origin.time, stated),))
 
 
 def _dates(text: str) -> list[datetime.date]:
     """Returns each reading of a date. Anonymisers put the first of January, or zeros."""
-    dates = possible_dates(text) if text else []
-    if not all(is_real_date(date) and (date.month, date.day) != (1, 1) for date in dates):
-        return []
-    return list(dict.fromkeys(dates))
+    dates = possible_dates(text)
+    are_real = all(is_real_date(date) and (date.month, date.day) != (1, 1) for date in dates)
+    return dates if are_real else []

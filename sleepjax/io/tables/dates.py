@@ -16,13 +16,12 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, doubt, warn
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.times import moment
+from sleepjax.io.tables.times import HOUR_S, moment
 
 _ORDERS = ("%d %m %Y", "%m %d %Y", "%Y %m %d")
 _SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30)
-_HOUR_S = 3600
-_LONGEST_STAGE_S = 4 * _HOUR_S
-_LONE_S = 12 * _HOUR_S  # A row this far from all others belongs to no night.
+_LONGEST_STAGE_S = 4 * HOUR_S
+_LONE_S = 12 * HOUR_S  # A row this far from all others belongs to no night.
 _LONGEST_LONE_ROW_S = 300  # A longer row may be a whole nap.
 
 
@@ -118,7 +117,7 @@ def _steps(clocks_s: np.ndarray, lengths_s: np.ndarray) -> tuple[np.ndarray, np.
     """Returns the time to each next row by the clock alone, and whether that row follows on."""
     steps_s = (np.diff(clocks_s) + DAY_S / 2) % DAY_S - DAY_S / 2
     usual_s = np.median(steps_s)
-    is_regular = 0 < usual_s <= _HOUR_S / 4 and np.mean(np.abs(steps_s - usual_s) <= 1) > 0.5
+    is_regular = 0 < usual_s <= HOUR_S / 4 and np.mean(np.abs(steps_s - usual_s) <= 1) > 0.5
     expected_s = np.where(lengths_s[:-1] > 1, lengths_s[:-1], usual_s if is_regular else math.nan)
     return steps_s, np.abs(steps_s - expected_s) <= 1
 
@@ -157,17 +156,15 @@ def _stray_row(days: np.ndarray, clocks_s: np.ndarray, lengths_s: np.ndarray) ->
     times_s = (days - days.min()) * DAY_S + clocks_s
     steps_s, follows = _steps(clocks_s, lengths_s)
     # By day, two naps on different dates may well end and start at the same time.
-    at_night = np.abs(clocks_s[1:] % DAY_S - 14 * _HOUR_S) > 6 * _HOUR_S
+    at_night = np.abs(clocks_s[1:] % DAY_S - 14 * HOUR_S) > 6 * HOUR_S
     jumps = follows & at_night & (np.diff(days) != 0) & (np.abs(np.diff(times_s) - steps_s) > 1)
     order = np.argsort(times_s)
     gaps_s = np.diff(times_s[order], prepend=-math.inf, append=math.inf)
     lone = order[np.minimum(gaps_s[:-1], gaps_s[1:]) > _LONE_S]
     starts_s, ends_s = clocks_s % DAY_S, (clocks_s + lengths_s) % DAY_S
     for at in lone if 3 * len(lone) <= len(days) and len(lone) <= 2 else []:
-        is_brief = lengths_s[at] <= _LONGEST_LONE_ROW_S and np.median(lengths_s) in (
-            0,
-            lengths_s[at],
-        )
+        is_usual = np.median(lengths_s) in (0, lengths_s[at])
+        is_brief = is_usual and lengths_s[at] <= _LONGEST_LONE_ROW_S
         if is_brief or (starts_s[at] in ends_s and ends_s[at] in starts_s):
             return int(at)
     is_in_order = np.mean(follows) > 0.75

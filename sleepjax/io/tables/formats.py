@@ -15,11 +15,10 @@ from sleepjax.io import sidecars
 from sleepjax.io.annotations.marks import Marks, Options, one_after_another
 from sleepjax.io.annotations.vocabulary import parse_coding, stage_of
 from sleepjax.io.tables.cells import MAX_ROWS, Row, split_rows
-from sleepjax.io.tables.generic import read_table
 from sleepjax.io.tables.header import Table
 from sleepjax.io.tables.layout import Layout
 from sleepjax.io.tables.lists import along_lines
-from sleepjax.io.tables.table import read_as
+from sleepjax.io.tables.table import read_as, read_table
 from sleepjax.io.tables.times import is_time, parse_number, split_span
 
 Reader = Callable[[Path, str, Options], Marks]

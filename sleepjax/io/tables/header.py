@@ -62,6 +62,10 @@ class Table:
     def width(self) -> int:
         return min(_WIDEST, max((len(row.cells) for row in self.rows), default=0))
 
+    @property
+    def lines(self) -> list[int]:
+        return [row.line for row in self.rows]
+
     def column(self, number: int | None) -> list[str]:
         return [row.cell(number) for row in self.rows]
 

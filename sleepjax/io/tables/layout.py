@@ -13,6 +13,8 @@ from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.vocabulary import is_event, is_stage_label
 from sleepjax.io.tables.header import UNITS_S, Table
 from sleepjax.io.tables.times import (
+    HOUR_S,
+    UNIX_S,
     date_in,
     is_time,
     nearest_days,
@@ -24,7 +26,7 @@ from sleepjax.io.tables.times import (
 
 _ADD_HEADER = "Add a header row that names the columns, such as onset, duration, stage."
 _SAMPLE = 2000
-_UNIX_S, _LONGEST_ROW_S = 1e8, 6 * 3600
+_LONGEST_ROW_S = 6 * HOUR_S
 _MOST_TIME_COLUMNS = 8
 
 
@@ -139,7 +141,7 @@ def unit_of_lengths(onsets_s: np.ndarray, lengths: np.ndarray) -> float | None:
     """Returns the unit, in seconds, in which most rows last until the next row starts."""
     order = np.argsort(onsets_s, kind="stable")
     steps_s, lengths = np.diff(onsets_s[order]), lengths[order][:-1]
-    for unit_s in (1, 60, 1e-3, EPOCH_S, 3600) if len(steps_s) else ():
+    for unit_s in (1, 60, 1e-3, EPOCH_S, HOUR_S) if len(steps_s) else ():
         # Minutes and hours are rounded to two decimals.
         if np.mean(np.abs(steps_s - unit_s * lengths) <= max(1, unit_s / 200)) > 0.6:
             return unit_s
@@ -153,7 +155,7 @@ def _may_count_epochs(table: Table, times: dict[int, _Times]) -> bool:
 
 
 def _time_columns(table: Table, layout: Layout) -> dict[int, _Times]:
-    """Those that have no role yet, and hold a time in the labelled rows."""
+    """Returns the columns that have no role yet, and contain times in the labelled rows."""
     rows = [row for row in table.rows if is_stage_label(row.cell(layout.label))]
     rows = (rows or [row for row in table.rows if is_event(row.cell(layout.label))])[:_SAMPLE]
     found: dict[int, _Times] = {}
@@ -164,22 +166,21 @@ def _time_columns(table: Table, layout: Layout) -> dict[int, _Times]:
             continue
         clocks = [clock for cell in cells if (clock := parse_clock(split_span(cell)[0]))]
         if 2 * len(clocks) > len(cells):
-            in_utc = [clock.seconds - (clock.utc_offset_s or 0) for clock in clocks]
-            found[number] = _Times(np.array(nearest_days(in_utc, [0] * len(clocks))), True)
+            in_utc = np.array([clock.utc_s for clock in clocks])
+            found[number] = _Times(nearest_days(in_utc, [0] * len(clocks)), True)
             if all(c.is_short for c in clocks) and max(c.seconds for c in clocks) > 2 * DAY_S:
                 found[number] = _Times(np.array([c.seconds / 60 for c in clocks]), True)  # MM:SS
         else:
             numbers = np.array([n for n in parse_numbers(cells) if n is not None])
-            found[number] = _Times(numbers, is_clock=bool(numbers.min() > _UNIX_S))
+            found[number] = _Times(numbers, is_clock=bool(numbers.min() > UNIX_S[0]))
     return found
 
 
 def _consistent_readings(layout: Layout, times: dict[int, _Times]) -> list[Layout]:
-    """Those that explain the most columns. An onset stands before its duration or its end."""
+    """Returns the layouts that explain the most columns. An onset precedes its duration or end."""
     onsets = [number for number in times if times[number].rises]
-    by_lengths: dict[
-        tuple[float, ...], Layout
-    ] = {}  # Readings that give every row the same length are one.
+    # Readings that give every row the same length count as one.
+    by_lengths: dict[tuple[float, ...], Layout] = {}
     for onset, other in itertools.combinations(times, 2):
         first, second = times[onset], times[other]
         if first.rises and layout.duration is None and len(first.seconds) == len(second.seconds):

@@ -15,6 +15,7 @@ from sleepjax.io.annotations.marks import Marks, Options
 from sleepjax.io.annotations.tiling import to_hypnogram
 from sleepjax.io.annotations.vocabulary import fold, names_stage
 from sleepjax.io.tables.cells import MAX_BYTES, Row, read_rows
+from sleepjax.io.tables.header import Table
 from sleepjax.io.tables.lists import known_labels
 from sleepjax.io.tables.long_times import Epochs, TimeColumns, nights_in
 
@@ -128,8 +129,8 @@ def read_long_table(path: Path, options: Options) -> LongTable:
     for row in _filled_down(path, header, body, keys, (person or labels)[0], times):
         groups.setdefault(tuple(_key(row.cells[column]) for column in keys), []).append(row)
     nights: dict[str, Night] = {}
-    parts = nights_in(path, header, list(groups.values()), times, bool(labels), options)
-    for rows, own in zip(groups.values(), parts, strict=True):
+    for rows in groups.values():
+        own = nights_in(path, Table([], header, [], rows), times, bool(labels), options)
         site, subject, label = (
             [rows[0].cells[column] for column in part if rows[0].cells[column]]
             for part in (sites, person, labels)

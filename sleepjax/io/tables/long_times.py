@@ -3,7 +3,7 @@
 import datetime
 import itertools
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -14,16 +14,15 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import ELAPSED, Clock, Origin, time_of_day
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.marks import Options
-from sleepjax.io.tables import minutes
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.clock import refuse_twelve_hours, without_summer_time
 from sleepjax.io.tables.dates import read_days, rewrite_serials
-from sleepjax.io.tables.header import UNITS_S
-from sleepjax.io.tables.times import ClockTime, parse_clock, parse_numbers
+from sleepjax.io.tables.header import UNITS_S, Table
+from sleepjax.io.tables.times import HOUR_S, ClockTime, parse_clock, parse_numbers
+from sleepjax.io.tables.timing import minutes
+from sleepjax.io.tables.timing.clock import refuse_twelve_hours, without_summer_time
 
-_HOUR_S = 3600
-_BREAK_S = 6 * _HOUR_S  # A gap of this length separates two nights.
-_EVENING_S = 6 * _HOUR_S  # At most this much of a night lies before midnight.
+_BREAK_S = 6 * HOUR_S  # A gap of this length separates two nights.
+_EVENING_S = 6 * HOUR_S  # At most this much of a night lies before midnight.
 _UNITS = UNITS_S.keys() - {"epoch", "epochs"}  # "Epoch start" states no unit.
 _Value = TypeVar("_Value")
 
@@ -68,85 +67,67 @@ _Part = tuple[np.ndarray, np.ndarray | None]  # The indices of a night's rows, a
 
 
 def nights_in(
-    path: Path,
-    header: list[str],
-    groups: list[list[Row]],
-    columns: TimeColumns,
-    has_labels: bool,
-    options: Options,
-) -> list[list[Epochs]]:
-    """Returns the nights in each group of rows, whatever the order of the rows.
+    path: Path, table: Table, columns: TimeColumns, has_labels: bool, options: Options
+) -> list[Epochs]:
+    """Returns the nights in rows that agree in their subject and labels, whatever their order.
 
-    Args:
-        path: The table, for messages.
-        header: The names of its columns.
-        groups: Rows that agree in their subject and in any labels.
-        columns: The columns that give times.
-        has_labels: Whether a column such as night or visit has already separated the groups.
-        options: They may give the length of an epoch.
+    `has_labels` tells whether a column such as night or visit has already separated the nights.
     """
-    found = []
-    for rows in groups:
-        stamps = _read_stamps(path, header, rows, columns, options)
-        if stamps.clocks:
-            parts = _split_by_clock(stamps)
-        else:
-            parts = _split_by_date(path, stamps, has_labels, options.epoch_seconds or EPOCH_S)
-        found.append([_place(path, stamps, *part, options) for part in parts])
-    return found
+    epoch_s = options.epoch_seconds or EPOCH_S
+    stamps = _read_stamps(path, table, columns, epoch_s)
+    if stamps.clocks:
+        parts = _split_by_clock(stamps)
+    else:
+        parts = _split_by_date(path, stamps, has_labels, epoch_s)
+    return [_place(path, stamps, *part, options) for part in parts]
 
 
-def _read_stamps(
-    path: Path, header: list[str], rows: list[Row], columns: TimeColumns, options: Options
-) -> _Stamps:
-    def read(
-        column: int, parse: Callable[[list[str]], Sequence[_Value | None]], kind: str
-    ) -> list[_Value]:
-        values = parse([row.cells[column] for row in rows])
+def _read_stamps(path: Path, table: Table, columns: TimeColumns, epoch_s: float) -> _Stamps:
+    def complete(column: int, values: Sequence[_Value | None], kind: str) -> list[_Value]:
         if None in values:
             row = rows[values.index(None)]
             raise SleepjaxError(
-                f'{path}, line {row.line}: "{row.cells[column]}" in the column "{header[column]}" '
-                f"is not {kind}. Correct it."
+                f'{path}, line {row.line}: "{row.cells[column]}" in the column '
+                f'"{table.name(column)}" is not {kind}. Correct it.'
             )
         return [value for value in values if value is not None]
 
+    rows = table.rows
     for column in columns.duration:
-        if len({row.cells[column] for row in rows[:-1]}) > 1:
+        if len(set(table.column(column)[:-1])) > 1:
             raise SleepjaxError(
-                f'{path}: "{header[column]}" varies in the night from line {rows[0].line}. A long '
-                "table needs one row for each epoch."
+                f'{path}: "{table.name(column)}" varies in the night from line {rows[0].line}. '
+                "A long table needs one row for each epoch."
             )
     for column in (*columns.time, *columns.date):
         rewrite_serials(rows, column)
     numbers = seconds = clocks = None
     if columns.epoch:
-        numbers = np.array(read(columns.epoch[0], _whole_numbers, "the number of an epoch"))
+        whole = _whole_numbers(table.column(columns.epoch[0]))
+        numbers = np.array(complete(columns.epoch[0], whole, "the number of an epoch"))
     # A date column may have the times as well. Clock times tell more than elapsed ones.
     candidates = [c for c in (*columns.time, *columns.date) if parse_clock(rows[0].cells[c])]
     varied = [c for c in candidates if len({parse_clock(row.cells[c]) for row in rows[:4]}) > 1]
     varied = [c for c in varied if c in columns.time or not _is_midnight(rows, c)]
-    elapsed = [c for c in columns.time if c not in candidates and any(r.cells[c] for r in rows)]
+    elapsed = [c for c in columns.time if c not in candidates and any(table.column(c))]
     if varied:
-        clocks = read(
-            varied[0], lambda cells: list(map(parse_clock, cells)), "a time such as 23:10:30"
-        )
-        seconds = np.array([clock.seconds - (clock.utc_offset_s or 0) for clock in clocks])
-        lengths_s = [options.epoch_seconds or EPOCH_S] * len(rows)
-        if minutes.counts_seconds(path, header[varied[0]], clocks, lengths_s):
+        parsed = list(map(parse_clock, table.column(varied[0])))
+        clocks = complete(varied[0], parsed, "a time such as 23:10:30")
+        seconds = np.array([clock.utc_s for clock in clocks])
+        if minutes.counts_seconds(path, table.name(varied[0]), clocks, [epoch_s] * len(rows)):
             clocks, seconds = None, seconds / 60
         else:
-            refuse_twelve_hours(path, [row.line for row in rows], clocks)
-        if clocks and numbers is None and all(clock.is_short for clock in clocks):
-            seconds += minutes.dropped_seconds(seconds, np.zeros(len(rows)))
+            refuse_twelve_hours(path, table.lines, clocks)
+            if numbers is None and all(clock.is_short for clock in clocks):
+                seconds += minutes.dropped_seconds(seconds, np.zeros(len(rows)))
     elif elapsed:
-        values = np.array(read(elapsed[0], parse_numbers, "a number or a time such as 23:10:30"))
-        seconds = values * _unit_s(header[elapsed[0]], values, options.epoch_seconds or EPOCH_S)
+        counts = parse_numbers(table.column(elapsed[0]))
+        values = np.array(complete(elapsed[0], counts, "a number or a time such as 23:10:30"))
+        seconds = values * _unit_s(table.name(elapsed[0]), values, epoch_s)
     if clocks and all(clock.date for clock in clocks):
         dates = [clock.date for clock in clocks]
     elif dated := columns.date or [c for c in candidates if c not in varied]:
-        cells = (row.cells[dated[0]] for row in rows)
-        dates = [clock.date if (clock := parse_clock(cell)) else cell for cell in cells]
+        dates = [clock.date if (clock := parse_clock(c)) else c for c in table.column(dated[0])]
     else:
         dates = [""] * len(rows)
     days = _days(path, rows, dates, seconds if clocks else None)
@@ -175,7 +156,7 @@ def _unit_s(name: str, values: np.ndarray, epoch_s: float) -> float:
     if stated := [word for word in re.findall(r"[a-z]+", name.casefold()) if word in _UNITS]:
         return UNITS_S[stated[-1]]
     step = _usual_step(values) or 0
-    units_s = (1, 60, 1e-3, _HOUR_S, DAY_S, epoch_s)
+    units_s = (1, 60, 1e-3, HOUR_S, DAY_S, epoch_s)
     return next((unit_s for unit_s in units_s if abs(step * unit_s - epoch_s) < 1), 1)
 
 
@@ -252,7 +233,7 @@ def _across_summer_time(
         return seconds
     date = datetime.date.fromordinal(stamps.days[indices[0]])
     local_s, unknown_s = seconds[order] - seconds[0] // DAY_S * DAY_S, np.zeros(len(order))
-    if not np.any(np.abs(np.diff(local_s)) > _HOUR_S / 2):
+    if not np.any(np.abs(np.diff(local_s)) > HOUR_S / 2):
         return seconds
     return without_summer_time(path, local_s, unknown_s, unknown_s == 0, [date])[np.argsort(order)]
 

@@ -10,21 +10,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepjax.core.origin import time_of_day
+from sleepjax.core.origin import Dated, Origin, Zoned
 from sleepjax.core.recording import DAY_S
 
+HOUR_S = 3600
+UNIX_S = (1e8, 1e10)  # From 1973 to 2286.
 _SECONDS = re.compile(r"\s*(s|sec)$", re.I)
 SAYS_CLOCK = re.compile(r"clock|of.?day|absolut|uhrzeit|heure|hora")
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = (
-    r"\d{1,5}[./-]\d{1,3}[./-]\d{1,5}"
-    rf"|(?:[a-z]{{3,9}},? )?(?:\d\d?\.?[ /-]{_MONTH}|{_MONTH} \d\d?),?[ /-]\d{{2,5}}"
-)
+NUMERIC_DATE = r"\d{1,5}[./-]\d{1,3}[./-]\d{1,5}"  # A mistyped date may have a digit too many.
+_SPELLED_DATE = rf"(?:[a-z]{{3,9}},? )?(?:\d\d?\.?[ /-]{_MONTH}|{_MONTH} \d\d?),?[ /-]\d{{2,5}}"
+_DATE = f"{NUMERIC_DATE}|{_SPELLED_DATE}"
+# dateutil takes 23.58.03 for a date and GMT+01 for UTC-1, and it rejects 25:00:00.
 _CLOCK = re.compile(
     rf"(?:(?P<date>{_DATE})(?: at |[ T,-]+))?(?P<elapsed>0\+)?(?P<h>\d{{1,3}})"
     r"(?:(?P<mark>[:.])(?P<m>[0-5]\d)(?P=mark)(?P<s>[0-5]\d)(?:[.,:](?P<part>\d{1,9}))?"
     r"|[:h](?P<short>[0-5]\d))[\s\u202f]*(?:(?P<half>[ap])\.? ?m\.?)?\s*"
-    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-][01]\d(?::?[0-5]\d)?)?",
+    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<offset>[+-][01]\d(?::?[0-5]\d)?))?",
     re.I | re.A,
 )
 _SPAN = re.compile(
@@ -37,10 +39,14 @@ _SPAN = re.compile(
 class ClockTime(NamedTuple):
     seconds: float  # Since midnight; past a day only where it counts elapsed time.
     date: str = ""
-    utc_offset_s: int | None = None
+    utc_offset_s: float | None = None
     has_half: bool = False  # AM or PM
     is_elapsed: bool = False
     is_short: bool = False  # It has no seconds, so it may also be MM:SS.
+
+    @property
+    def utc_s(self) -> float:
+        return self.seconds - (self.utc_offset_s or 0)
 
 
 @functools.cache
@@ -51,7 +57,7 @@ def _number_pattern(point: str) -> re.Pattern[str]:
 
 
 def _with_point(cell: str, point: str) -> float | None:
-    """The number, if that is its decimal mark."""
+    """Returns the cell's number if it can be read with this decimal mark."""
     text = _SECONDS.sub("", cell[:60])
     if not _number_pattern(point).fullmatch(text):
         return None
@@ -60,13 +66,13 @@ def _with_point(cell: str, point: str) -> float | None:
 
 @functools.lru_cache(maxsize=4096)
 def parse_number(cell: str) -> float | None:
-    """One cell by itself, in which a lone comma or point is the decimal mark."""
+    """Reads one cell by itself, in which a lone comma or point is the decimal mark."""
     points = ",." if cell.rfind(",") > cell.rfind(".") else ".,"
     return next((n for point in points if (n := _with_point(cell, point)) is not None), None)
 
 
 def parse_numbers(cells: Sequence[str]) -> list[float | None]:
-    """A column of numbers, in which "1,020" may be 1.02 or 1020."""
+    """Reads a column of numbers, in which "1,020" may be 1.02 or 1020."""
     plain = [parse_number(cell) for cell in cells]
     if not any(re.search(r"[.,]\d{3}\b", cell) for cell in cells):
         return plain
@@ -81,16 +87,13 @@ def parse_numbers(cells: Sequence[str]) -> list[float | None]:
 
 
 def _groups_thousands(cells: list[str], as_decimal: np.ndarray, as_thousands: np.ndarray) -> bool:
-    marked = as_decimal != as_thousands
+    marked, steps = as_decimal != as_thousands, np.diff(as_decimal)
     if marked.all() or len(cells) < 2:
-        return len(cells) > 1 and bool(
-            np.all(np.abs(np.diff(as_decimal)) < 1) and np.ptp(as_decimal)
-        )
+        return bool(np.all(np.abs(steps) < 1) and steps.any())
     # Whoever writes 990 without decimals does not write 1.02 with a zero at its end.
     padded = any(cell.endswith("0") for cell in itertools.compress(cells, marked))
-    rises = np.all(np.diff(as_thousands) >= 0) and np.any(np.diff(as_decimal) < 0)
+    rises = np.all(np.diff(as_thousands) >= 0) and np.any(steps < 0)
     # Nor do onsets creep by fractions of a second that happen to be thousandths of whole epochs.
-    steps = np.diff(as_decimal)
     creeps = np.all(steps > 0) and np.median(steps) < 5 and np.any(steps.round(3) % 0.5)
     are_epochs = creeps and not np.any(as_thousands % 10)
     return bool(rises or are_epochs or (padded and np.any(as_decimal[~marked] >= 10)))
@@ -104,12 +107,11 @@ def parse_clock(cell: str) -> ClockTime | None:
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
     if match["zone"]:
-        digits = re.sub(r"\D", "", match["zone"]).ljust(4, "0")
-        offset_s = 3600 * int(digits[:2]) + 60 * int(digits[2:])
-        offset_s = -offset_s if "-" in match["zone"] else offset_s
+        offset = datetime.time.fromisoformat(f"00:00{match['offset'] or 'Z'}").utcoffset()
+        offset_s = offset.total_seconds() if offset else 0
     minute = int(match["m"] or match["short"])
-    seconds = 3600 * hour + 60 * minute + float(f"{match['s'] or 0}.{match['part'] or 0}")
-    is_elapsed = bool(match["elapsed"]) or (seconds >= DAY_S + 3600 and not match["short"])
+    seconds = HOUR_S * hour + 60 * minute + float(f"{match['s'] or 0}.{match['part'] or 0}")
+    is_elapsed = bool(match["elapsed"]) or (seconds >= DAY_S + HOUR_S and not match["short"])
     date, has_half, is_short = match["date"] or "", bool(match["half"]), bool(match["short"])
     return ClockTime(seconds, date, offset_s, has_half, is_elapsed, is_short)
 
@@ -121,7 +123,7 @@ def date_in(cell: str) -> str:
 
 
 def split_span(cell: str) -> tuple[str, str]:
-    """ "23:58:10-23:58:26" as its start and its end. Any other cell has no end."""
+    """Returns the start and the end of "23:58:10-23:58:26". Any other cell has no end."""
     span = _SPAN.fullmatch(cell[:120])
     return (span[1] or span[3], span[2] or span[4]) if span else (cell, "")
 
@@ -131,18 +133,22 @@ def is_time(cell: str) -> bool:
     return parse_number(cell) is not None or parse_clock(split_span(cell)[0]) is not None
 
 
-def nearest_days(
-    clocks_s: Sequence[float] | np.ndarray, durations_s: Iterable[float]
-) -> list[float]:
-    """Seconds from the first midnight, with each row on the day nearest to the row before."""
+def nearest_days(clocks_s: np.ndarray, durations_s: Iterable[float]) -> np.ndarray:
+    """Returns seconds from the first midnight, with each row nearest to the previous row's end."""
     unrolled, expected_s = [], clocks_s[0]
     for clock_s, duration_s in zip(clocks_s, durations_s, strict=True):
         unrolled.append(expected_s + math.remainder(clock_s - expected_s, DAY_S))
         expected_s = unrolled[-1] + duration_s
-    return unrolled
+    return np.array(unrolled)
 
 
 def moment(date: datetime.date, seconds: float) -> datetime.datetime:
-    """So many seconds after the date's midnight."""
-    day = date + datetime.timedelta(days=seconds // DAY_S)
-    return datetime.datetime.combine(day, time_of_day(seconds))
+    """Returns the time that lies so many seconds after the date's midnight."""
+    return datetime.datetime.combine(date, datetime.time()) + datetime.timedelta(seconds=seconds)
+
+
+def origin_at(date: datetime.date, seconds: float, utc_offset_s: float | None = None) -> Origin:
+    if utc_offset_s is None:
+        return Dated(moment(date, seconds))
+    zone = datetime.timezone(datetime.timedelta(seconds=utc_offset_s))
+    return Zoned(moment(date, seconds).replace(tzinfo=zone))

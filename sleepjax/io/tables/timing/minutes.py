@@ -12,10 +12,10 @@ from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.vocabulary import fold
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime
+from sleepjax.io.tables.times import HOUR_S, SAYS_CLOCK, ClockTime, parse_clock, split_span
+from sleepjax.io.tables.timing.reading import Reading
 
-_HOUR_S = 3600
-_LONGEST_NIGHT_S = 16 * _HOUR_S
+_LONGEST_NIGHT_S = 16 * HOUR_S
 
 
 def counts_seconds(
@@ -40,9 +40,9 @@ def counts_seconds(
         return False
     clocks_s = np.array([time.seconds for time in times])
     steps = np.abs(np.diff(clocks_s)) / 60  # In minutes, or else in seconds.
-    if np.any((np.diff(clocks_s) < -12 * _HOUR_S) & (clocks_s[:-1] < DAY_S)):
+    if np.any((np.diff(clocks_s) < -12 * HOUR_S) & (clocks_s[:-1] < DAY_S)):
         return False  # The clock passes midnight.
-    if clocks_s[0] >= 10 * _HOUR_S and np.ptp(clocks_s) < _LONGEST_NIGHT_S:
+    if clocks_s[0] >= 10 * HOUR_S and np.ptp(clocks_s) < _LONGEST_NIGHT_S:
         return False  # Elapsed time would start near zero. Some write 25:00 for 1 AM.
     if clocks_s.max() > DAY_S:
         if np.any(np.diff(clocks_s) < -DAY_S):
@@ -77,11 +77,23 @@ def rewrite_with_colons(rows: list[Row], column: int) -> None:
             row.cells[column] = cell
 
 
-def as_elapsed(cell: str) -> str:
-    """Rewrites each MM:SS in a cell as an elapsed time with hours."""
-    return re.sub(
-        r"(\d{1,3}):(\d\d)", lambda m: f"0+{int(m[1]) // 60}:{int(m[1]) % 60:02}:{m[2]}", cell
-    )
+def rewrite_with_hours(reading: Reading, role: str) -> None:
+    """Replaces the onsets and ends with elapsed hh:mm:ss, if this role's column is in MM:SS."""
+    table, layout = reading.table, reading.layout
+    times = [time for cell in reading.cells(role) if (time := parse_clock(split_span(cell)[0]))]
+    if layout.date is not None or len(times) < len(table.rows):
+        return
+    lengths_s = [length_s or reading.label_s or 0 for length_s in reading.seconds("duration")]
+    title = f"{table.name(getattr(layout, role))} {reading.unit(role)}"
+    if counts_seconds(reading.path, title, times, lengths_s):
+        for row, column in itertools.product(table.rows, (layout.onset, layout.end)):
+            if column is not None and row.cell(column):
+                row.cells[column] = re.sub(r"(\d{1,3}):(\d\d)", _as_elapsed, row.cells[column])
+
+
+def _as_elapsed(mm_ss: re.Match[str]) -> str:
+    hours, minutes = divmod(int(mm_ss[1]), 60)
+    return f"0+{hours}:{minutes:02}:{mm_ss[2]}"
 
 
 def dropped_seconds(clocks_s: np.ndarray, lengths_s: np.ndarray) -> np.ndarray:
@@ -99,9 +111,8 @@ def dropped_seconds(clocks_s: np.ndarray, lengths_s: np.ndarray) -> np.ndarray:
             return dropped_s
         lengths_s = np.full(len(clocks_s), 60 / np.ceil(np.median(rows_a_minute)))
     drift_s = np.append(0, np.cumsum(lengths_s[:-1] - steps_s))
-    for run in np.split(
-        np.arange(len(drift_s)), np.flatnonzero(np.abs(np.diff(drift_s)) >= 60) + 1
-    ):
+    breaks = np.flatnonzero(np.abs(np.diff(drift_s)) >= 60) + 1
+    for run in np.split(np.arange(len(drift_s)), breaks):
         if np.ptp(drift_s[run]) < 60:
             dropped_s[run] = drift_s[run] - drift_s[run].min()
     return dropped_s

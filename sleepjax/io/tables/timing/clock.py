@@ -6,47 +6,30 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.core.origin import (
-    ELAPSED,
-    Clock,
-    Dated,
-    Elapsed,
-    Origin,
-    Zoned,
-    is_real_date,
-    time_of_day,
-)
+from sleepjax.core.origin import ELAPSED, Clock, Elapsed, Origin, is_real_date, time_of_day
 from sleepjax.core.recording import DAY_S, check_span
 from sleepjax.io.annotations.vocabulary import fold
 from sleepjax.io.tables.dates import is_newest_first, read_days
-from sleepjax.io.tables.minutes import dropped_seconds
-from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime, moment, nearest_days
+from sleepjax.io.tables.times import HOUR_S, SAYS_CLOCK, ClockTime, moment, nearest_days, origin_at
+from sleepjax.io.tables.timing.minutes import dropped_seconds
 from sleepjax.io.time_zones import clock_changes
 
-_HOUR_S = 3600
 # A repeated hour leaves no trace only within a stage of over an hour. That is too rare to stop
 # everyone's tables on each night on which a single country turns its clocks back.
 _COMMON_ZONES = 5
-_SECOND = datetime.timedelta(seconds=1)
 _SAYS_ELAPSED = re.compile(r"elapsed|relativ|recording.?onset|ecoule|verstrichen|transcurrid")
 _UNIX_DATE = datetime.date(1970, 1, 1)
-
-
-class Onsets(NamedTuple):
-    seconds: Sequence[float]
-    origins: tuple[Origin, ...] = ELAPSED
+Onsets = tuple[np.ndarray, tuple[Origin, ...]]  # Each row's seconds, and what they count from.
 
 
 def from_unix(seconds: np.ndarray, is_stage: np.ndarray) -> Onsets:
     zero_s = _zero_s(seconds, is_stage)
-    origin = Zoned(datetime.datetime.fromtimestamp(zero_s, datetime.UTC))
-    return Onsets(_from(zero_s, seconds), (origin,))
+    return (seconds - zero_s).round(6), (origin_at(_UNIX_DATE, zero_s, utc_offset_s=0),)
 
 
 def from_clock(
@@ -69,17 +52,17 @@ def from_clock(
         are_stated: False if the durations are differences of two clock times.
         is_stage: Which rows belong to the hypnogram, as opposed to its events.
     """
+    seconds = np.array([time.seconds for time in times])
     if _SAYS_ELAPSED.search(fold(title)) or any(time.is_elapsed for time in times):
-        return Onsets([time.seconds for time in times])
-    if is_newest_first(np.array([time.seconds for time in times])):
+        return seconds, ELAPSED
+    if is_newest_first(seconds):
         rows = lines[::-1], times[::-1], durations_s[::-1], are_stated, is_stage[::-1]
-        found = from_clock(path, title, *rows)
-        return found._replace(seconds=found.seconds[::-1])
+        seconds, origins = from_clock(path, title, *rows)
+        return seconds[::-1], origins
     offsets_s = np.array([time.utc_offset_s for time in times], float)
     if re.search(r"utc|gmt", fold(title)):
         offsets_s = np.nan_to_num(offsets_s)
-    # All times are moved into the time zone of the first row.
-    seconds = np.array([time.seconds for time in times]) + np.nan_to_num(offsets_s[0] - offsets_s)
+    seconds += np.nan_to_num(offsets_s[0] - offsets_s)  # Into the time zone of the first row.
     stated_s = durations_s * are_stated
     if all(time.is_short for time in times):
         seconds[is_stage] += dropped_seconds(seconds[is_stage], stated_s[is_stage])
@@ -89,26 +72,24 @@ def from_clock(
     if calendars and np.ptp(calendars[0]):
         seconds += DAY_S * _days_since_start(calendars[0], seconds)
     else:
-        seconds = np.array(nearest_days(seconds, stated_s))
+        seconds = nearest_days(seconds, stated_s)
     check_span(path, np.ptp(seconds))
     dates = [datetime.date.fromordinal(days[0]) for days in calendars]
     if dates[:1] == [_UNIX_DATE]:  # MNE writes elapsed time so.
-        return Onsets(seconds.tolist())
+        return seconds, ELAPSED
     real = list(dict.fromkeys(filter(is_real_date, dates)))
     if np.isnan(offsets_s[0]):
         refuse_twelve_hours(path, lines, times)
         seconds = without_summer_time(path, seconds, stated_s, is_stage, real)
     zero_s = _zero_s(seconds, is_stage)
-    if real and not np.isnan(offsets_s[0]):
-        own_s = np.nan_to_num(offsets_s[np.argmax(seconds == zero_s)], nan=offsets_s[0])
-        first, own = (datetime.timezone(s * _SECOND) for s in (offsets_s[0], own_s))
-        zoned = (moment(date, zero_s).replace(tzinfo=first).astimezone(own) for date in real)
-        return Onsets(_from(zero_s, seconds), tuple(map(Zoned, zoned)))
-    if real:
-        return Onsets(_from(zero_s, seconds), tuple(Dated(moment(date, zero_s)) for date in real))
-    if 0 <= min(seconds) <= EPOCH_S and not SAYS_CLOCK.search(fold(title)):
-        return Onsets(seconds.tolist(), (Elapsed(), Clock(datetime.time())))
-    return Onsets(_from(zero_s, seconds), (Clock(time_of_day(zero_s)),))
+    if not real and 0 <= seconds.min() <= EPOCH_S and not SAYS_CLOCK.search(fold(title)):
+        return seconds, (Elapsed(), Clock(datetime.time()))
+    local_s, offset_s = zero_s, None
+    if not np.isnan(offsets_s[0]):  # The origin has the offset of the first stage.
+        offset_s = np.nan_to_num(offsets_s[np.argmax(seconds == zero_s)], nan=offsets_s[0])
+        local_s += offset_s - offsets_s[0]
+    origins = tuple(origin_at(date, local_s, offset_s) for date in real)
+    return (seconds - zero_s).round(6), origins or (Clock(time_of_day(zero_s)),)
 
 
 def _days_since_start(days: np.ndarray, clocks_s: np.ndarray) -> np.ndarray:
@@ -125,13 +106,9 @@ def _zero_s(seconds: np.ndarray, is_stage: np.ndarray) -> float:
     return float(min(seconds[is_stage], default=seconds.min()))
 
 
-def _from(zero_s: float, seconds: np.ndarray) -> list[float]:
-    return (seconds - zero_s).round(6).tolist()
-
-
 def refuse_twelve_hours(path: Path, lines: Sequence[int], times: Sequence[ClockTime]) -> None:
     """Raises an error if the times go by a 12-hour clock without AM or PM."""
-    hours = [int(time.seconds // _HOUR_S) for time in times]
+    hours = [int(time.seconds // HOUR_S) for time in times]
     if any(time.has_half for time in times) or not 1 <= min(hours) <= max(hours) <= 12:
         return
     for at, (before, after) in enumerate(itertools.pairwise(hours)):
@@ -171,20 +148,20 @@ def without_summer_time(
         0 < usual_s <= 60 and counts.max() > len(steps_s) / 2
     )
     # The clocks change at a whole hour, from midnight to four.
-    next_hour_s = (onsets_s[:-1] // _HOUR_S + 1) * _HOUR_S
-    at_night = (next_hour_s % DAY_S <= 4 * _HOUR_S) | (lengths_s > _HOUR_S)
+    next_hour_s = (onsets_s[:-1] // HOUR_S + 1) * HOUR_S
+    at_night = (next_hour_s % DAY_S <= 4 * HOUR_S) | (lengths_s > HOUR_S)
     crosses = next_hour_s <= onsets_s[:-1] + lengths_s + 1
-    jumps = (np.abs(np.abs(steps_s - lengths_s) - _HOUR_S) < 1) & at_night & crosses
+    jumps = (np.abs(np.abs(steps_s - lengths_s) - HOUR_S) < 1) & at_night & crosses
     if not is_known:
-        backwards = (steps_s > -_HOUR_S) & (steps_s < 0) & at_night
-        jumps = backwards & (onsets_s[1:] // _HOUR_S == onsets_s[:-1] // _HOUR_S)
+        backwards = (steps_s > -HOUR_S) & (steps_s < 0) & at_night
+        jumps = backwards & (onsets_s[1:] // HOUR_S == onsets_s[:-1] // HOUR_S)
 
     if not (is_known or jumps.any()) and any(_may_hide_change(date, onsets_s) for date in dates):
         raise _may_cross(path, "it gives no durations, in a night in which clocks were changed")
     corrected = seconds.copy()
     for at in np.flatnonzero(jumps):
         start_s, end_s = onsets_s[at : at + 2]
-        jump_s = math.copysign(_HOUR_S, steps_s[at] - lengths_s[at])
+        jump_s = math.copysign(HOUR_S, steps_s[at] - lengths_s[at])
         cause = f"its clock jumps from {time_of_day(start_s)} to {time_of_day(end_s)}"
         changes = (clock_changes(moment(date, start_s), moment(date, end_s)) for date in dates)
         is_change = is_known and any(c.jump_s == jump_s for c in itertools.chain(*changes))

@@ -1,0 +1,77 @@
+"""A table whose layout is known, with its columns of times in seconds."""
+
+import dataclasses
+from pathlib import Path
+
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.labels import EPOCH_S
+from sleepjax.io.annotations.marks import Marks
+from sleepjax.io.annotations.vocabulary import is_event
+from sleepjax.io.tables.header import UNITS_S, Table
+from sleepjax.io.tables.labels import NO_VALUE
+from sleepjax.io.tables.layout import Layout
+from sleepjax.io.tables.times import parse_clock, parse_numbers
+
+
+@dataclasses.dataclass(frozen=True)
+class Reading:
+    """Gives a table's columns by their role, which is a field of `Layout` such as "onset"."""
+
+    path: Path
+    table: Table
+    layout: Layout
+    label_s: float | None  # How long a label lasts, if the file or the user states it.
+
+    @property
+    def labels(self) -> list[str]:
+        return [label or "?" for label in self.cells("label")]
+
+    @property
+    def is_for_stages(self) -> bool:
+        """Whether the column of labels is meant for stages alone."""
+        is_named = self.table.role(self.layout.label) == "stage"
+        return is_named or not any(map(is_event, set(self.labels)))
+
+    def cells(self, role: str) -> list[str]:
+        return self.table.column(getattr(self.layout, role))
+
+    def unit(self, role: str) -> str:
+        return self.table.unit(getattr(self.layout, role))
+
+    def seconds(self, role: str, cells: list[str] | None = None) -> list[float | None]:
+        """Returns a column of numbers or of hh:mm:ss in seconds, with None for an empty cell."""
+        cells = self.cells(role) if cells is None else cells
+        unit = self.unit(role)
+        unit_s = (self.label_s or EPOCH_S) if "epoch" in unit else UNITS_S.get(unit, 1)
+        found: list[float | None] = []
+        for row, cell, value in zip(self.table.rows, cells, parse_numbers(cells), strict=True):
+            if value is not None:
+                found.append(value if role == "epoch" else value * unit_s)
+            elif time := parse_clock(cell):
+                is_mm_ss = role == "duration" and time.is_short and "h" not in unit
+                found.append(time.seconds / 60 if is_mm_ss else time.seconds)
+            elif cell.lower() in NO_VALUE:
+                found.append(None)
+            else:
+                raise SleepjaxError(
+                    f'{self.path}, line {row.line}: "{cell[:40]}" is not a valid {role}.\n'
+                    "Write times as seconds or as hh:mm:ss."
+                )
+        return found
+
+    def filled(self, role: str, cells: list[str] | None = None) -> list[float]:
+        return [value or 0.0 for value in self.seconds(role, cells)]
+
+    def marks(self, onsets_s: list[float], durations_s: list[float]) -> Marks:
+        """Returns a mark for each row."""
+        return Marks(str(self.path), list(map(Event, onsets_s, durations_s, self.labels)))
+
+    def refuse_short_durations(self) -> None:
+        """Raises an error for a duration such as 12:30, unless the header gives its unit."""
+        is_short = any(time and time.is_short for time in map(parse_clock, self.cells("duration")))
+        if is_short and ":" not in self.unit("duration"):
+            raise SleepjaxError(
+                f"{self.path}: its durations may be hours and minutes, or minutes and seconds.\n"
+                'Name the column "duration (hh:mm)" or "duration (mm:ss)".'
+            )
