@@ -7,6 +7,8 @@ import bisect
 import collections
 import datetime
 import functools
+import itertools
+import statistics
 import zoneinfo
 from typing import NamedTuple
 
@@ -68,3 +70,17 @@ def _change_after(
     # zoneinfo keeps the old offset until the end of the hour that is skipped or repeated.
     skipped = datetime.timedelta(seconds=max(jump_s(minutes), 0))
     return monday + minutes * _MINUTE - skipped, jump_s(minutes)
+
+
+@functools.cache
+def named_offsets_s() -> dict[str, float]:
+    """Returns the UTC offset of each name such as CET, without the ambiguous ones."""
+    uses: dict[str, list[float]] = collections.defaultdict(list)
+    for key, month in itertools.product(zoneinfo.available_timezones(), (1, 7)):
+        moment = datetime.datetime(2024, month, 1, tzinfo=zoneinfo.ZoneInfo(key))
+        uses[moment.tzname() or ""].append(
+            (moment.utcoffset() or datetime.timedelta()).total_seconds()
+        )
+    usual = {name: statistics.mode(offsets_s) for name, offsets_s in uses.items()}
+    # The Philippines have a PST too, but China's and America's CST are both common.
+    return {name: s for name, s in usual.items() if uses[name].count(s) > 0.8 * len(uses[name])}

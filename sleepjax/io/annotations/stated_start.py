@@ -27,12 +27,13 @@ _DAY = re.compile(_FIELD.format("date", NUMERIC_DATE), re.I | re.M)
 def started_at(text: str) -> tuple[Origin, ...]:
     """Returns the origin of onsets that count from the start of a recording with this time."""
     clock = parse_clock(text.strip())
-    # Writers that do not know the start put midnight.
-    if clock is None or clock.is_elapsed or not clock.seconds:
+    if clock is None or clock.is_elapsed:
         return ELAPSED
     start_s = clock.seconds % DAY_S
     stated = tuple(origin_at(date, start_s, clock.utc_offset_s) for date in _dates(clock.date))
-    return (Elapsed(stated or (Clock(time_of_day(start_s)),)),)
+    stated = stated or (Clock(time_of_day(start_s)),)
+    # Writers that do not know the start put midnight.
+    return (Elapsed(stated if start_s else (Elapsed(), *stated)),)
 
 
 def with_header(marks: Marks, text: str) -> Marks:

@@ -1,19 +1,39 @@
 """Turns the labels with which a format marks the time in bed into markers of the lights."""
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import UNSCORED, Stage
 from sleepjax.io.annotations.marks import MARKER_S
-from sleepjax.io.annotations.vocabulary import is_in_bed, mentions_lights
+from sleepjax.io.annotations.vocabulary import is_in_bed, is_out_of_bed, mentions_lights, stage_of
 
 _OFF, _ON = "Lights off", "Lights on"
+_LEAST_ABSENCE_S = 3600  # A shorter time out of bed is wake within the night.
+
+
+def with_wake(marks: Sequence[Event]) -> Sequence[Event]:
+    """Adds wake between the sleep in bed, if a file has only rows for sleep and for InBed."""
+    stages = {label: stage_of(label) for label in {mark.name for mark in marks}}
+    if Stage.W in stages.values() or not any(map(is_in_bed, stages)):
+        return marks
+    covered = _joined(mark for mark in marks if stages[mark.name] is not None)
+    if any(end_s - start_s <= MARKER_S for start_s, end_s in covered):
+        return marks  # Without durations, each stage lasts until the next.
+    wake = []
+    for first_s, last_s in _joined(mark for mark in marks if is_in_bed(mark.name)):
+        # A night without any sleep is one in which the watch was not worn.
+        if inside := [run for run in covered if run[1] >= first_s and run[0] <= last_s]:
+            edges_s = [first_s, *itertools.chain(*inside), last_s]
+            gaps = zip(edges_s[::2], edges_s[1::2], strict=True)
+            wake += [Event(start_s, end_s - start_s, "Awake") for start_s, end_s in gaps]
+    return [*marks, *(each for each in wake if each.duration_s > MARKER_S)]
 
 
 def with_lights(
     events: list[Event], rows: list[Event], lights_on: list[Event], meanings: Mapping[str, int]
 ) -> list[Event]:
-    """Returns the events with markers for Apple Health's InBed rows or for Luna's L epochs.
+    """Returns the events with markers for InBed rows, Luna's L epochs or a long time out of bed.
 
     A file's own markers of the lights are more exact, so nothing is added beside them.
 
@@ -29,7 +49,9 @@ def with_lights(
         asleep = [row for row in rows if meanings.get(row.name, UNSCORED) > Stage.W]
         markers = _around_in_bed(in_bed, asleep)
     else:
-        markers = _around_lights_on(lights_on, rows)
+        long_rows = (row for row in rows if row.duration_s >= _LEAST_ABSENCE_S)
+        absent = [row for row in long_rows if is_out_of_bed(row.name)]
+        markers = _around_lights_on([*lights_on, *absent], rows)
     return sorted([*events, *markers], key=lambda event: event.onset_s)
 
 

@@ -25,13 +25,14 @@ _PREFIX = re.compile(r"(hk)?\W?category\W?value\W?sleep\W?analysis\W?|(sleep\W?)
 _KINDS_OF_SLEEP = {
     Stage.REM: r"active|actif|agite|aktiver|activo",
     NREM: r"quiet|calme|ruhiger|tranquilo",
-    SLEEP: r"|ing|unspecified|indeterminate|undetermined|transitional|indetermine|indeterminado",
+    SLEEP: r"|ing|unspecified|indeterminate|undetermined|transitional|intermediate"
+    r"|indetermine|indeterminado",
 }
 _SLEEP_WORD = re.compile(r"a?sleep|sommeil|schlaf|sueno")
 _ASLEEP = re.compile(rf"((sleep )?stage\W*)?({_SLEEP_WORD.pattern})")
 _STAGES = {
     Stage.W: r"w|wk|wake|awake|wakefulness|waking|s0|eveil|eveille|veille|wach|vigilia|despierto"
-    r"|restless|wakeup|a?wakeinbed|outbed|outofbed|(active|quiet)a?wake(fulness)?",
+    r"|restless|wakeup|a?wakeinbed|outbed|outofbed|(active|quiet)a?wake(fulness)?|crying",
     Stage.N1: r"(n|s|nrem|nonrem|nonrapideyemovement)(1|i)",
     Stage.N2: r"(n|s|nrem|nonrem|nonrapideyemovement)(2|ii)",
     Stage.N3: r"(n|s|nrem|nonrem|nonrapideyemovement)(3|4|34|iii|iv)"
@@ -138,6 +139,10 @@ def is_lunas_l(label: str) -> bool:
 def is_in_bed(label: str) -> bool:
     """Returns whether a label marks the time in bed, as Apple Health's InBed does."""
     return _word(_bare(label)) in ("inbed", "timeinbed")
+
+
+def is_out_of_bed(label: str) -> bool:
+    return _word(_bare(label)) in ("outbed", "outofbed")
 
 
 def mentions_lights(label: str) -> bool:

@@ -110,6 +110,7 @@ def _stage_columns(table: Table) -> list[int]:
         if table.role(number) == "stage"
         and number not in named
         and any(code_of(cell) is not None for cell in cells)
+        and not (named and _has_only_large_numbers(cells))
     ]
     if not named:
         return coded
@@ -121,6 +122,11 @@ def _stage_columns(table: Table) -> list[int]:
     coded = [number for number in coded if not re.fullmatch(repeats, fold(table.name(number)))]
     rivals = [number for number in named if _disagree(table.column(main), table.column(number))]
     return sorted({main, *rivals, *coded})
+
+
+def _has_only_large_numbers(cells: set[str]) -> bool:
+    """Such a column, like Fitbit's `sleep_stage_id`, numbers the rows."""
+    return all(code is None or code > CODES[-1] for code in map(code_of, cells))
 
 
 def _disagree(ours: list[str], theirs: list[str]) -> bool:

@@ -25,6 +25,7 @@ from sleepjax.io.tables.labels import (
     label_column,
 )
 from sleepjax.io.tables.layout import Layout, find_layout
+from sleepjax.io.tables.numbered_nights import read_apart
 from sleepjax.io.tables.times import is_time
 from sleepjax.io.tables.timing.minutes import rewrite_with_colons, rewrite_with_hours
 from sleepjax.io.tables.timing.onsets import by_onset, by_sample
@@ -53,6 +54,11 @@ def read_table(path: Path, rows: list[Row], options: Options) -> Marks:
         # Each row is an event, and only tells the stage in which it fell.
         events = dataclasses.replace(layout, label=beside[0], event=None)
         return dataclasses.replace(read_as(path, table, events, options)[0], all_stages=False)
+
+    def read(some: list[Row]) -> Marks:
+        return read_as(path, dataclasses.replace(table, rows=some), layout, options)[0]
+
+    found = read_apart(table, found, bool(_timing_of(layout)), read) or found
     _refuse_several_scorers(path, table, layout.label, found)
     names = table.column(layout.event)
     # A respiratory event that is named in a second column holds for the row's epoch.
@@ -67,7 +73,7 @@ def read_table(path: Path, rows: list[Row], options: Options) -> Marks:
 def read_as(path: Path, table: Table, layout: Layout, options: Options) -> tuple[Marks, list[Row]]:
     """Reads a table whose layout is known. Returns the marks, and the row of each mark."""
     stated_s = table.stated_epoch_s or sidecars.described_label_s(path)
-    timing = next((role for role in _TIMINGS if getattr(layout, role) is not None), "")
+    timing = _timing_of(layout)
     rows = _timed_rows(path, table, layout, timing) if timing else _listed_rows(path, table, layout)
     if not rows:
         raise NoLabels(
@@ -83,6 +89,10 @@ def read_as(path: Path, table: Table, layout: Layout, options: Options) -> tuple
     lines = {row.cell(layout.label): row.line for row in reversed(rows)}
     found = dataclasses.replace(found, all_stages=reading.is_for_stages, coding=coding, lines=lines)
     return found, rows
+
+
+def _timing_of(layout: Layout) -> str:
+    return next((role for role in _TIMINGS if getattr(layout, role) is not None), "")
 
 
 def _timed_rows(path: Path, table: Table, layout: Layout, role: str) -> list[Row]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from sleepjax.core.origin import Dated, Origin, Zoned
 from sleepjax.core.recording import DAY_S
+from sleepjax.io.time_zones import named_offsets_s
 
 HOUR_S = 3600
 UNIX_S = (1e8, 1e10)  # From 1973 to 2286.
@@ -26,7 +27,8 @@ _CLOCK = re.compile(
     rf"(?:(?P<date>{_DATE})(?: at |[ T,-]+))?(?P<elapsed>0\+)?(?P<h>\d{{1,3}})"
     r"(?:(?P<mark>[:.])(?P<m>[0-5]\d)(?P=mark)(?P<s>[0-5]\d)(?:[.,:](?P<part>\d{1,9}))?"
     r"|[:h](?P<short>[0-5]\d))[\s\u202f]*(?:(?P<half>[ap])\.? ?m\.?)?\s*"
-    r"(?P<zone>z|utc|gmt|(?:utc|gmt)?(?P<offset>[+-][01]\d(?::?[0-5]\d)?))?",
+    r"(?P<zone>z|utc|gmt|(?P<named>[a-z]{2,3}t)|(?:utc|gmt)(?P<hours>[+-]\d)"
+    r"|(?:utc|gmt)?(?P<offset>[+-][01]\d(?::?[0-5]\d)?)(?:\[[\w/]+\])?)?",
     re.I | re.A,
 )
 _SPAN = re.compile(
@@ -106,7 +108,12 @@ def parse_clock(cell: str) -> ClockTime | None:
     hour, offset_s = int(match["h"]), None
     if match["half"]:
         hour = hour % 12 + 12 * (match["half"].lower() == "p")
-    if match["zone"]:
+    if match["named"]:
+        if (offset_s := named_offsets_s().get(match["named"].upper())) is None:
+            return None
+    elif match["hours"]:
+        offset_s = HOUR_S * int(match["hours"])
+    elif match["zone"]:
         offset = datetime.time.fromisoformat(f"00:00{match['offset'] or 'Z'}").utcoffset()
         offset_s = offset.total_seconds() if offset else 0
     minute = int(match["m"] or match["short"])

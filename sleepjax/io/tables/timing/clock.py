@@ -66,6 +66,7 @@ def from_clock(
     stated_s = durations_s * are_stated
     if all(time.is_short for time in times):
         seconds[is_stage] += dropped_seconds(seconds[is_stage], stated_s[is_stage])
+    _correct_mistyped_hours(path, lines, seconds, is_stage)
     calendars = []
     if all(texts := [time.date for time in times]):
         calendars = read_days(path, lines, texts, seconds, durations_s)
@@ -90,6 +91,26 @@ def from_clock(
         local_s += offset_s - offsets_s[0]
     origins = tuple(origin_at(date, local_s, offset_s) for date in real)
     return (seconds - zero_s).round(6), origins or (Clock(time_of_day(zero_s)),)
+
+
+def _correct_mistyped_hours(
+    path: Path, lines: Sequence[int], seconds: np.ndarray, is_stage: np.ndarray
+) -> None:
+    """Corrects a row that lies whole hours from its place among regular rows, as AM for PM does."""
+    rows = np.flatnonzero(is_stage)
+    steps_s = np.diff(seconds[rows]) % DAY_S
+    usual_s = np.median(steps_s) if len(steps_s) else 0
+    if not 0 < usual_s < HOUR_S or np.mean(steps_s == usual_s) < 0.75:
+        return
+    errors_s = steps_s - usual_s
+    is_typo = (errors_s[:-1] != 0) & (errors_s[:-1] % HOUR_S == 0)
+    for at in np.flatnonzero(is_typo & ((errors_s[:-1] + errors_s[1:]) % DAY_S == 0)):
+        row, right_s = rows[at + 1], (seconds[rows[at]] + usual_s) % DAY_S
+        warn(
+            f"{path}, line {lines[row]}: the time {time_of_day(seconds[row])} does not fit the "
+            f"rows around it, and is read as {time_of_day(right_s)}."
+        )
+        seconds[row] = right_s
 
 
 def _days_since_start(days: np.ndarray, clocks_s: np.ndarray) -> np.ndarray:
@@ -144,9 +165,10 @@ def without_summer_time(
     values, counts = np.unique(steps_s.round(), return_counts=True)
     usual_s = values[counts.argmax()]
     lengths_s = np.where(durations_s > 1, durations_s, usual_s)[:-1]
-    is_known = bool(np.all(durations_s[:-1] > 1)) or (
-        0 < usual_s <= 60 and counts.max() > len(steps_s) / 2
-    )
+    # A table with a row for each change of stage may have many steps of the same few minutes.
+    least_share = 0.5 if usual_s <= 60 else 0.9
+    is_regular = 0 < usual_s <= HOUR_S / 4 and counts.max() > least_share * len(steps_s)
+    is_known = bool(np.all(durations_s[:-1] > 1)) or is_regular
     # The clocks change at a whole hour, from midnight to four.
     next_hour_s = (onsets_s[:-1] // HOUR_S + 1) * HOUR_S
     at_night = (next_hour_s % DAY_S <= 4 * HOUR_S) | (lengths_s > HOUR_S)
@@ -157,7 +179,7 @@ def without_summer_time(
         jumps = backwards & (onsets_s[1:] // HOUR_S == onsets_s[:-1] // HOUR_S)
 
     if not (is_known or jumps.any()) and any(_may_hide_change(date, onsets_s) for date in dates):
-        raise _may_cross(path, "it gives no durations, in a night in which clocks were changed")
+        raise _may_cross(path, "some time zones changed their clocks during one of its stages")
     corrected = seconds.copy()
     for at in np.flatnonzero(jumps):
         start_s, end_s = onsets_s[at : at + 2]

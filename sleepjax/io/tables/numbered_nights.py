@@ -1,0 +1,77 @@
+"""Puts the nights or naps that a table tells apart only by a column on one time axis."""
+
+import dataclasses
+import itertools
+import re
+from collections.abc import Callable
+
+from sleepjax.core.origin import Clock, Dated, clock_of, seconds_of_day
+from sleepjax.core.recording import DAY_S
+from sleepjax.io.annotations.marks import Marks
+from sleepjax.io.annotations.vocabulary import fold, is_stage_label
+from sleepjax.io.tables.cells import Row
+from sleepjax.io.tables.header import Table
+from sleepjax.io.tables.times import HOUR_S
+
+_NUMBER = r"(\W?(id|no|nr|num|number|index))?"
+_NIGHT = re.compile(rf"(night|nuit|nacht|noche){_NUMBER}")
+_NAP = re.compile(rf"(nap|sieste|siesta){_NUMBER}")
+_DATE = re.compile(r"day|date|date\W?of\W?sleep|sleep\W?date")
+_BETWEEN_NAPS_S = 2 * HOUR_S  # As in a multiple sleep latency test.
+
+
+def read_apart(
+    table: Table, whole: Marks, has_times: bool, read: Callable[[list[Row]], Marks]
+) -> Marks | None:
+    """Returns the table's nights a day apart, or None unless only a column separates them.
+
+    Args:
+        table: The rows that have a mark.
+        whole: The marks of the table, read as one night.
+        has_times: Whether the rows have times or epoch numbers.
+        read: Reads some of the rows.
+    """
+    onsets_s = [mark.onset_s for mark in whole.marks if is_stage_label(mark.name)]
+    if has_times and sorted(onsets_s) in (onsets_s, onsets_s[::-1]):
+        return None
+    for number in range(table.width):
+        name = fold(table.name(number)).replace("_", " ")
+        is_nap = bool(_NAP.fullmatch(name))
+        # A date may also change at midnight, so it counts only where the times start again.
+        if is_nap or _NIGHT.fullmatch(name) or (has_times and _DATE.fullmatch(name)):
+            parts = _parts(table, number)
+            if len(parts) > 1:
+                joined = _joined([read(rows) for rows in parts], is_nap)
+                if _are_in_order(joined):
+                    return dataclasses.replace(whole, marks=joined.marks, origins=joined.origins)
+    return None
+
+
+def _parts(table: Table, number: int) -> list[list[Row]]:
+    """Returns the rows of each value of a column, or nothing if the values alternate."""
+    parts = [list(rows) for _, rows in itertools.groupby(table.rows, lambda row: row.cell(number))]
+    return parts if len(parts) == len(set(table.column(number))) else []
+
+
+def _joined(parts: list[Marks], are_naps: bool) -> Marks:
+    """Without dates, each night follows the one before. A date may name either end of its night."""
+    first, marks = parts[0].origins[0], []
+    for count, part in enumerate(parts):
+        origin, days = part.origins[0], count
+        if isinstance(origin, Dated) and isinstance(first, Dated):
+            days = (origin.moment.date() - first.moment.date()).days
+        later_s: float = count * _BETWEEN_NAPS_S if are_naps else days * DAY_S
+        later_s += _since_noon_s(part) - _since_noon_s(parts[0])
+        marks += [mark._replace(onset_s=mark.onset_s + later_s) for mark in part.marks]
+    start = clock_of(first)
+    return Marks("", marks, (Clock(start),) if start else parts[0].origins)
+
+
+def _since_noon_s(part: Marks) -> float:
+    start = clock_of(part.origins[0])
+    return (seconds_of_day(start) - DAY_S / 2) % DAY_S if start else 0
+
+
+def _are_in_order(joined: Marks) -> bool:
+    onsets_s = [mark.onset_s for mark in joined.marks if is_stage_label(mark.name)]
+    return all(a < b for a, b in itertools.pairwise(onsets_s))
