@@ -52,6 +52,16 @@ def clock_of(origin: Origin) -> datetime.time | None:
     return origin.time if isinstance(origin, Clock) else origin.moment.time()
 
 
+def moved_back(origin: Origin, by_s: float) -> Origin:
+    """Returns an origin that lies so much earlier. The start of a recording cannot be moved."""
+    if isinstance(origin, Elapsed):
+        return origin
+    if isinstance(origin, Clock):
+        stated = tuple(moved_back(each, by_s) for each in origin.stated)
+        return Clock(time_of_day(seconds_of_day(origin.time) - by_s), stated)
+    return dataclasses.replace(origin, moment=origin.moment - datetime.timedelta(seconds=by_s))
+
+
 def origins_of_header(
     start: datetime.time | None, date: datetime.date | None
 ) -> tuple[Origin, ...]:

@@ -147,9 +147,10 @@ def test_lights_that_come_on_in_the_night_do_not_end_it(read):
 )
 def test_in_bed_rows_mark_the_lights_and_are_no_stages(read, in_bed, lights_s):
     rows = [(*span, "HKCategoryValueSleepAnalysisInBed") for span in in_bed]
-    rows += [(0, 600, "AsleepCore"), (600, 1200, "AsleepREM")]
+    rows += [(0, 600, "AsleepCore"), (600, 1170, "AsleepREM"), (1170, 1200, "Awake")]
     lines = [f"{clock(start)} +0100,{clock(end)} +0100,{name}" for start, end, name in rows]
-    assert read("\n".join(["startDate,endDate,value", *lines])) == ["Light"] * 20 + ["REM"] * 20
+    found = read("\n".join(["startDate,endDate,value", *lines]))
+    assert found == ["Light"] * 20 + ["REM"] * 19 + ["W"]
     assert [at_s for at_s, _ in read.lights] == lights_s and not read.said
 
 

@@ -77,7 +77,9 @@ def test_two_scorers_of_one_date_are_still_no_two_nights(tmp_path):
 def test_time_in_bed_without_sleep_is_wake_if_a_file_has_no_wake(tmp_path, in_bed):
     spans = [*((*span, "InBed") for span in in_bed), (20, 100, "Asleep"), (130, 390, "Asleep")]
     rows = (f"{at(start)},{at(end)},{name}" for start, end, name in sorted(spans))
-    assert minutes(read(tmp_path, "startDate,endDate,value", *rows)) == [(400, 340, 20, 40)]
+    night = read(tmp_path, "startDate,endDate,value", *rows)
+    assert minutes(night) == [(400, 340, 20, 40)]
+    assert (night.start, night.counts) == (START.time(), {"W": 120, "Sleep": 680, "unscored": 0})
 
 
 def test_a_day_out_of_bed_separates_two_nights_with_their_wake(tmp_path):

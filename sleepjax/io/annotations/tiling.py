@@ -39,7 +39,8 @@ _MOST_DISPUTED, _MOST_DISPUTED_SHARE = 2, 0.02
 
 def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     """Sorts marks into stages and events, and gives each epoch of 30 s its stage."""
-    marks = sorted(time_in_bed.with_wake(source.marks), key=lambda mark: mark.onset_s)
+    source = time_in_bed.with_wake(source)
+    marks = sorted(source.marks, key=lambda mark: mark.onset_s)
     _check_times(source.name, marks)
     named = _meanings(source, marks, stage_codes)
     meanings, classes = _in_one_set(named)

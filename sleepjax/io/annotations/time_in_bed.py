@@ -1,25 +1,37 @@
 """Turns the labels with which a format marks the time in bed into markers of the lights."""
 
+import dataclasses
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
 
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import UNSCORED, Stage
-from sleepjax.io.annotations.marks import MARKER_S
+from sleepjax.core.origin import ELAPSED, moved_back
+from sleepjax.io.annotations.marks import MARKER_S, Marks
 from sleepjax.io.annotations.vocabulary import is_in_bed, is_out_of_bed, mentions_lights, stage_of
 
 _OFF, _ON = "Lights off", "Lights on"
 _LEAST_ABSENCE_S = 3600  # A shorter time out of bed is wake within the night.
 
 
-def with_wake(marks: Sequence[Event]) -> Sequence[Event]:
+def with_wake(source: Marks) -> Marks:
     """Adds wake between the sleep in bed, if a file has only rows for sleep and for InBed."""
+    if not (wake := _wake_in_bed(source.marks)):
+        return source
+    # Clock times count from the first stage, which may now be an earlier one.
+    lead_s = 0 if source.origins == ELAPSED else max(0, -wake[0].onset_s)
+    marks = [mark._replace(onset_s=mark.onset_s + lead_s) for mark in (*source.marks, *wake)]
+    origins = tuple(moved_back(origin, lead_s) for origin in source.origins)
+    return dataclasses.replace(source, marks=marks, origins=origins)
+
+
+def _wake_in_bed(marks: Sequence[Event]) -> list[Event]:
     stages = {label: stage_of(label) for label in {mark.name for mark in marks}}
     if Stage.W in stages.values() or not any(map(is_in_bed, stages)):
-        return marks
+        return []
     covered = _joined(mark for mark in marks if stages[mark.name] is not None)
     if any(end_s - start_s <= MARKER_S for start_s, end_s in covered):
-        return marks  # Without durations, each stage lasts until the next.
+        return []  # Without durations, each stage lasts until the next.
     wake = []
     for first_s, last_s in _joined(mark for mark in marks if is_in_bed(mark.name)):
         # A night without any sleep is one in which the watch was not worn.
@@ -27,7 +39,7 @@ def with_wake(marks: Sequence[Event]) -> Sequence[Event]:
             edges_s = [first_s, *itertools.chain(*inside), last_s]
             gaps = zip(edges_s[::2], edges_s[1::2], strict=True)
             wake += [Event(start_s, end_s - start_s, "Awake") for start_s, end_s in gaps]
-    return [*marks, *(each for each in wake if each.duration_s > MARKER_S)]
+    return [each for each in wake if each.duration_s > MARKER_S]
 
 
 def with_lights(
