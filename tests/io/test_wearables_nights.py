@@ -63,6 +63,14 @@ def test_numbered_naps_are_one_latency_test(tmp_path):
     assert nap_tests(periods_of(naps, None, None)) == [range(4)]
 
 
+def test_the_column_of_nights_may_have_merged_cells_but_no_typo(tmp_path):
+    rows = ["1,W", *[",N2"] * 39, "2,W", *[",N2"] * 59]
+    assert [trt for trt, *_ in minutes(read(tmp_path, "night,stage", *rows))] == [20, 30]
+    rows = [*["1,N2"] * 30, "11,N2", *["1,N2"] * 30, *["2,N2"] * 60]
+    with pytest.raises(SleepjaxError, match='line 32: "11" in the column "night"'):
+        read(tmp_path, "night,stage", *rows)
+
+
 def test_two_scorers_of_one_date_are_still_no_two_nights(tmp_path):
     rows = [
         f"2024-02-20,{who},{epoch},{'W' if epoch < awake else 'N2'}"

@@ -59,7 +59,7 @@ def with_lights(
         return events
     if in_bed := [event for event in events if is_in_bed(event.name)]:
         asleep = [row for row in rows if meanings.get(row.name, UNSCORED) > Stage.W]
-        markers = _around_in_bed(in_bed, asleep)
+        markers = _around_in_bed(in_bed, asleep, rows)
     else:
         long_rows = (row for row in rows if row.duration_s >= _LEAST_ABSENCE_S)
         absent = [row for row in long_rows if is_out_of_bed(row.name)]
@@ -79,7 +79,7 @@ def _joined(spans: Iterable[Event]) -> list[tuple[float, float]]:
     return runs
 
 
-def _around_in_bed(in_bed: list[Event], asleep: list[Event]) -> list[Event]:
+def _around_in_bed(in_bed: list[Event], asleep: list[Event], rows: list[Event]) -> list[Event]:
     if all(event.duration_s <= MARKER_S for event in in_bed):
         return [Event(in_bed[0].onset_s, 0, _OFF)]
     runs = _joined(in_bed)  # A phone and a watch each write their own rows.
@@ -87,7 +87,9 @@ def _around_in_bed(in_bed: list[Event], asleep: list[Event]) -> list[Event]:
     if not any(
         a + MARKER_S < end and start + MARKER_S < b for a, b in runs for start, end in sleeps
     ):
-        runs = _joined([*in_bed, *asleep])  # Some apps write InBed only between the sleep rows.
+        # Some apps write InBed only between the other rows.
+        brief = [row for row in rows if row.duration_s < _LEAST_ABSENCE_S]
+        runs = _joined([*in_bed, *asleep, *brief])
     return [
         Event(at_s, 0, name) for run in runs for at_s, name in zip(run, (_OFF, _ON), strict=True)
     ]

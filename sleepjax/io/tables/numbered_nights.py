@@ -4,7 +4,9 @@ import dataclasses
 import itertools
 import re
 from collections.abc import Callable
+from pathlib import Path
 
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.origin import Clock, Dated, clock_of, seconds_of_day
 from sleepjax.core.recording import DAY_S
 from sleepjax.io.annotations.marks import Marks
@@ -18,14 +20,16 @@ _NIGHT = re.compile(rf"(night|nuit|nacht|noche){_NUMBER}")
 _NAP = re.compile(rf"(nap|sieste|siesta){_NUMBER}")
 _DATE = re.compile(r"day|date|date\W?of\W?sleep|sleep\W?date")
 _BETWEEN_NAPS_S = 2 * HOUR_S  # As in a multiple sleep latency test.
+_USUAL_ROWS = 10  # Beside nights of so many rows, a night of one row is a typo.
 
 
 def read_apart(
-    table: Table, whole: Marks, has_times: bool, read: Callable[[list[Row]], Marks]
+    path: Path, table: Table, whole: Marks, has_times: bool, read: Callable[[list[Row]], Marks]
 ) -> Marks | None:
     """Returns the table's nights a day apart, or None unless only a column separates them.
 
     Args:
+        path: The table, for messages.
         table: The rows that have a mark.
         whole: The marks of the table, read as one night.
         has_times: Whether the rows have times or epoch numbers.
@@ -37,20 +41,37 @@ def read_apart(
     for number in range(table.width):
         name = fold(table.name(number)).replace("_", " ")
         is_nap = bool(_NAP.fullmatch(name))
+        is_numbered = is_nap or bool(_NIGHT.fullmatch(name))
         # A date may also change at midnight, so it counts only where the times start again.
-        if is_nap or _NIGHT.fullmatch(name) or (has_times and _DATE.fullmatch(name)):
-            parts = _parts(table, number)
-            if len(parts) > 1:
-                joined = _joined([read(rows) for rows in parts], is_nap)
-                if _are_in_order(joined):
-                    return dataclasses.replace(whole, marks=joined.marks, origins=joined.origins)
+        if not (is_numbered or (has_times and _DATE.fullmatch(name))):
+            continue
+        values = _filled(table.column(number))
+        groups = itertools.groupby(zip(values, table.rows, strict=True), lambda pair: pair[0])
+        parts = [[row for _, row in pairs] for _, pairs in groups]
+        if is_numbered:
+            _check_no_lone_row(path, table, number, parts)
+        if 1 < len(parts) == len(set(values)):
+            joined = _joined([read(rows) for rows in parts], is_nap)
+            if _are_in_order(joined):
+                return dataclasses.replace(whole, marks=joined.marks, origins=joined.origins)
     return None
 
 
-def _parts(table: Table, number: int) -> list[list[Row]]:
-    """Returns the rows of each value of a column, or nothing if the values alternate."""
-    parts = [list(rows) for _, rows in itertools.groupby(table.rows, lambda row: row.cell(number))]
-    return parts if len(parts) == len(set(table.column(number))) else []
+def _filled(cells: list[str]) -> list[str]:
+    """An empty cell takes the value above it, as a merged cell does."""
+    values = [""]
+    for cell in cells:
+        values.append(fold(cell) or values[-1])
+    return values[1:]
+
+
+def _check_no_lone_row(path: Path, table: Table, number: int, parts: list[list[Row]]) -> None:
+    row, *others = min(parts, key=len)
+    if not others and len(table.rows) > _USUAL_ROWS * len(parts):
+        raise SleepjaxError(
+            f'{path}, line {row.line}: "{row.cell(number)[:40]}" in the column '
+            f'"{table.title(number)}" differs from the rows around it. Correct it.'
+        )
 
 
 def _joined(parts: list[Marks], are_naps: bool) -> Marks:

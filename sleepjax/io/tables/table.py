@@ -58,7 +58,7 @@ def read_table(path: Path, rows: list[Row], options: Options) -> Marks:
     def read(some: list[Row]) -> Marks:
         return read_as(path, dataclasses.replace(table, rows=some), layout, options)[0]
 
-    found = read_apart(table, found, bool(_timing_of(layout)), read) or found
+    found = read_apart(path, table, found, bool(_timing_of(layout)), read) or found
     _refuse_several_scorers(path, table, layout.label, found)
     names = table.column(layout.event)
     # A respiratory event that is named in a second column holds for the row's epoch.
