@@ -23,7 +23,8 @@ from sleepjax.io.recordings import read_recording
 from sleepjax.report.edges import edges_picture
 from sleepjax.report.explanation import Trace, explanation_picture
 from sleepjax.signal.channels import Pick
-from sleepjax.signal.preprocess import Epochs, in_own_unit
+from sleepjax.signal.loading import in_own_unit
+from sleepjax.signal.preprocess import Epochs
 
 _BEATS = "beat intervals"
 

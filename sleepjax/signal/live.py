@@ -14,7 +14,7 @@ from sleepjax.config.settings import Preprocessing
 from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import Channel, Recording
-from sleepjax.signal import artefacts, beats, preprocess, quality, scaling
+from sleepjax.signal import artefacts, beats, loading, preprocess, quality, scaling
 from sleepjax.signal.channels import Pick
 from sleepjax.signal.damage import epochwise, examination, heartbeat, rate
 from sleepjax.signal.quality import UNUSABLE, Flag
@@ -169,7 +169,7 @@ class _LiveChannel:
         pick = self._pick
         reference = tail_of(pick.reference) if pick.reference else None
         tails = dataclasses.replace(pick, channel=tail_of(pick.channel), reference=reference)
-        return preprocess.examine_pick(Recording("", (), ()), tails, self._unit, len(self._raw))
+        return loading.examine_pick(Recording("", (), ()), tails, self._unit, len(self._raw))
 
 
 class _LiveBeats:

@@ -4,21 +4,17 @@ import bisect
 import collections
 import itertools
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from sleepjax.core.errors import SleepjaxError, doubt, listing, warn
+from sleepjax.core.errors import SleepjaxError, doubt, warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGE_SETS, UNSCORED, Stage, merged_stages
 from sleepjax.core.recording import check_span
-from sleepjax.io.annotations import codes, time_in_bed
+from sleepjax.io.annotations import codes, inexact, time_in_bed
 from sleepjax.io.annotations.marks import MARKER_S, Marks
 from sleepjax.io.annotations.vocabulary import (
-    LIGHT,
-    MEMBERS,
-    NREM,
-    SLEEP,
     breathing_of,
     code_of,
     is_event,
@@ -30,10 +26,7 @@ from sleepjax.io.annotations.vocabulary import (
 
 _LONGEST_EPOCH_S = 60
 _LONGEST_STEP_S = 3600  # Wearables write a row every 5 or 15 minutes.
-_CLASSES_WITH = {LIGHT: 4, NREM: 3, SLEEP: 2}
 _EXACT_S = 0.05
-# A few epochs without a clear stage are left unscored. Many would change every sleep statistic.
-_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE = 10 * EPOCH_S, 0.05
 _MOST_DISPUTED, _MOST_DISPUTED_SHARE = 2, 0.02
 
 
@@ -43,7 +36,7 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
     marks = sorted(source.marks, key=lambda mark: mark.onset_s)
     _check_times(source.name, marks)
     named = _meanings(source, marks, stage_codes)
-    meanings, classes = _in_one_set(named)
+    meanings, classes = inexact.in_one_set(named)
     staged = [mark for mark in marks if meanings.get(mark.name, UNSCORED) != UNSCORED]
     staged = _those_that_are_stages(staged, source.all_stages)
     others = _other_rows(source, marks, staged, meanings)
@@ -58,8 +51,8 @@ def to_hypnogram(source: Marks, stage_codes: str = "") -> Hypnogram:
         unknown = {row.name for row in others} - meanings.keys()
         meanings |= codes.typed_as_numbers(source, unknown, set(meanings.values()))
     vague = [span for span in spans if span.name in named and span.name not in meanings]
-    meanings, classes = _with_vague_labels(source, spans, vague, named, meanings, classes)
-    _check_unknown_labels(source, spans, meanings)
+    meanings, classes = inexact.with_vague_labels(source, spans, vague, named, meanings, classes)
+    inexact.check_unknown_labels(source, spans, meanings)
     taken = {row for row in rows if not is_event(row.name)}
     lights_on = [s for s in spans if is_lunas_l(s.name) and meanings.get(s.name) == UNSCORED]
     events = [
@@ -96,55 +89,6 @@ def _bouts(
     if all(_is_whole(row.onset_s - offset_s) for row in rows):
         return None
     return np.column_stack([[row.onset_s for row in rows], ends_s, stages])
-
-
-def _covered_s(spans: list[Event], labels: Collection[str]) -> tuple[float, bool]:
-    """Returns how long some labels last, and whether that is too long to leave unscored."""
-    covered_s = sum(span.duration_s for span in spans if span.name in labels)
-    total_s = sum(span.duration_s for span in spans)
-    return covered_s, covered_s > max(_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE * total_s)
-
-
-def _with_vague_labels(
-    source: Marks,
-    spans: list[Event],
-    vague_spans: list[Event],
-    named: dict[str, int],
-    meanings: dict[str, int],
-    classes: int,
-) -> tuple[dict[str, int], int]:
-    """Adds the meaning of labels such as "Asleep" in a file that also has finer stages.
-
-    A few such epochs get no stage. If there are many, the classes are merged until they fit.
-    """
-    vague = dict.fromkeys(span.name for span in vague_spans)
-    if not vague:
-        return meanings, classes
-    covered_s, is_much = _covered_s(spans, vague)
-    cause = (
-        f"{source.where(next(iter(vague)))}: {listing(vague)[:300]} is sleep of no exact stage, "
-        f"and covers {covered_s / 60:g} min"
-    )
-    if not is_much:
-        warn(f"{cause}. It counts as sleep, but not as any stage.")
-        return meanings | dict.fromkeys(vague, UNSCORED), classes
-    classes = min(classes, *(_CLASSES_WITH[named[label]] for label in vague))
-    warn(f"{cause}, so all stages are merged into {listing(STAGE_SETS[classes])}.")
-    return meanings | dict.fromkeys(vague, int(Stage.N2)), classes
-
-
-def _check_unknown_labels(source: Marks, spans: list[Event], meanings: dict[str, int]) -> None:
-    unknown = dict.fromkeys(span.name for span in spans if span.name not in meanings)
-    if not unknown:
-        return
-    unknown_s, is_much = _covered_s(spans, unknown)
-    where = source.where(next(iter(unknown)))
-    cause = f"{where}: {listing(unknown)[:300]} is no stage that sleepjax knows"
-    fix = "Rename stages to W, N1, N2, N3 or REM"
-    if is_much:
-        doubt(f'{cause}, and covers {unknown_s / 60:.0f} min.\n{fix}, and unscored epochs to "?".')
-    else:
-        warn(f"{cause}, so those epochs are unscored. {fix}.")
 
 
 def _check_times(name: str, marks: list[Event]) -> None:
@@ -215,20 +159,6 @@ def _meanings(source: Marks, marks: list[Event], stage_codes: str) -> dict[str, 
     if source.all_stages or (is_varied and len(coded) > 1 and tiles_time(coded)):
         found |= codes.decode(source, found, stage_codes)
     return found
-
-
-def _in_one_set(meanings: dict[str, int]) -> tuple[dict[str, int], int]:
-    """Each label as one of the five stages, and how many classes the labels tell apart.
-
-    Beside one of its own members, a label such as Light is no stage.
-    """
-    used, classes = set(meanings.values()), len(Stage)
-    found = {label: stage for label, stage in meanings.items() if stage not in MEMBERS}
-    for merged, count in _CLASSES_WITH.items():
-        if merged in used and MEMBERS[merged].isdisjoint(found.values()):
-            found |= {label: Stage.N2 for label, stage in meanings.items() if stage == merged}
-            classes = count
-    return found, classes
 
 
 def _those_that_are_stages(named: list[Event], all_stages: bool) -> list[Event]:

@@ -1,0 +1,76 @@
+"""Handles the labels that name no single stage: those for several stages, and unknown ones."""
+
+from collections.abc import Collection
+
+from sleepjax.core.errors import doubt, listing, warn
+from sleepjax.core.hypnogram import Event
+from sleepjax.core.labels import EPOCH_S, STAGE_SETS, UNSCORED, Stage
+from sleepjax.io.annotations.marks import Marks
+from sleepjax.io.annotations.vocabulary import LIGHT, MEMBERS, NREM, SLEEP
+
+_CLASSES_WITH = {LIGHT: 4, NREM: 3, SLEEP: 2}
+# A few epochs without a clear stage are left unscored. Many would change every sleep statistic.
+_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE = 10 * EPOCH_S, 0.05
+
+
+def in_one_set(meanings: dict[str, int]) -> tuple[dict[str, int], int]:
+    """Returns each label as one of the five stages, and how many classes the labels tell apart.
+
+    Beside one of its own members, a label such as Light is no stage.
+    """
+    used, classes = set(meanings.values()), len(Stage)
+    found = {label: stage for label, stage in meanings.items() if stage not in MEMBERS}
+    for merged, count in _CLASSES_WITH.items():
+        if merged in used and MEMBERS[merged].isdisjoint(found.values()):
+            found |= {label: Stage.N2 for label, stage in meanings.items() if stage == merged}
+            classes = count
+    return found, classes
+
+
+def with_vague_labels(
+    source: Marks,
+    spans: list[Event],
+    vague_spans: list[Event],
+    named: dict[str, int],
+    meanings: dict[str, int],
+    classes: int,
+) -> tuple[dict[str, int], int]:
+    """Adds the meaning of labels such as "Asleep" in a file that also has finer stages.
+
+    A few such epochs get no stage. If there are many, the classes are merged until they fit.
+    """
+    vague = dict.fromkeys(span.name for span in vague_spans)
+    if not vague:
+        return meanings, classes
+    covered_s, is_much = _covered_s(spans, vague)
+    cause = (
+        f"{source.where(next(iter(vague)))}: {listing(vague)[:300]} is sleep of no exact stage, "
+        f"and covers {covered_s / 60:g} min"
+    )
+    if not is_much:
+        warn(f"{cause}. It counts as sleep, but not as any stage.")
+        return meanings | dict.fromkeys(vague, UNSCORED), classes
+    classes = min(classes, *(_CLASSES_WITH[named[label]] for label in vague))
+    warn(f"{cause}, so all stages are merged into {listing(STAGE_SETS[classes])}.")
+    return meanings | dict.fromkeys(vague, int(Stage.N2)), classes
+
+
+def check_unknown_labels(source: Marks, spans: list[Event], meanings: dict[str, int]) -> None:
+    unknown = dict.fromkeys(span.name for span in spans if span.name not in meanings)
+    if not unknown:
+        return
+    unknown_s, is_much = _covered_s(spans, unknown)
+    where = source.where(next(iter(unknown)))
+    cause = f"{where}: {listing(unknown)[:300]} is no stage that sleepjax knows"
+    fix = "Rename stages to W, N1, N2, N3 or REM"
+    if is_much:
+        doubt(f'{cause}, and covers {unknown_s / 60:.0f} min.\n{fix}, and unscored epochs to "?".')
+    else:
+        warn(f"{cause}, so those epochs are unscored. {fix}.")
+
+
+def _covered_s(spans: list[Event], labels: Collection[str]) -> tuple[float, bool]:
+    """Returns how long some labels last, and whether that is too long to leave unscored."""
+    covered_s = sum(span.duration_s for span in spans if span.name in labels)
+    total_s = sum(span.duration_s for span in spans)
+    return covered_s, covered_s > max(_MOST_UNKNOWN_S, _MOST_UNKNOWN_SHARE * total_s)
