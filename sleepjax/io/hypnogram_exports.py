@@ -69,7 +69,9 @@ def _switches(hypnogram: Hypnogram) -> list[tuple[int, str]]:
 
 def _out_of_bed(hypnogram: Hypnogram) -> set[int]:
     """Returns the epochs before the first lights off, and between a lights on and an off."""
-    edges = [(0, _ON), *_switches(hypnogram), (len(hypnogram.stages), _OFF)]
+    if not (switches := _switches(hypnogram)):
+        return set()
+    edges = [(0, _ON), *switches, (len(hypnogram.stages), _OFF)]
     return {
         epoch
         for (first, before), (end, after) in itertools.pairwise(edges)

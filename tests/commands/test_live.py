@@ -111,7 +111,7 @@ def test_an_inverted_ecg_is_turned_upright(lab, scaling):
 
 
 def test_once_the_buffer_is_full_the_scale_follows_the_newest_epochs(lab, monkeypatch):
-    monkeypatch.setattr("sleepjax.signal.live._SCALE_EPOCHS", 10)
+    monkeypatch.setattr("sleepjax.signal.live.SCALE_EPOCHS", 10)
     (pick,) = find_channels(sleepjax.read_recording(lab / "p0.edf"), ["eeg"])
     live, rng = LiveEpochs([pick], Preprocessing(scaling="robust"), "", 2), np.random.default_rng(0)
     for size_uv in [10] * 24 + [100] * 8:

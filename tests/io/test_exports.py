@@ -61,6 +61,11 @@ def test_luna_gives_our_total_sleep_time(exported, other_tools, tmp_path):
     assert dict(zip(ours, theirs, strict=True)) == ours
 
 
+def test_without_lights_no_sleep_is_out_of_bed():
+    (text,) = EXPORTS["eannot"]("night", Hypnogram("night", np.array([0, 2, 4])), ()).values()
+    assert text.split() == ["W", "N2", "R"]
+
+
 def test_we_read_back_the_same_stages_and_classes(exported):
     for file, (hypnogram, _) in exported.items():
         read = read_hypnogram(file)

@@ -28,6 +28,7 @@ _PERCENTILE, _NO_PEAK_DB, _PEAK_DB, _CLEAR_PEAK_DB = 80, 1.8, 2.2, 3.2
 _BURSTS_DB = 0.18  # Likewise for the burstiness, in the mean epoch.
 _CLIFF_DB = 22  # Within an octave. Only a low-pass filter makes the spectrum fall so fast.
 _STOPBAND_DB = 40  # Below the rhythms. Resampling leaves lines and notches of its own down there.
+_ROUNDING_DB = 80  # So far below its peak, a spectrum has only rounding errors.
 _MAINS_HZ, _LINE_DB, _NOTCH_DB = (50, 60), 6, 3
 _USUAL_BPM = (40, 80)  # No sleeper's heart beats half as fast as this.
 
@@ -213,6 +214,7 @@ def _mains_mark(spectrum: np.ndarray, factor: float, rate_hz: float) -> _MainsMa
             return _MainsMark(f"the mains hum {place}", is_notch=False)
         if 1.2 * at_hz <= hertz[-1]:
             flanks = [np.median(around(side * at_hz, 0.04 * at_hz)) for side in (0.85, 1.15)]
-            if min(flanks) - around(at_hz, 0.02 * at_hz).min() > _NOTCH_DB:
+            has_signal = spectrum.max() - min(flanks) < _ROUNDING_DB
+            if has_signal and min(flanks) - around(at_hz, 0.02 * at_hz).min() > _NOTCH_DB:
                 return _MainsMark(f"the notch of the mains filter {place}", is_notch=True)
     return None
