@@ -266,10 +266,14 @@ def test_a_folder_without_its_record_takes_further_corrections(run, pair, lab, t
     assert list(table_in(copy)) == ["ann"] and stages_of(copy / "ann.stages.csv") == stages
 
 
-def test_a_finer_stage_among_merged_ones_is_named_as_the_fault(run, pair, tmp_path):
+def test_a_finer_stage_among_merged_ones_is_merged_too(run, pair, tmp_path):
     run("score lab --out=out --classes=4")
-    correct(tmp_path / "out/p0.stages.csv", [3], "N2")
-    assert "Its night is scored in W, Light, Deep, REM" in run("stats out --out=a")[1]
+    table = tmp_path / "out/p0.stages.csv"
+    epoch = stages_of(table).index("W")
+    correct(table, [epoch], "N2")
+    assert run("score lab --out=out --classes=4")[0] == 0
+    written = sleepjax.read_hypnogram(table.with_suffix(".edf"))
+    assert written.classes[written.stages[epoch]] == "Light"
 
 
 def test_a_moved_study_is_the_same_study(run, pair, tmp_path):
@@ -411,7 +415,9 @@ def test_a_folder_of_the_last_release_goes_through_every_command(run, sites, tra
     assert list(found["nights"]) == NIGHTS
     assert found["nights"]["siteB/p01_n2"]["kappa"] == pytest.approx(kappa)
     assert run("score lab --out=old --export=bids --overwrite", "nightjar")[0] == 0
-    assert stages_of(old / "siteB_p01_n2.stages.csv") == stages
+    # The weights have changed since that release, so only the corrected epochs stay the same.
+    assert stages_of(old / "siteB_p01_n2.stages.csv")[30:40] == stages[30:40]
+    assert int(table_in(old)["siteB_p01_n2"]["corrected_epochs"]) > 0
     assert set(before.values()) <= set(contents_of(old).values())
     assert run("stats old --out=again")[0] == 0 and list(table_in(tmp_path / "again")) == list(rows)
 
