@@ -12,8 +12,11 @@ from sleepjax.core.labels import STAGE_SETS, UNSCORED, merging, stage_names
 from sleepjax.datasets.finding.corrections import Edits, find_edits, saved_as
 from sleepjax.datasets.finding.outputs import unrecorded_night
 from sleepjax.datasets.finding.stored import Sources, StoredNight, has_stages, is_alike
+from sleepjax.evaluation.metrics import confusion_matrix, rates
 from sleepjax.inference.prediction import NightPrediction
 from sleepjax.io.hypnogram_exports import Files
+
+_LEAST_KAPPA = 0.5  # Between two models on one night. Two nights agree by chance alone.
 
 
 class Reviewed(NamedTuple):
@@ -40,7 +43,7 @@ def find_same_recording(
     stages show whether it is the same recording.
     """
     own = study.earlier.get(stem) or unrecorded_night(study.folder, stem)
-    if own and is_alike(own.sources, night.hypnogram):
+    if own and (is_alike(own.sources, night.hypnogram) or _is_by_earlier_weights(own, night)):
         return own
     for name, stored in study.earlier.items():
         is_same = stored.sources.contents == contents and stored.sources.stages
@@ -52,6 +55,18 @@ def find_same_recording(
         if is_same or (not sources.contents and is_alike(sources, night.hypnogram)):
             return stored
     return None
+
+
+def _is_by_earlier_weights(own: StoredNight, night: NightPrediction) -> bool:
+    """Returns whether a result without a digest is of this night, as earlier weights scored it."""
+    written, now = own.sources.hypnogram, night.hypnogram
+    if own.sources.contents or (len(written.stages), written.classes) != (
+        len(now.stages),
+        now.classes,
+    ):
+        return False
+    confusion = confusion_matrix(written.stages, now.stages, len(now.classes))
+    return bool(rates(confusion)["kappa"] >= _LEAST_KAPPA)
 
 
 def make_way(study: Study, stem: str, same: StoredNight | None) -> None:

@@ -8,7 +8,6 @@ import contextlib
 import dataclasses
 import glob
 import itertools
-import re
 import tempfile
 from pathlib import Path
 from typing import NamedTuple
@@ -27,7 +26,6 @@ from sleepjax.io.hypnograms import is_hypnogram, read_hypnogram_file
 # These formats have no times, so one line more or less shifts every later epoch.
 _WITHOUT_TIMES = (".eannot", "-profusion.xml")
 # Beside N2, the reader takes a merged stage such as Light for the unknown label.
-_MERGED_AS_UNKNOWN = re.compile(r"\b(Light|NREM|Sleep|NR[-+]?)( sleep)? is no stage")
 
 
 class Edits(NamedTuple):
@@ -103,11 +101,6 @@ def find_edits(night: StoredNight, stage_column: str = "") -> Edits:
                 copies[name] = stages_in(_local(folder / name, temporary), written, stage_column)
         except SleepjaxError as error:
             unusable[name] = str(error)
-            if _MERGED_AS_UNKNOWN.search(str(error)):
-                unusable[name] = (
-                    f"{folder / name} mixes merged stages with finer ones. Its night is scored in "
-                    f"{listing(written.classes)}, so correct it with those."
-                )
     corrected = {name: own for name, own in copies.items() if np.any(own != written.stages)}
     first = next(iter(corrected), "")
     stages = corrected.get(first, written.stages)
