@@ -225,8 +225,21 @@ def _breaks_around_naps(hypnogram: Hypnogram, spans: Sequence[Span]) -> list[Spa
     return found
 
 
+def _sleep_before_lights_on(hypnogram: Hypnogram, ons_s: Sequence[float]) -> list[Span]:
+    """Returns the time from the first sleep to each lights on, or a nap's length without sleep."""
+    spans = []
+    for previous_s, on_s in itertools.pairwise([-math.inf, *ons_s]):
+        part = hypnogram.between(previous_s, on_s)
+        sleep = _runs(part, part.stages > Stage.W)
+        spans.append((sleep[0][0] if sleep else on_s - 60 * NAP_MIN, on_s))
+    return spans
+
+
 def _lit_breaks(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
     """Returns the stretches with the lights on that separate two periods."""
+    if all(off_s is None for off_s, _ in dark):
+        ends_of_naps_s = [on_s for _, on_s in dark if on_s is not None]
+        return _breaks_around_naps(hypnogram, _sleep_before_lights_on(hypnogram, ends_of_naps_s))
     closed: list[Span] = []
     unclosed: list[Span] = []
     for number, (off_s, on_s) in enumerate(dark):
@@ -316,6 +329,9 @@ def _period_in(section: Span, hypnogram: Hypnogram, dark: Sequence[Dark]) -> Per
             end_s = last_s
     elif off_s is not None:
         end_s = min(end_s, off_s + 60 * NAP_MIN)
+    elif lights and lights[1] is not None and start_s - section[0] < EPOCH_S:
+        # This nap has no known start. It keeps its series together, but gets no row.
+        start_s, starts_asleep = lights[1] - 60 * NAP_MIN, True
     period = Period(_bounds(lights, (start_s, end_s)), lights, starts_asleep)
     return period if np.any(period.of(hypnogram).stages != UNSCORED) else None
 
@@ -326,6 +342,8 @@ def _counts(period: Period, hypnogram: Hypnogram, is_in_test: bool, has_lights: 
     if _is_marked(period.lights):
         return True
     sleep_s = _sleep_s(hypnogram, *period.span_s)
+    if is_in_test and period.lights and period.starts_asleep:
+        return sleep_s > 0
     ends_in_wake = hypnogram.stages_at(np.array(period.span_s[1:]))[0] == Stage.W
     if period.starts_asleep or (ends_in_wake and not period.lights):
         # Where the lights are marked, a doze with the lights on is no period.

@@ -72,6 +72,7 @@ def test_long_breaks_separate_periods(text, hour, minutes):
         ("off N2_200 on W90 off N2_200 on", 490),
         ("off N2_200 on W10 off N2_200", 410),
         ("N2_200 on W10 off N2_200 on W9", 410),
+        ("N2_100 on W50 N2_40 on W50 N2_100 on W9", 340),
         ("off N2_100 off N2_100 off N2_100 on W30 off W20", 300),
         ("off W15 on W10 off W15 on W10 off W15 on W10 off N2_400 on", 475),
         ("N2_100 ?200 N2_100", 400),
@@ -113,6 +114,14 @@ def test_the_sleep_latency_test_worked_out_by_hand(form):
     assert column(found) == [18, 25, 20, 20]
     assert column(found, "mslt_mean_sleep_latency_min") == [35 / 4] * 4
     assert column(found, "mslt_sleep_onset_rem_periods") == [2] * 4
+
+
+@pytest.mark.parametrize("awake_min", [60, 100, 200])
+def test_naps_with_only_lights_on_are_separate_and_have_no_mean_latency(awake_min):
+    found = rows(scoring(" ".join(f"{nap} on W{awake_min}" for nap in NAPS), 9))
+    assert column(found, "aasm_tst_min") == [15, 17, 16]
+    assert column(found, "aasm_sleep_latency_min") == [3, None, None]
+    assert column(found, "mslt_mean_sleep_latency_min") == [None] * 3
 
 
 def test_a_night_is_no_part_of_the_test_that_follows_it():
