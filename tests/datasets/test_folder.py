@@ -94,7 +94,8 @@ def test_the_cache_is_rebuilt_only_when_a_file_the_preprocessing_or_a_reader_cha
     assert [rebuilds(), rebuilds(), rebuilds(signal={"rate_hz": 50})] == [True, False, True]
     files.write_table(lab / "a.tsv", (0, 1, 3))
     assert rebuilds()
-    package = shutil.copytree(sources.PACKAGE, tmp_path / "sleepjax")
+    bytecode = shutil.ignore_patterns("__pycache__")  # Other tests may be writing it.
+    package = shutil.copytree(sources.PACKAGE, tmp_path / "sleepjax", ignore=bytecode)
     monkeypatch.setattr(cache_key, "code_digest", partial(digest_in, package))
     assert not rebuilds()
     for module in ("signal/scaling.py", "io/edf.py", "io/tables/cells.py", "signal/new.py"):
