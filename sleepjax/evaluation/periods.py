@@ -30,6 +30,7 @@ _LONGEST_DAY_S = 25 * _HOUR_S  # Wake does not divide a recording of one day, as
 _LONGEST_EDGE_S = 3 * _HOUR_S  # Longer wake before or after a period's sleep is not in bed.
 # The naps of a sleep latency test last at most 40 minutes, and start two hours apart.
 _LONGEST_NAP_S, _BETWEEN_NAPS_S, _FEWEST_NAPS = _HOUR_S, (45 * 60, 4 * _HOUR_S), 3
+_NAP_S = 60 * NAP_MIN
 _BRIEF_S = 10 * 60  # Less sleep is no period, and a shorter break is no interruption.
 
 
@@ -101,6 +102,17 @@ def nap_tests(periods: Sequence[Period]) -> list[range]:
     ]
 
 
+def lacking_lights_off(periods: Sequence[Period], test: range) -> list[int]:
+    """Returns the numbers of the naps that lack lights off, although other naps have it.
+
+    The start of the file may stand for lights off, since a recording often starts with that.
+    """
+    unmarked = [n for n in test if (periods[n].lights or (None, None))[0] is None]
+    if len(unmarked) == len(test):
+        return []
+    return [n for n in unmarked if n > 0 or periods[n].starts_asleep]
+
+
 def latency_tests(periods: Sequence[Period], found: Sequence[Statistics]) -> list[range]:
     """Returns those series of naps that have sleep latencies, given each period's statistics.
 
@@ -108,7 +120,8 @@ def latency_tests(periods: Sequence[Period], found: Sequence[Statistics]) -> lis
     """
     tests, key = [], "aasm_sleep_latency_min"
     for test in nap_tests(periods):
-        if all(key in found[n] and not periods[n].starts_asleep for n in test):
+        has_latencies = all(key in found[n] and not periods[n].starts_asleep for n in test)
+        if has_latencies and not lacking_lights_off(periods, test):
             at_once = sum(found[n][key] == 0 for n in test)
             if all(periods[n].lights for n in test) or 2 * at_once <= len(test):
                 tests.append(test)
@@ -154,13 +167,17 @@ def _runs(hypnogram: Hypnogram, mask: np.ndarray) -> list[Span]:
     return [(start_s, end_s) for start_s, end_s in (hypnogram.offset_s + EPOCH_S * edges).tolist()]
 
 
+def _sleep_runs(hypnogram: Hypnogram) -> list[Span]:
+    return _runs(hypnogram, hypnogram.stages > Stage.W)
+
+
 def _sleep_s(hypnogram: Hypnogram, start_s: float, end_s: float) -> float:
     return EPOCH_S * int(np.sum(hypnogram.between(start_s, end_s).stages > Stage.W))
 
 
 def _sleep_spans(hypnogram: Hypnogram) -> list[Span]:
     """Returns the stretches of sleep, without the stray epochs that a model finds by day."""
-    spans = merged(_runs(hypnogram, hypnogram.stages > Stage.W), 2 * _BRIEF_S)
+    spans = merged(_sleep_runs(hypnogram), 2 * _BRIEF_S)
     return [span for span in spans if _sleep_s(hypnogram, *span) >= _BRIEF_S]
 
 
@@ -225,38 +242,36 @@ def _breaks_around_naps(hypnogram: Hypnogram, spans: Sequence[Span]) -> list[Spa
     return found
 
 
-def _sleep_before_lights_on(hypnogram: Hypnogram, ons_s: Sequence[float]) -> list[Span]:
-    """Returns the time from the first sleep to each lights on, or a nap's length without sleep."""
+def _dark_spans(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
+    """Returns the stretches with the lights off, and estimates the ends that are not marked.
+
+    The first sleep stands for a missing lights off, and the last sleep for a missing lights on.
+    Without any sleep, the stretch is as long as a nap.
+    """
+    markers_s = [at_s for pair in dark for at_s in pair if at_s is not None]
     spans = []
-    for previous_s, on_s in itertools.pairwise([-math.inf, *ons_s]):
-        part = hypnogram.between(previous_s, on_s)
-        sleep = _runs(part, part.stages > Stage.W)
-        spans.append((sleep[0][0] if sleep else on_s - 60 * NAP_MIN, on_s))
-    return spans
+    for off_s, on_s in dark:
+        if off_s is not None and on_s is not None:
+            spans.append((off_s, on_s))
+        elif off_s is not None:
+            next_s = min((at_s for at_s in markers_s if at_s > off_s), default=math.inf)
+            sleep = _sleep_runs(hypnogram.between(off_s, next_s))
+            spans.append((off_s, sleep[-1][1] if sleep else off_s + _NAP_S))
+        elif on_s is not None:
+            previous_s = max((at_s for at_s in markers_s if at_s < on_s), default=-math.inf)
+            sleep = _sleep_runs(hypnogram.between(previous_s, on_s))
+            spans.append((sleep[0][0] if sleep else on_s - _NAP_S, on_s))
+    return merged(spans, _BRIEF_S / 2)
 
 
 def _lit_breaks(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
     """Returns the stretches with the lights on that separate two periods."""
-    if all(off_s is None for off_s, _ in dark):
-        ends_of_naps_s = [on_s for _, on_s in dark if on_s is not None]
-        return _breaks_around_naps(hypnogram, _sleep_before_lights_on(hypnogram, ends_of_naps_s))
-    closed: list[Span] = []
-    unclosed: list[Span] = []
-    for number, (off_s, on_s) in enumerate(dark):
-        if on_s is None and off_s is not None:
-            next_s = dark[number + 1][0] if number + 1 < len(dark) else None
-            rest = hypnogram.between(off_s, next_s or math.inf)
-            ends_s = [end_s for _, end_s in _runs(rest, rest.stages > Stage.W)]
-            unclosed.append((off_s, max(ends_s, default=off_s + 60 * NAP_MIN)))
-        elif on_s is not None:
-            since_s = closed[-1][0] if closed else min(hypnogram.offset_s, on_s)
-            closed.append((since_s if off_s is None else off_s, on_s))
-    spans = merged([*closed, *unclosed], _BRIEF_S / 2)
+    spans = _dark_spans(hypnogram, dark)
     found = _breaks_around_naps(hypnogram, spans)
     are_naps = len(spans) >= _FEWEST_NAPS and max(map(_length_s, spans)) <= _LONGEST_NAP_S
-    if are_naps and not (found or unclosed):  # They follow each other unusually fast.
+    if are_naps and not found and all(map(_is_marked, dark)):  # They follow unusually fast.
         return _breaks(spans)
-    ons_s = {on_s for _, on_s in closed}
+    ons_s = {on_s for _, on_s in dark}
     for pair, lit in zip(itertools.pairwise(spans), _breaks(spans), strict=True):
         outlasts_both = _length_s(lit) > max(_HOUR_S, *map(_length_s, pair))
         if lit[0] in ons_s and (outlasts_both or _is_long(hypnogram, lit, _LIT_H)):
@@ -314,24 +329,24 @@ def _period_in(section: Span, hypnogram: Hypnogram, dark: Sequence[Dark]) -> Per
     if np.all(part.stages == UNSCORED):
         return None
     lights, (start_s, end_s) = _lights_in(section, hypnogram, dark), part.extent_s
-    off_s = lights[0] if lights else None
-    starts_asleep = False
+    off_s, on_s = lights or (None, None)
+    sleep = _sleep_spans(part) or _sleep_runs(part)
     # Scoring that continues through a cut includes the day, so only the sleep shows the period.
-    if sleep := _sleep_spans(part) or _runs(part, part.stages > Stage.W):
-        first_s, last_s = sleep[0][0], sleep[-1][1]
-        if off_s is None and (
-            start_s - section[0] < EPOCH_S or first_s - start_s > _LONGEST_EDGE_S
-        ):
+    starts_by_day = start_s - section[0] < EPOCH_S
+    starts_asleep = False
+    if off_s is None and (sleep or on_s is not None):
+        first_s = sleep[0][0] if sleep else _bounds(lights, part.extent_s)[1] - _NAP_S
+        precedes_nap = on_s is not None and on_s - first_s <= _LONGEST_NAP_S < on_s - start_s
+        if starts_by_day or precedes_nap or first_s - start_s > _LONGEST_EDGE_S:
             start_s, starts_asleep = first_s, True
+    if sleep:
+        last_s = sleep[-1][1]
         is_nap = last_s - (start_s if off_s is None else off_s) <= _LONGEST_NAP_S
         longest_s = _BETWEEN_NAPS_S[0] if is_nap else _LONGEST_EDGE_S
         if section[1] - end_s < EPOCH_S or end_s - last_s > longest_s:
             end_s = last_s
     elif off_s is not None:
-        end_s = min(end_s, off_s + 60 * NAP_MIN)
-    elif lights and lights[1] is not None and start_s - section[0] < EPOCH_S:
-        # This nap has no known start. It keeps its series together, but gets no row.
-        start_s, starts_asleep = lights[1] - 60 * NAP_MIN, True
+        end_s = min(end_s, off_s + _NAP_S)
     period = Period(_bounds(lights, (start_s, end_s)), lights, starts_asleep)
     return period if np.any(period.of(hypnogram).stages != UNSCORED) else None
 
@@ -342,8 +357,8 @@ def _counts(period: Period, hypnogram: Hypnogram, is_in_test: bool, has_lights: 
     if _is_marked(period.lights):
         return True
     sleep_s = _sleep_s(hypnogram, *period.span_s)
-    if is_in_test and period.lights and period.starts_asleep:
-        return sleep_s > 0
+    if period.lights and period.starts_asleep:  # Only lights on is marked.
+        return is_in_test or sleep_s >= _BRIEF_S
     ends_in_wake = hypnogram.stages_at(np.array(period.span_s[1:]))[0] == Stage.W
     if period.starts_asleep or (ends_in_wake and not period.lights):
         # Where the lights are marked, a doze with the lights on is no period.

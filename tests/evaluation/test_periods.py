@@ -6,7 +6,7 @@ import itertools
 import numpy as np
 import pytest
 
-from sleepjax.commands.study.summary import measured
+from sleepjax.commands.study.summary import measured, periods_notes
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import stage_numbers
@@ -73,6 +73,8 @@ def test_long_breaks_separate_periods(text, hour, minutes):
         ("off N2_200 on W10 off N2_200", 410),
         ("N2_200 on W10 off N2_200 on W9", 410),
         ("N2_100 on W50 N2_40 on W50 N2_100 on W9", 340),
+        ("off N2_200 on W50 N2_200 on W9", 450),
+        ("W5 on W30 off N2_400 on W9", 400),
         ("off N2_100 off N2_100 off N2_100 on W30 off W20", 300),
         ("off W15 on W10 off W15 on W10 off W15 on W10 off N2_400 on", 475),
         ("N2_100 ?200 N2_100", 400),
@@ -116,12 +118,54 @@ def test_the_sleep_latency_test_worked_out_by_hand(form):
     assert column(found, "mslt_sleep_onset_rem_periods") == [2] * 4
 
 
-@pytest.mark.parametrize("awake_min", [60, 100, 200])
-def test_naps_with_only_lights_on_are_separate_and_have_no_mean_latency(awake_min):
-    found = rows(scoring(" ".join(f"{nap} on W{awake_min}" for nap in NAPS), 9))
-    assert column(found, "aasm_tst_min") == [15, 17, 16]
-    assert column(found, "aasm_sleep_latency_min") == [3, None, None]
-    assert column(found, "mslt_mean_sleep_latency_min") == [None] * 3
+def naps_without(missing, form="off {} on W100", naps=NAPS):
+    """Returns a test's text without some markers, which are given as (nap, "off" or "on")."""
+    return " ".join(
+        word
+        for number, nap in enumerate(naps)
+        for word in form.format(nap).split()
+        if (number, word) not in missing
+    )
+
+
+@pytest.mark.parametrize("form", ["off {} on W60", "off {} on W200", "W9 off {} on W2 ?90"])
+@pytest.mark.parametrize("marker", ["off", "on"])
+def test_naps_stay_separate_whichever_markers_of_one_kind_are_missing(marker, form):
+    for lacks in itertools.product([False, True], repeat=4):
+        missing = {(number, marker) for number in np.flatnonzero(lacks)}
+        found = rows(scoring(naps_without(missing, form), 9))
+        assert column(found, "aasm_tst_min") == [15, 17, 0, 16], missing
+        for number, row in enumerate(found):
+            if (number, "off") not in missing:
+                assert row["aasm_sleep_latency_min"] == [3, 8, None, 4][number], missing
+
+
+@pytest.mark.parametrize("form", ["off {} on W100", "W9 off {} on W2 ?90"])
+@pytest.mark.parametrize("number", [1, 2, 3])
+def test_a_nap_without_lights_off_leaves_the_test_without_a_mean_latency(number, form):
+    hypnogram = scoring(naps_without({(number, "off")}, form), 9)
+    assert column(rows(hypnogram), "mslt_mean_sleep_latency_min") == [None] * 4
+    notes = periods_notes(hypnogram, periods_of(hypnogram, None, None))
+    assert f"Lights off is not marked in period {number + 1}, so" in " ".join(notes)
+
+
+@pytest.mark.parametrize(("before", "mean_min"), [("", 35 / 4), ("W90", None), ("W400", None)])
+@pytest.mark.parametrize("naps", [NAPS, NAPS[2:] + NAPS[:2]])
+def test_the_start_of_the_file_stands_for_lights_off_if_a_nap_follows(naps, before, mean_min):
+    found = rows(scoring(f"{before} {naps_without({(0, 'off')}, naps=naps)}", 9))
+    assert column(found, "mslt_mean_sleep_latency_min") == [mean_min] * 4
+
+
+@pytest.mark.parametrize(
+    ("text", "minutes"),
+    [
+        (f"{NAPS[0]} on W100 {NAPS[1]} on W100", [15, 17]),
+        (f"{NIGHT} on W300 W5 N2_40 on W9", [400, 40]),
+        (f"off {NIGHT} on W300 W5 N2_40 on W9", [400, 40]),
+    ],
+)
+def test_sleep_long_after_lights_on_is_another_period_if_lights_on_ends_it(text, minutes):
+    assert column(rows(scoring(text)), "aasm_tst_min") == minutes
 
 
 def test_a_night_is_no_part_of_the_test_that_follows_it():

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sleepjax.core.errors import listing
 from sleepjax.core.files import FORMAT, json_text, readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, Stage
@@ -13,7 +14,7 @@ from sleepjax.core.origin import clock_text
 from sleepjax.datasets.finding.stored import SUMMARY, by_period
 from sleepjax.datasets.subject_table import Row
 from sleepjax.evaluation import lights, statistics
-from sleepjax.evaluation.periods import Period, latency_tests
+from sleepjax.evaluation.periods import Period, lacking_lights_off, latency_tests, nap_tests
 from sleepjax.io.hypnogram_exports import EXPORTS, Files
 
 Summary = dict[str, Any]
@@ -91,6 +92,12 @@ def periods_notes(hypnogram: Hypnogram, periods: Sequence[Period]) -> list[str]:
             "Where nothing marks the bedtime, a period starts with its first sleep, and has no "
             "sleep latency or efficiency."
         )
+    for test in nap_tests(periods):
+        if numbers := [number + 1 for number in lacking_lights_off(periods, test)]:
+            notes.append(
+                f"Lights off is not marked in period{'s' * (len(numbers) > 1)} {listing(numbers)}, "
+                "so the naps have no mean sleep latency. Add the markers to the file."
+            )
     inside = sum(int(np.sum(period.of(hypnogram).stages > Stage.W)) for period in periods)
     if outside := int(np.sum(hypnogram.stages > Stage.W)) - inside:
         notes.append(f"{outside * EPOCH_S / 60:g} min of sleep lie outside the periods.")
