@@ -269,10 +269,13 @@ def _lit_breaks(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
     spans = _dark_spans(hypnogram, dark)
     found = _breaks_around_naps(hypnogram, spans)
     are_naps = len(spans) >= _FEWEST_NAPS and max(map(_length_s, spans)) <= _LONGEST_NAP_S
-    if are_naps and not found and all(map(_is_marked, dark)):  # They follow unusually fast.
+    are_complete = all(map(_is_marked, dark))
+    if are_naps and are_complete and not found:  # They follow each other unusually fast.
         return _breaks(spans)
     ons_s = {on_s for _, on_s in dark}
     for pair, lit in zip(itertools.pairwise(spans), _breaks(spans), strict=True):
+        if not are_complete and 2 * _sleep_s(hypnogram, *lit) > _length_s(lit):
+            continue  # The person mostly sleeps, so more markers are probably missing here.
         outlasts_both = _length_s(lit) > max(_HOUR_S, *map(_length_s, pair))
         if lit[0] in ons_s and (outlasts_both or _is_long(hypnogram, lit, _LIT_H)):
             found.append(lit)
@@ -313,6 +316,8 @@ def _lights_in(section: Span, hypnogram: Hypnogram, dark: Sequence[Dark]) -> InB
     off_s, on_s = min(offs_s, default=None), max(ons_s, default=None)
     if offs_s and ons_s:
         before_s = _sleep_s(hypnogram, section[0], ons_s[0])
+        if before_s >= _BRIEF_S:  # This lights on interrupts sleep, so it is not from the evening.
+            before_s = _sleep_s(hypnogram, section[0], offs_s[0])
         after_s = _sleep_s(hypnogram, offs_s[0], section[1])
         if ons_s[0] <= offs_s[0] and before_s > min(_HOUR_S, after_s):
             off_s = None

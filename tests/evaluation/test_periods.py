@@ -11,7 +11,7 @@ from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import stage_numbers
 from sleepjax.core.origin import ELAPSED, Clock
-from sleepjax.evaluation.lights import periods_of
+from sleepjax.evaluation.lights import as_recording, periods_of, time_in_bed
 from sleepjax.evaluation.panel import against_panel
 from sleepjax.evaluation.periods import NO_LIGHTS, find_periods, with_other_periods
 from sleepjax.evaluation.statistics import night_statistics
@@ -57,6 +57,8 @@ def column(found, key="aasm_trt_min"):
         (f"off {NIGHT} on ?1000 {NIGHT} ?1000 off {NIGHT} on", None, [420] * 3),
         (f"off {NIGHT} on W90 " + "off W20 on W100 " * 3, 23, [420, 20, 20, 20]),
         ("off W10 N2_80 on W120 off W10 N2_80 on", None, [90, 90]),
+        ("off W10 N2_80 on REM120 off W10 N2_80 on", None, [90, 90]),
+        ("off W5 N2_15 on N1_100 " * 3 + "off W5 N2_15", None, [20] * 4),
         ("off W5 N2_15 on W15 " * 4, None, [20] * 4),
     ],
 )
@@ -74,6 +76,9 @@ def test_long_breaks_separate_periods(text, hour, minutes):
         ("N2_200 on W10 off N2_200 on W9", 410),
         ("N2_100 on W50 N2_40 on W50 N2_100 on W9", 340),
         ("off N2_200 on W50 N2_200 on W9", 450),
+        ("N2_60 on W20 N2_150 W10 off N2_60 on", 300),
+        ("off N2_60 on W20 N2_150 W10 off N2_60", 300),
+        ("N2_40 on W20 N2_150 W10 off N2_80 on", 300),
         ("W5 on W30 off N2_400 on W9", 400),
         ("off N2_100 off N2_100 off N2_100 on W30 off W20", 300),
         ("off W15 on W10 off W15 on W10 off W15 on W10 off N2_400 on", 475),
@@ -201,6 +206,12 @@ def test_given_lights_choose_a_period_and_clock_times_apply_to_each_day():
     assert column(rows(naps, 120)) == [18, 20, 20, 20]
     nights = scoring(f"{NIGHT} ?1020 {NIGHT} ?2460 {NIGHT}", 23)
     assert column(rows(nights, "23:05", "05:55"), "aasm_sleep_latency_min") == [5] * 3
+
+
+def test_the_markers_alone_show_several_nights_although_one_is_missing():
+    recording = as_recording(scoring(f"off {NIGHT} on W1000 off {NIGHT}"))
+    with pytest.raises(SleepjaxError, match="several periods in bed"):
+        time_in_bed(recording, None, None)
 
 
 def test_naps_are_compared_one_by_one_if_either_side_marks_them():
