@@ -35,7 +35,7 @@ from sleepjax.datasets.store.cache_key import digest
 from sleepjax.evaluation import metrics
 from sleepjax.evaluation.agreement import ComparedNight, agreement_of
 from sleepjax.evaluation.lights import Moment, read_lights
-from sleepjax.evaluation.periods import with_other_periods
+from sleepjax.evaluation.periods.finding import with_other_periods
 from sleepjax.evaluation.statistics import in_bed
 from sleepjax.inference import prediction, review, scoring
 from sleepjax.inference.ensemble import Ensemble

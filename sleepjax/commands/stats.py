@@ -33,7 +33,8 @@ from sleepjax.datasets.finding.stored import (
 )
 from sleepjax.datasets.finding.subjects import subjects_by_path
 from sleepjax.evaluation.lights import Moment, periods_of
-from sleepjax.evaluation.periods import Lights, Period, find_periods
+from sleepjax.evaluation.periods.finding import find_periods
+from sleepjax.evaluation.periods.period import Lights, Period
 from sleepjax.evaluation.statistics import night_statistics
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.hypnogram_exports import Files, check_exports, export_formats, possible_exports

@@ -23,7 +23,8 @@ from sleepjax.core.origin import (
 )
 from sleepjax.core.recording import DAY_S
 from sleepjax.evaluation.metrics import confusion_matrix, rates
-from sleepjax.evaluation.periods import find_periods, overlap_s
+from sleepjax.evaluation.periods.finding import find_periods
+from sleepjax.evaluation.periods.spans import overlap_s
 
 _NEAR_S = 15 * 60  # Time zones lie half an hour apart, with hardly an exception.
 # The stages settle a time zone if their kappa is so much higher than in any other zone.

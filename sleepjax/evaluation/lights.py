@@ -12,7 +12,9 @@ from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, Stage
 from sleepjax.core.recording import DAY_S, Recording
 from sleepjax.evaluation.moments import Moment, is_within, times_from_start
-from sleepjax.evaluation.periods import Dark, Lights, Period, Span, find_periods, merged, overlap_s
+from sleepjax.evaluation.periods.finding import find_periods
+from sleepjax.evaluation.periods.period import Dark, Lights, Period
+from sleepjax.evaluation.periods.spans import Span, merged, overlap_s
 from sleepjax.evaluation.statistics import InBed
 
 _LIGHT = r"\b(lights?|licht|lumi[eè]res?|luz|luces)[\W_]*"

@@ -15,16 +15,10 @@ from sleepjax.evaluation.alignment import on_the_same_epochs
 from sleepjax.evaluation.clocks import on_one_clock
 from sleepjax.evaluation.consensus import Consensus, consensuses_for
 from sleepjax.evaluation.lights import periods_of
-from sleepjax.evaluation.periods import (
-    Period,
-    Span,
-    find_periods,
-    latency_tests,
-    merged,
-    nap_tests,
-    overlap_s,
-    scored_spans,
-)
+from sleepjax.evaluation.periods.finding import find_periods
+from sleepjax.evaluation.periods.naps import latency_tests, nap_tests
+from sleepjax.evaluation.periods.period import Period
+from sleepjax.evaluation.periods.spans import Span, merged, overlap_s, scored_spans
 from sleepjax.evaluation.statistics import InBed, mslt_statistics
 
 GivenLights = tuple[str | None, str | None]

@@ -13,7 +13,8 @@ from sleepjax.core.errors import warn
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, Breathing, Stage, stage_names
 from sleepjax.core.origin import origins_of_header
-from sleepjax.evaluation.periods import NO_LIGHTS, Lights, Period, find_periods
+from sleepjax.evaluation.periods.finding import find_periods
+from sleepjax.evaluation.periods.period import NO_LIGHTS, Lights, Period
 from sleepjax.evaluation.statistics import (
     Statistics,
     in_bed,

@@ -12,7 +12,7 @@ from sleepjax.core.files import PathLike
 from sleepjax.core.recording import Recording
 from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.datasets.simulator import is_simulated
-from sleepjax.evaluation.periods import NO_LIGHTS, Lights
+from sleepjax.evaluation.periods.period import NO_LIGHTS, Lights
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.prediction import NightPrediction, reliability_notes, thinned
 from sleepjax.inference.published import WeightsUnavailable

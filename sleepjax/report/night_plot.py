@@ -12,7 +12,7 @@ from matplotlib.patches import Patch
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED
 from sleepjax.core.origin import seconds_of_day, time_of_day
-from sleepjax.evaluation.periods import Period
+from sleepjax.evaluation.periods.period import Period
 from sleepjax.evaluation.statistics import InBed
 from sleepjax.inference.prediction import NightPrediction, thinned
 from sleepjax.report.figures import BLUE, COLOURS, GREEN, RED, figure, png

@@ -13,7 +13,8 @@ from sleepjax.core.labels import stage_numbers
 from sleepjax.core.origin import ELAPSED, Clock
 from sleepjax.evaluation.lights import as_recording, periods_of, time_in_bed
 from sleepjax.evaluation.panel import against_panel
-from sleepjax.evaluation.periods import NO_LIGHTS, find_periods, with_other_periods
+from sleepjax.evaluation.periods.finding import find_periods, with_other_periods
+from sleepjax.evaluation.periods.period import NO_LIGHTS
 from sleepjax.evaluation.statistics import night_statistics
 
 NIGHT = "W10 N2_400 W10"

@@ -7,7 +7,7 @@ import pytest
 
 from sleepjax import read_hypnogram
 from sleepjax.core.hypnogram import Hypnogram
-from sleepjax.evaluation.periods import find_periods
+from sleepjax.evaluation.periods.finding import find_periods
 from sleepjax.evaluation.statistics import KEYS, night_statistics, transitions
 
 NIGHT = Hypnogram("night", np.array([2, 0, 0, 0, 1, 3, 0, 4, 0, 0, 2, 2]))

@@ -9,7 +9,7 @@ from sleepjax import read_hypnogram
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.evaluation.lights import periods_of
 from sleepjax.evaluation.panel import against_panel
-from sleepjax.evaluation.periods import nap_tests
+from sleepjax.evaluation.periods.naps import nap_tests
 from sleepjax.evaluation.statistics import night_statistics
 from sleepjax.io.tables.times import parse_clock
 

@@ -14,7 +14,8 @@ from sleepjax.core.origin import clock_text
 from sleepjax.datasets.finding.stored import SUMMARY, by_period
 from sleepjax.datasets.subject_table import Row
 from sleepjax.evaluation import lights, statistics
-from sleepjax.evaluation.periods import Period, lacking_lights_off, latency_tests, nap_tests
+from sleepjax.evaluation.periods.naps import lacking_lights_off, latency_tests, nap_tests
+from sleepjax.evaluation.periods.period import Period
 from sleepjax.io.hypnogram_exports import EXPORTS, Files
 
 Summary = dict[str, Any]

@@ -1,0 +1,128 @@
+"""Finds the breaks that separate two periods in bed.
+
+In a break, nothing is scored, nobody sleeps, or the lights are on. A short break, such as a visit
+to the toilet, is part of its night.
+"""
+
+import datetime
+import itertools
+import math
+from collections.abc import Sequence
+
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.origin import Zoned, seconds_of_day, time_of_day
+from sleepjax.evaluation.periods.naps import (
+    BETWEEN_NAPS_S,
+    FEWEST_NAPS,
+    LONGEST_NAP_S,
+    NAP_S,
+    short_series,
+)
+from sleepjax.evaluation.periods.period import Dark, is_marked
+from sleepjax.evaluation.periods.spans import (
+    BRIEF_S,
+    HOUR_S,
+    Span,
+    breaks_between,
+    length_s,
+    merged,
+    middle_s,
+    scored_spans,
+    sleep_runs,
+    sleep_spans,
+    total_sleep_s,
+)
+
+# The longest break within a period, in hours: by day, at an unknown time of day, and by night.
+_UNSCORED_H, _AWAKE_H, _LIT_H = (2, 4, 6), (4, 6, 6), (1, 2, 4)
+# A break lies in the day if its middle does.
+_DAYTIME = (datetime.time(7), datetime.time(22, 30))
+_LONGEST_NIGHT_S = 16 * HOUR_S
+LONGEST_DAY_S = 25 * HOUR_S  # Wake does not divide a recording of one day, as in Sleep-EDF.
+
+
+def find_cuts_s(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[float]:
+    """Returns a time within each break that separates two periods."""
+    pairs = [(off_s, on_s) for off_s, on_s in dark if off_s is not None and on_s is not None]
+    nights = [pair for pair in pairs if length_s(pair) <= _LONGEST_NIGHT_S]
+    scored = scored_spans(hypnogram)
+    gaps = [each for each in breaks_between(scored) if _is_long(hypnogram, each, _UNSCORED_H)]
+    sleep = sleep_spans(hypnogram) if length_s(hypnogram.extent_s) > LONGEST_DAY_S else []
+    wake = [each for each in breaks_between(sleep) if _is_long(hypnogram, each, _AWAKE_H)]
+    unmarked = [
+        each
+        for each in (*gaps, *wake)
+        if not any(off_s <= middle_s(each) <= on_s for off_s, on_s in nights)
+    ]
+    cuts_s: list[float] = []
+    # The lights come last, since a night without markers may lie between two marked nights.
+    for each in (*_breaks_around_naps(hypnogram, scored), *unmarked, *_lit_breaks(hypnogram, dark)):
+        if not any(each[0] <= cut_s <= each[1] for cut_s in cuts_s):
+            cuts_s.append(middle_s(each))
+    return sorted(cuts_s)
+
+
+def _lit_breaks(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
+    """Returns the stretches with the lights on that separate two periods."""
+    spans = _dark_spans(hypnogram, dark)
+    found = _breaks_around_naps(hypnogram, spans)
+    are_naps = len(spans) >= FEWEST_NAPS and max(map(length_s, spans)) <= LONGEST_NAP_S
+    are_complete = all(map(is_marked, dark))
+    if are_naps and are_complete and not found:  # They follow each other unusually fast.
+        return breaks_between(spans)
+    ons_s = {on_s for _, on_s in dark}
+    for pair, lit in zip(itertools.pairwise(spans), breaks_between(spans), strict=True):
+        if not are_complete and 2 * total_sleep_s(hypnogram, *lit) > length_s(lit):
+            continue  # The person mostly sleeps, so more markers are probably missing here.
+        outlasts_both = length_s(lit) > max(HOUR_S, *map(length_s, pair))
+        if lit[0] in ons_s and (outlasts_both or _is_long(hypnogram, lit, _LIT_H)):
+            found.append(lit)
+    return found
+
+
+def _dark_spans(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
+    """Returns the stretches with the lights off, and estimates the ends that are not marked.
+
+    The first sleep stands for a missing lights off, and the last sleep for a missing lights on.
+    Without any sleep, the stretch is as long as a nap.
+    """
+    markers_s = [at_s for pair in dark for at_s in pair if at_s is not None]
+    spans = []
+    for off_s, on_s in dark:
+        if off_s is not None and on_s is not None:
+            spans.append((off_s, on_s))
+        elif off_s is not None:
+            next_s = min((at_s for at_s in markers_s if at_s > off_s), default=math.inf)
+            sleep = sleep_runs(hypnogram.between(off_s, next_s))
+            spans.append((off_s, sleep[-1][1] if sleep else off_s + NAP_S))
+        elif on_s is not None:
+            previous_s = max((at_s for at_s in markers_s if at_s < on_s), default=-math.inf)
+            sleep = sleep_runs(hypnogram.between(previous_s, on_s))
+            spans.append((sleep[0][0] if sleep else on_s - NAP_S, on_s))
+    return merged(spans, BRIEF_S / 2)
+
+
+def _breaks_around_naps(hypnogram: Hypnogram, spans: Sequence[Span]) -> list[Span]:
+    """Returns the breaks between the naps of a series, and between the series and a night."""
+    spans = merged(spans, BETWEEN_NAPS_S[0])
+    found = []
+    for series in short_series(spans, BETWEEN_NAPS_S[0]):
+        # By night, short pieces beside a long one come from a device that keeps dropping out.
+        by_night = _is_daytime(hypnogram, (spans[series[0]][0], spans[series[-1]][1])) is False
+        if len(series) >= FEWEST_NAPS and (len(series) == len(spans) or not by_night):
+            found += breaks_between(spans[max(series.start - 1, 0) : series.stop + 1])
+    return found
+
+
+def _is_long(hypnogram: Hypnogram, span: Span, limits_h: tuple[int, int, int]) -> bool:
+    limit_h = dict(zip((True, None, False), limits_h, strict=True))[_is_daytime(hypnogram, span)]
+    return length_s(span) > HOUR_S * limit_h
+
+
+def _is_daytime(hypnogram: Hypnogram, span: Span) -> bool | None:
+    """Returns None without a local clock. Midnight stands for an unknown start, and UTC too."""
+    start, origin = hypnogram.start, hypnogram.starts[0]
+    is_utc = isinstance(origin, Zoned) and not origin.moment.utcoffset()
+    if start is None or start == datetime.time() or is_utc:
+        return None
+    return _DAYTIME[0] <= time_of_day(seconds_of_day(start) + middle_s(span)) < _DAYTIME[1]

@@ -1,0 +1,59 @@
+"""A period in bed, and the times of lights off and lights on that bound it."""
+
+import dataclasses
+from typing import NamedTuple
+
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.evaluation.periods.spans import (
+    Span,
+)
+from sleepjax.evaluation.statistics import InBed
+
+Dark = tuple[float | None, float | None]  # From lights off to lights on. An unknown end is None.
+
+
+class Period(NamedTuple):
+    """One night or nap. Its times are seconds from the start of the recording.
+
+    Attributes:
+        span_s: Its start and end, or None if it is the whole file.
+        lights: The times of lights off and lights on, as far as they are known.
+        starts_asleep: Whether it starts with its first sleep, since nothing marks the bedtime.
+    """
+
+    span_s: Span | None = None
+    lights: InBed = None
+    starts_asleep: bool = False
+
+    def of(self, hypnogram: Hypnogram) -> Hypnogram:
+        """Returns the epochs of a hypnogram that belong to this period."""
+        if self.span_s is None:
+            return hypnogram
+        part = hypnogram.between(*self.span_s)
+        return dataclasses.replace(part, starts_asleep=self.starts_asleep)
+
+
+class Lights(NamedTuple):
+    """What is known about the time in bed, apart from the stages.
+
+    Attributes:
+        dark: The stretches with the lights off, in order.
+        periods: The periods, if the user's times or a reference have settled them.
+    """
+
+    dark: tuple[Dark, ...] = ()
+    periods: tuple[Period, ...] = ()
+
+
+NO_LIGHTS = Lights()
+
+
+def is_marked(lights: InBed) -> bool:
+    """Returns whether both lights off and lights on are known."""
+    return lights is not None and None not in lights
+
+
+def bounds(lights: InBed, otherwise: Span) -> Span:
+    """Returns lights off and lights on, taking an unknown time from `otherwise`."""
+    off_s, on_s = lights or (None, None)
+    return otherwise[0] if off_s is None else off_s, otherwise[1] if on_s is None else on_s

@@ -1,0 +1,68 @@
+"""Stretches of time in seconds, and the stretches of a hypnogram that are scored or asleep."""
+
+import itertools
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
+
+Span = tuple[float, float]
+HOUR_S = 3600
+BRIEF_S = 10 * 60  # Less sleep is no period, and a shorter break is no interruption.
+
+
+def length_s(span: Span) -> float:
+    return span[1] - span[0]
+
+
+def middle_s(span: Span) -> float:
+    return (span[0] + span[1]) / 2
+
+
+def overlap_s(one: Span, other: Span) -> float:
+    """Returns the number of seconds that two spans share."""
+    return max(0.0, min(one[1], other[1]) - max(one[0], other[0]))
+
+
+def merged(spans: Iterable[Span], within_s: float) -> list[Span]:
+    """Joins the spans that overlap, or that lie less than `within_s` apart."""
+    found: list[Span] = []
+    for start_s, end_s in sorted(spans):
+        if found and start_s - found[-1][1] < within_s:
+            found[-1] = found[-1][0], max(found[-1][1], end_s)
+        else:
+            found.append((start_s, end_s))
+    return found
+
+
+def breaks_between(spans: Sequence[Span]) -> list[Span]:
+    """Returns the time between each span and the next."""
+    return [(before[1], after[0]) for before, after in itertools.pairwise(spans)]
+
+
+def scored_spans(hypnogram: Hypnogram, within_s: float = BRIEF_S) -> list[Span]:
+    """Returns the stretches that are scored, apart from gaps of less than `within_s`."""
+    return merged(_runs(hypnogram, hypnogram.stages != UNSCORED), within_s)
+
+
+def sleep_runs(hypnogram: Hypnogram) -> list[Span]:
+    """Returns each run of consecutive epochs of sleep."""
+    return _runs(hypnogram, hypnogram.stages > Stage.W)
+
+
+def sleep_spans(hypnogram: Hypnogram) -> list[Span]:
+    """Returns the stretches of sleep, without the stray epochs that a model finds by day."""
+    spans = merged(sleep_runs(hypnogram), 2 * BRIEF_S)
+    return [span for span in spans if total_sleep_s(hypnogram, *span) >= BRIEF_S]
+
+
+def total_sleep_s(hypnogram: Hypnogram, start_s: float, end_s: float) -> float:
+    """Returns the number of seconds of sleep between two times."""
+    return EPOCH_S * int(np.sum(hypnogram.between(start_s, end_s).stages > Stage.W))
+
+
+def _runs(hypnogram: Hypnogram, mask: np.ndarray) -> list[Span]:
+    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    return [(start_s, end_s) for start_s, end_s in (hypnogram.offset_s + EPOCH_S * edges).tolist()]
