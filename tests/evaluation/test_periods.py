@@ -61,6 +61,7 @@ def column(found, key="aasm_trt_min"):
         ("off W10 N2_80 on REM120 off W10 N2_80 on", None, [90, 90]),
         ("off W5 N2_15 on N1_100 " * 3 + "off W5 N2_15", None, [20] * 4),
         ("off W5 N2_15 on W15 " * 4, None, [20] * 4),
+        ("W5 N2_15 on W15 " + "off W5 N2_15 on W15 " * 3, None, [20] * 4),
     ],
 )
 def test_long_breaks_separate_periods(text, hour, minutes):

@@ -67,9 +67,10 @@ def _lit_breaks(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
     spans = _dark_spans(hypnogram, dark)
     found = _breaks_around_naps(hypnogram, spans)
     are_naps = len(spans) >= FEWEST_NAPS and max(map(length_s, spans)) <= LONGEST_NAP_S
-    are_complete = all(map(is_marked, dark))
-    if are_naps and are_complete and not found:  # They follow each other unusually fast.
+    # Marked naps may follow each other unusually fast. The file may start with the first of them.
+    if are_naps and not found and all(map(is_marked, dark[1:])):
         return breaks_between(spans)
+    are_complete = all(map(is_marked, dark))
     ons_s = {on_s for _, on_s in dark}
     for pair, lit in zip(itertools.pairwise(spans), breaks_between(spans), strict=True):
         if not are_complete and 2 * total_sleep_s(hypnogram, *lit) > length_s(lit):
