@@ -125,6 +125,7 @@ def check_choice(what: str, value: Any, choices: Collection[Any]) -> None:
 
 
 def listing(names: Collection[Any], most: int = 12) -> str:
-    """The names joined by commas, cut short where there are many."""
-    shown = ", ".join(str(name) for name in list(names)[:most])
+    """Joins the first `most` names with commas, and escapes characters that cannot be printed."""
+    texts = map(str, list(names)[:most])
+    shown = ", ".join(text if text.isprintable() else repr(text) for text in texts)
     return shown if len(names) <= most else f"{shown} and {len(names) - most} more"

@@ -50,6 +50,13 @@ def test_an_unknown_label_that_covers_much_of_the_night_is_an_error(tmp_path):
         read(tmp_path, np.array(["W", "N1", "N2", "N3", "Dreaming"])[NIGHT])
 
 
+def test_a_message_shows_the_control_characters_of_a_label_as_text(tmp_path):
+    names = np.array(["W", "N1", "N2", "N3", "REM"])[NIGHT]
+    with collect_warnings() as warnings:
+        read(tmp_path, [*names[:50], "\x1b[31mred", *names[50:]])
+    assert r"'\x1b[31mred' is no stage" in warnings[0] and "\x1b" not in warnings[0]
+
+
 def test_a_second_scoring_in_the_file_is_an_error_and_one_overlap_is_unscored(tmp_path):
     rows = ["onset,duration,stage", "0,300,W", "300,600,N2", "900,300,REM"]
     assert read(tmp_path, [*rows, "870,30,REM"], "a.csv").counts["unscored"] == 1
