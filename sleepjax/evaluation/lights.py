@@ -5,11 +5,9 @@ import itertools
 import re
 from collections.abc import Iterable, Sequence
 
-import numpy as np
-
 from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.hypnogram import Event, Hypnogram
-from sleepjax.core.labels import EPOCH_S, Stage
+from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.recording import DAY_S, Recording
 from sleepjax.evaluation.moments import Moment, is_within, times_from_start
 from sleepjax.evaluation.periods.finding import find_periods
@@ -70,22 +68,14 @@ def periods_of(hypnogram: Hypnogram, off: Moment | None, on: Moment | None) -> l
 
 
 def time_in_bed(
-    recording: Recording,
-    off: Moment | None,
-    on: Moment | None,
-    hypnogram: Hypnogram | None = None,
+    recording: Recording, off: Moment | None, on: Moment | None, hypnogram: Hypnogram
 ) -> InBed:
     """Returns lights off and lights on for a recording of one night, or None if both are unknown.
-
-    Without a hypnogram, any time with the lights off is taken to be in bed.
 
     Raises:
         SleepjaxError: As for `read_lights`, or the lights mark several periods in bed.
     """
-    lights = read_lights(recording, off, on)
-    if hypnogram is None:
-        hypnogram = _asleep_unless_lit(recording, lights.dark)
-    periods = find_periods(hypnogram, lights)
+    periods = find_periods(hypnogram, read_lights(recording, off, on))
     if len(marked := [period.lights for period in periods if period.lights]) > 1:
         raise SleepjaxError(
             f"{recording.name} has several periods in bed.\nChoose one with its lights in "
@@ -106,16 +96,6 @@ def as_recording(hypnogram: Hypnogram) -> Recording:
     start_s = min([start_s, *(s for s in firsts_s if s > start_s - _SAME_NIGHT_S)])
     end_s = max([end_s, *(s for s in lasts_s if s < end_s + _SAME_NIGHT_S)])
     return dataclasses.replace(bare, segments=((start_s, end_s),))
-
-
-def _asleep_unless_lit(recording: Recording, dark: Sequence[Dark]) -> Hypnogram:
-    """Returns a stand-in hypnogram that has wake from each lights on to the next lights off."""
-    stages = np.full(int(recording.duration_s // EPOCH_S), Stage.N2)
-    onsets_s = EPOCH_S * np.arange(len(stages))
-    for (_, on_s), (off_s, _) in itertools.pairwise(dark):
-        if on_s is not None and off_s is not None:
-            stages[(on_s <= onsets_s) & (onsets_s < off_s)] = Stage.W
-    return Hypnogram(recording.name, stages)
 
 
 def _extent_s(recording: Recording) -> Span:

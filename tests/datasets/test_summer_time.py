@@ -14,12 +14,12 @@ from hypothesis import strategies as st
 import sleepjax
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.datasets.finding.nights import find_nights
-from sleepjax.evaluation.lights import time_in_bed
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.parts import pauses
 from sleepjax.io.placement import place
 from sleepjax.io.time_zones import clock_changes
 from tests.support import files
+from tests.support.lights import in_bed
 
 MINUTE = datetime.timedelta(minutes=1)
 # The moments of published changes, in UTC.
@@ -94,7 +94,7 @@ def test_clock_times_after_the_change_are_placed_by_the_new_clock(tmp_path, chan
     write(tmp_path, [local(change, -100), local(change, 0)], minutes=100)
     recording = find_nights(str(tmp_path))[0].recording()
     lights = [f"{local(change, at):%H:%M}" for at in (-90, 70)]
-    assert time_in_bed(recording, *lights) == (600, 170 * 60)
+    assert in_bed(recording, *lights) == (600, 170 * 60)
     table = tmp_path / "scoring.csv"
     rows = [f"{local(change, 70 + i / 2):%H:%M:%S},{name}\n" for i, name in enumerate("WWRR")]
     table.write_text("".join(["time,stage\n", *rows]))

@@ -10,7 +10,8 @@ from hypothesis import strategies as st
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.core.hypnogram import Event, Hypnogram
 from sleepjax.core.recording import Recording
-from sleepjax.evaluation.lights import as_recording, time_in_bed
+from sleepjax.evaluation.lights import as_recording
+from tests.support.lights import in_bed
 
 
 def night(*markers, start=datetime.time(22), hours=10):
@@ -35,7 +36,7 @@ def night(*markers, start=datetime.time(22), hours=10):
     ],
 )
 def test_a_certain_time_is_read(typed, seconds):
-    assert time_in_bed(night(), typed, None) == (seconds, None)
+    assert in_bed(night(), typed, None) == (seconds, None)
 
 
 @pytest.mark.parametrize(
@@ -53,7 +54,7 @@ def test_a_certain_time_is_read(typed, seconds):
 )
 def test_an_ambiguous_time_is_an_error_that_names_its_readings(off, on, readings):
     with pytest.raises(SleepjaxError, match=f"(?s)night.edf.*{readings}"):
-        time_in_bed(night(), off, on)
+        in_bed(night(), off, on)
 
 
 @given(
@@ -63,7 +64,7 @@ def test_a_clock_time_is_never_read_as_another_time(minutes, style):
     text = f"{datetime.datetime(2021, 3, 4, 22) + datetime.timedelta(minutes=minutes):{style}}"
     for lights in ((text, None), (None, text)):
         try:
-            assert set(time_in_bed(night(), *lights)) == {60 * minutes, None}
+            assert set(in_bed(night(), *lights)) == {60 * minutes, None}
         except SleepjaxError as error:
             assert "can mean" in str(error) and style in ("%H%M", "%H.%M")
 
@@ -85,36 +86,36 @@ def test_a_clock_time_is_never_read_as_another_time(minutes, style):
 )
 def test_impossible_lights_are_an_error(off, on, cause):
     with pytest.raises(SleepjaxError, match=cause):
-        time_in_bed(night(), off, on)
+        in_bed(night(), off, on)
 
 
 def test_a_clock_time_needs_a_start_and_may_be_rounded_to_the_minute():
     with pytest.raises(SleepjaxError, match="no start time"):
-        time_in_bed(night(start=None), "0030", None)
-    assert time_in_bed(night(start=datetime.time(22, 0, 40)), "22:00", None) == (0, None)
+        in_bed(night(start=None), "0030", None)
+    assert in_bed(night(start=datetime.time(22, 0, 40)), "22:00", None) == (0, None)
 
 
 def test_markers_give_only_the_times_that_they_state():
     off, on = (600, 0, "Lights off"), (30_000, 0, "Lights on")
-    assert time_in_bed(night(), None, None) is None
-    assert time_in_bed(night(on), None, None) == (None, 30_000)
-    assert time_in_bed(night(off, on), 900, None) == (900, 30_000)
-    assert time_in_bed(night((0, 0, "Lights on"), off), None, None) == (600, None)
-    assert time_in_bed(night((600, 9000, "lights_off")), None, None) == (600, 9600)
+    assert in_bed(night(), None, None) is None
+    assert in_bed(night(on), None, None) == (None, 30_000)
+    assert in_bed(night(off, on), 900, None) == (900, 30_000)
+    assert in_bed(night((0, 0, "Lights on"), off), None, None) == (600, None)
+    assert in_bed(night((600, 9000, "lights_off")), None, None) == (600, 9600)
     with pytest.warns(SleepjaxWarning, match="after its end"):
-        assert time_in_bed(night(off, on, hours=2), None, None) == (600, None)
+        assert in_bed(night(off, on, hours=2), None, None) == (600, None)
     short = Hypnogram("", np.zeros(900, int), events=(Event(*on),))
-    assert time_in_bed(as_recording(short), None, None) == (None, 30_000)
+    assert in_bed(as_recording(short), None, None) == (None, 30_000)
 
 
 def test_contradictory_markers_and_several_naps_are_errors():
     with pytest.raises(SleepjaxError, match="no epoch"):
-        time_in_bed(night((600, 0, "Lights on"), (30_000, 0, "Lights off")), None, None)
+        in_bed(night((600, 0, "Lights on"), (30_000, 0, "Lights off")), None, None)
     times = [
         (s + later, 0, f"Lights {state}")
         for later in (0, 7200)
         for s, state in ((0, "off"), (1200, "on"))
     ]
     with pytest.raises(SleepjaxError, match="several periods"):
-        time_in_bed(night(*times), None, None)
-    assert time_in_bed(night(*times), 7200, 8400) == (7200, 8400)
+        in_bed(night(*times), None, None)
+    assert in_bed(night(*times), 7200, 8400) == (7200, 8400)

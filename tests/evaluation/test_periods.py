@@ -210,10 +210,10 @@ def test_given_lights_choose_a_period_and_clock_times_apply_to_each_day():
     assert column(rows(nights, "23:05", "05:55"), "aasm_sleep_latency_min") == [5] * 3
 
 
-def test_the_markers_alone_show_several_nights_although_one_is_missing():
-    recording = as_recording(scoring(f"off {NIGHT} on W1000 off {NIGHT}"))
+def test_two_nights_have_no_single_time_in_bed_although_a_marker_is_missing():
+    hypnogram = scoring(f"off {NIGHT} on W1000 off {NIGHT}")
     with pytest.raises(SleepjaxError, match="several periods in bed"):
-        time_in_bed(recording, None, None)
+        time_in_bed(as_recording(hypnogram), None, None, hypnogram)
 
 
 def test_naps_are_compared_one_by_one_if_either_side_marks_them():
