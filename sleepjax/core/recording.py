@@ -10,6 +10,7 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, listing
 
+HOUR_S = 3600
 DAY_S = 86_400
 MAX_SPAN_S = 14 * DAY_S
 MAX_SIGNALS = 1024

@@ -8,15 +8,14 @@ from typing import Literal
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.origin import clock_text, is_real_date, seconds_of_day, time_of_day
-from sleepjax.core.recording import DAY_S, Recording
+from sleepjax.core.recording import DAY_S, HOUR_S, Recording
 from sleepjax.io.tables.dates import possible_dates
 from sleepjax.io.tables.times import ClockTime, parse_clock, parse_number
 
 Moment = float | str | datetime.time  # Seconds from the recording's start, or a clock time.
 State = Literal["off", "on"]
-_HOUR_S = 3600
 _SLACK_S = 60  # People round a time to the minute, and a hypnogram ends with a whole epoch.
-_FARTHEST_S = 3 * _HOUR_S  # A time that is further outside the recording is probably mistyped.
+_FARTHEST_S = 3 * HOUR_S  # A time that is further outside the recording is probably mistyped.
 _WITH_UNIT = re.compile(r"(.*\d) ?(?:s|secs?|seconds?|(?P<minutes>mins?|minutes?))", re.I)
 _DATED = re.compile(r"(\d{1,4}[./-]\d\d?[./-]\d{2,4})[ T,]+(.+)")
 # Clock times without seconds, such as 23:10, 23h10, 23h, 11.10 pm and 23.10 Uhr.
@@ -93,7 +92,7 @@ def _clock(text: str) -> ClockTime | None:
     if short := _SHORT_CLOCK.fullmatch(time):
         time = f"{short['h']}:{short['m'] or '00'}:00 {short['half'] or ''}".strip()
     clock = parse_clock(time)
-    if clock is None or clock.seconds > DAY_S + _HOUR_S or clock.is_elapsed:
+    if clock is None or clock.seconds > DAY_S + HOUR_S or clock.is_elapsed:
         return None
     return clock._replace(date=date or clock.date)
 
@@ -111,11 +110,11 @@ def _as_clock_times(
         return []
     whole, hundredths = divmod(round(100 * number), 100)
     if number < 25:  # Such as 23 or 23.10, which a spreadsheet shortens to 23.1.
-        clocks = [ClockTime(_HOUR_S * whole + 60 * hundredths)] if hundredths < 60 else []
+        clocks = [ClockTime(HOUR_S * whole + 60 * hundredths)] if hundredths < 60 else []
         if number < 1:
             clocks.append(_day_fraction(number))
         elif hundredths >= 60 or not re.fullmatch(r"\d+([.,]\d\d)?", text):
-            clocks.append(ClockTime(round(_HOUR_S * number)))  # Decimal hours.
+            clocks.append(ClockTime(round(HOUR_S * number)))  # Decimal hours.
         if hundredths == 0 and whole < 25:  # The minutes of 0005, without the zeros.
             clocks.append(ClockTime(60 * whole))
         return list(dict.fromkeys(clocks))
@@ -125,16 +124,16 @@ def _as_clock_times(
     hours, minutes = divmod(whole, 100)
     if hours > 24 or minutes >= 60:
         return []
-    clock = ClockTime(_HOUR_S * hours + 60 * minutes)
+    clock = ClockTime(HOUR_S * hours + 60 * minutes)
     return [clock] if _is_plausible(clock, recording, state) else []
 
 
 def _is_plausible(clock: ClockTime, recording: Recording, state: State) -> bool:
     """Returns whether digits such as 2310, or 645 for 0645, may be meant as this clock time."""
-    hour = clock.seconds // _HOUR_S
+    hour = clock.seconds // HOUR_S
     if hour >= 20:
         return True
-    if state == "on" and hour < 14 and recording.duration_s > 2 * _HOUR_S:
+    if state == "on" and hour < 14 and recording.duration_s > 2 * HOUR_S:
         return True  # As seconds, it would end the night within its first minutes.
     if recording.start is None:
         return False

@@ -24,11 +24,10 @@ from sleepjax.core.origin import (
     is_real_date,
     seconds_of_day,
 )
-from sleepjax.core.recording import DAY_S, Recording
+from sleepjax.core.recording import DAY_S, HOUR_S, Recording
 from sleepjax.io.parts.summer_time import without_skipped_hour
 
 _SLACK_S = 2 * EPOCH_S  # Scorers drop or fill up a part of an epoch at either end.
-_HOUR_S = 3600
 _MOST_OVERRUN = 1.1  # Labels of 20 s that are taken for 30 s overrun by half.
 _IN_SECONDS = "give the onsets in seconds from the recording's first sample"
 
@@ -245,7 +244,7 @@ def _check_summer_time(pair: _Pair) -> None:
     """A table with a row for each change of stage hides a skipped hour inside one long stage."""
     overrun_s = pair.hypnogram.extent_s[1] - pair.recording.duration_s
     changes = np.flatnonzero(np.diff(pair.hypnogram.stages))
-    if 0 < overrun_s - _SLACK_S < _HOUR_S and np.any(np.diff(changes) * EPOCH_S >= _HOUR_S):
+    if 0 < overrun_s - _SLACK_S < HOUR_S and np.any(np.diff(changes) * EPOCH_S >= HOUR_S):
         raise pair.refusal(
             f"it ends {overrun_s / 60:.0f} min after the signal, and one stage lasts over an hour, "
             "as after a change to summer time"

@@ -4,6 +4,7 @@ In a break, nothing is scored, nobody sleeps, or the lights are on. A short brea
 to the toilet, is part of its night.
 """
 
+import bisect
 import datetime
 import itertools
 import math
@@ -11,6 +12,7 @@ from collections.abc import Sequence
 
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.origin import Zoned, seconds_of_day, time_of_day
+from sleepjax.core.recording import HOUR_S
 from sleepjax.evaluation.periods.naps import (
     BETWEEN_NAPS_S,
     FEWEST_NAPS,
@@ -21,7 +23,6 @@ from sleepjax.evaluation.periods.naps import (
 from sleepjax.evaluation.periods.period import Dark, is_marked
 from sleepjax.evaluation.periods.spans import (
     BRIEF_S,
-    HOUR_S,
     Span,
     breaks_between,
     length_s,
@@ -87,17 +88,17 @@ def _dark_spans(hypnogram: Hypnogram, dark: Sequence[Dark]) -> list[Span]:
     The first sleep stands for a missing lights off, and the last sleep for a missing lights on.
     Without any sleep, the stretch is as long as a nap.
     """
-    markers_s = [at_s for pair in dark for at_s in pair if at_s is not None]
+    markers_s = [-math.inf, *(at_s for pair in dark for at_s in pair if at_s is not None), math.inf]
     spans = []
     for off_s, on_s in dark:
         if off_s is not None and on_s is not None:
             spans.append((off_s, on_s))
         elif off_s is not None:
-            next_s = min((at_s for at_s in markers_s if at_s > off_s), default=math.inf)
+            next_s = markers_s[bisect.bisect_right(markers_s, off_s)]
             sleep = sleep_runs(hypnogram.between(off_s, next_s))
             spans.append((off_s, sleep[-1][1] if sleep else off_s + NAP_S))
         elif on_s is not None:
-            previous_s = max((at_s for at_s in markers_s if at_s < on_s), default=-math.inf)
+            previous_s = markers_s[bisect.bisect_left(markers_s, on_s) - 1]
             sleep = sleep_runs(hypnogram.between(previous_s, on_s))
             spans.append((sleep[0][0] if sleep else on_s - NAP_S, on_s))
     return merged(spans, BRIEF_S / 2)

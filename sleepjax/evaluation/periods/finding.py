@@ -9,6 +9,7 @@ import numpy as np
 
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
+from sleepjax.core.recording import HOUR_S
 from sleepjax.evaluation.periods.breaks import LONGEST_DAY_S, find_cuts_s
 from sleepjax.evaluation.periods.naps import (
     BETWEEN_NAPS_S,
@@ -19,7 +20,6 @@ from sleepjax.evaluation.periods.naps import (
 from sleepjax.evaluation.periods.period import NO_LIGHTS, Dark, Lights, Period, bounds, is_marked
 from sleepjax.evaluation.periods.spans import (
     BRIEF_S,
-    HOUR_S,
     Span,
     length_s,
     overlap_s,

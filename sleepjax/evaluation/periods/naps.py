@@ -2,8 +2,9 @@
 
 from collections.abc import Sequence
 
+from sleepjax.core.recording import HOUR_S
 from sleepjax.evaluation.periods.period import Period, is_marked
-from sleepjax.evaluation.periods.spans import HOUR_S, Span, length_s
+from sleepjax.evaluation.periods.spans import Span, length_s
 from sleepjax.evaluation.statistics import NAP_MIN, Statistics
 
 # The naps of a sleep latency test last at most 40 minutes, and start two hours apart.

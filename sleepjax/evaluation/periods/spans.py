@@ -7,9 +7,9 @@ import numpy as np
 
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED, Stage
+from sleepjax.signal.damage import epochwise
 
 Span = tuple[float, float]
-HOUR_S = 3600
 BRIEF_S = 10 * 60  # Less sleep is no period, and a shorter break is no interruption.
 
 
@@ -64,5 +64,5 @@ def total_sleep_s(hypnogram: Hypnogram, start_s: float, end_s: float) -> float:
 
 
 def _runs(hypnogram: Hypnogram, mask: np.ndarray) -> list[Span]:
-    edges = np.flatnonzero(np.diff(mask, prepend=False, append=False)).reshape(-1, 2)
+    edges = np.array(epochwise.runs(mask))
     return [(start_s, end_s) for start_s, end_s in (hypnogram.offset_s + EPOCH_S * edges).tolist()]

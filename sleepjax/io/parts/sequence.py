@@ -9,9 +9,9 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.parts import summer_time
-from sleepjax.io.parts.summer_time import HOUR_S, SLACK_S, Reading
+from sleepjax.io.parts.summer_time import SLACK_S, Reading
 from sleepjax.io.tables.cells import read_rows
 from sleepjax.io.time_zones import clock_changes
 

@@ -14,10 +14,9 @@ import numpy as np
 from sleepjax.core.errors import doubt, warn
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.core.labels import EPOCH_S, UNSCORED
-from sleepjax.core.recording import DAY_S, MAX_SPAN_S, Recording
+from sleepjax.core.recording import DAY_S, HOUR_S, MAX_SPAN_S, Recording
 from sleepjax.io.time_zones import clock_changes
 
-HOUR_S = 3600
 SLACK_S = 2  # A header gives its start in whole seconds.
 SHORT_PAUSE_S = 15 * 60  # It is no coincidence if a reading leaves at most this pause.
 _OVERRUN_S = 5 * 60

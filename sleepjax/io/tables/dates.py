@@ -14,9 +14,9 @@ import dateutil.parser
 import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, doubt, warn
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.times import HOUR_S, moment
+from sleepjax.io.tables.times import moment
 
 _ORDERS = ("%d %m %Y", "%m %d %Y", "%Y %m %d")
 _SPREADSHEET_DAY_0 = datetime.date(1899, 12, 30)

@@ -9,11 +9,10 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, listing
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.annotations.vocabulary import is_event, is_stage_label
 from sleepjax.io.tables.header import UNITS_S, Table
 from sleepjax.io.tables.times import (
-    HOUR_S,
     UNIX_S,
     date_in,
     is_time,

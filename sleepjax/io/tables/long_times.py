@@ -12,12 +12,12 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import ELAPSED, Clock, Origin, time_of_day
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.annotations.marks import Options
 from sleepjax.io.tables.cells import Row
 from sleepjax.io.tables.dates import read_days, rewrite_serials
 from sleepjax.io.tables.header import UNITS_S, Table
-from sleepjax.io.tables.times import HOUR_S, ClockTime, parse_clock, parse_numbers
+from sleepjax.io.tables.times import ClockTime, parse_clock, parse_numbers
 from sleepjax.io.tables.timing import minutes
 from sleepjax.io.tables.timing.clock import refuse_twelve_hours, without_summer_time
 

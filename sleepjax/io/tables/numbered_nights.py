@@ -8,12 +8,11 @@ from pathlib import Path
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.origin import Clock, Dated, clock_of, seconds_of_day
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.annotations.marks import Marks
 from sleepjax.io.annotations.vocabulary import fold, is_stage_label
 from sleepjax.io.tables.cells import Row
 from sleepjax.io.tables.header import Table
-from sleepjax.io.tables.times import HOUR_S
 
 _NUMBER = r"(\W?(id|no|nr|num|number|index))?"
 _NIGHT = re.compile(rf"(night|nuit|nacht|noche){_NUMBER}")

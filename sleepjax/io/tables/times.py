@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepjax.core.origin import Dated, Origin, Zoned
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.time_zones import named_offsets_s
 
-HOUR_S = 3600
 UNIX_S = (1e8, 1e10)  # From 1973 to 2286.
 _SECONDS = re.compile(r"\s*(s|sec)$", re.I)
 SAYS_CLOCK = re.compile(r"clock|of.?day|absolut|uhrzeit|heure|hora")

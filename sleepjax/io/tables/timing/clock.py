@@ -12,10 +12,10 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, warn
 from sleepjax.core.labels import EPOCH_S
 from sleepjax.core.origin import ELAPSED, Clock, Elapsed, Origin, is_real_date, time_of_day
-from sleepjax.core.recording import DAY_S, check_span
+from sleepjax.core.recording import DAY_S, HOUR_S, check_span
 from sleepjax.io.annotations.vocabulary import fold
 from sleepjax.io.tables.dates import is_newest_first, read_days
-from sleepjax.io.tables.times import HOUR_S, SAYS_CLOCK, ClockTime, moment, nearest_days, origin_at
+from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime, moment, nearest_days, origin_at
 from sleepjax.io.tables.timing.minutes import dropped_seconds
 from sleepjax.io.time_zones import clock_changes
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.labels import EPOCH_S
-from sleepjax.core.recording import DAY_S
+from sleepjax.core.recording import DAY_S, HOUR_S
 from sleepjax.io.annotations.vocabulary import fold
 from sleepjax.io.tables.cells import Row
-from sleepjax.io.tables.times import HOUR_S, SAYS_CLOCK, ClockTime, parse_clock, split_span
+from sleepjax.io.tables.times import SAYS_CLOCK, ClockTime, parse_clock, split_span
 from sleepjax.io.tables.timing.reading import Reading
 
 _LONGEST_NIGHT_S = 16 * HOUR_S

@@ -7,9 +7,10 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, doubt, warn
 from sleepjax.core.labels import EPOCH_S
+from sleepjax.core.recording import HOUR_S
 from sleepjax.io.annotations.marks import Marks, one_after_another
 from sleepjax.io.annotations.vocabulary import is_stage_label
-from sleepjax.io.tables.times import HOUR_S, parse_clock
+from sleepjax.io.tables.times import parse_clock
 from sleepjax.io.tables.timing.reading import Reading
 
 _MOST_EMPTY_LINES = 2  # A longer run of them is no accident of typing.
