@@ -22,7 +22,7 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule, phas
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    """Returns the ECG-SleepNet config. `variant` is "" for the full recipe, "small" or "demo"."""
+    """Returns the ECG-SleepNet config. `variant` is "" (our recipe), "paper", "small" or "demo"."""
     config = base_config(
         "ecg_sleepnet",
         conv_widths=(16, 32, 64, 128, 256),
@@ -40,10 +40,13 @@ def get_config(variant: str = "") -> ConfigDict:
         moments_dense=True,
     )
     config.data.update(name="slpdb", channels="ecg")
-    # The report shows these published scores beside yours, if you train on the whole cohort.
-    note = "Its authors also oversampled before they split, which is not reproduced."
-    scores = {"accuracy": 0.808, "macro_f1": 0.80, "kappa": 0.73, "single_split": True}
-    config.paper.slpdb = {"recordings": 18, **scores, "note": note, "recipe": "cv.split=epoch"}
+    # The report shows these published scores beside yours, if you train on this cohort.
+    note = (
+        "The authors split by epoch, and their code also trains on the test epochs. No variant "
+        "here trains on a test epoch."
+    )
+    scores = {"recordings": 18, "accuracy": 0.808, "macro_f1": 0.80, "kappa": 0.73}
+    config.paper.slpdb = scores | {"note": note}
     config.signal.upright_ecg = True
     config.cv.folds = 8
     shared = {
@@ -67,7 +70,15 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(sampler="smote", optimizer="adamax", clip_value=0.5, passes=100, **shared)
     config.train.update(patience=5, keep="loss", stop_after=15)
 
-    if variant:  # Both "small" and "demo".
+    if variant == "paper":
+        config.model.update(recurrent="gru", transform="stft", head="mlp")
+        config.signal.upright_ecg = False
+        config.cv.update(split="epoch", folds=1, test_fraction=0.15, val_fraction=15 / 85)
+        # Keras lowers the learning rate one pass sooner, so these match the authors' 3, 5 and 5.
+        moments.patience, n1.patience, config.train.patience = 2, 4, 4
+        n1.plateau_on = "balanced_accuracy"
+        config.train.stop_after = 0
+    if variant in ("small", "demo"):
         config.model.update(
             conv_widths=(8, 16, 16, 32, 32), pools=(4, 4, 4, 3, 3), recurrent_width=24
         )

@@ -5,10 +5,6 @@ Sleep Staging Using Single-Channel EEG", IEEE JBHI, 2024.
 
     sleepjax train --config=fftcn
 
-For the sizes of the released code instead of the paper's, add:
-
-    --config.model.raw_kernel=8 --config.model.map_columns=60 --config.model.map_widths=32,48,64,72
-
 What to expect:
 
 - According to a secondary source, the paper reports accuracy 0.826. We have not run this recipe to
@@ -24,7 +20,7 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule, phas
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    """Returns the FFTCN config. `variant` is "" for the full recipe, "small" or "demo"."""
+    """Returns the FFTCN config. `variant` is "" (our recipe), "paper", "small" or "demo"."""
     config = base_config(
         "fftcn",
         raw_width=128,
@@ -35,13 +31,9 @@ def get_config(variant: str = "") -> ConfigDict:
     )
     config.model.update(context="tcn", sequence=50, context_width=128, context_layers=4)
     config.data.update(name="sleep_edf_78", prefer="Fpz-Cz,C3-A2")
-    # The report shows this published score beside yours, if you train on the whole cohort.
-    config.paper.sleep_edf_78 = {
-        "recordings": 153,
-        "accuracy": 0.826,
-        "note": "We know FFTCN's figure at second hand only.",
-        "recipe": "train.passes=100 cv.split=recording",
-    }
+    # The report shows this published score beside yours, if you train on this cohort.
+    note = "We know this figure, which is from ten folds, only from a secondary source."
+    config.paper.sleep_edf_78 = {"recordings": 153, "accuracy": 0.826, "note": note}
     slowly = {"learning_rate": 1e-5, "schedule": "exponential", "decay": 0.95}
     config.phases = "raw,wavelet,train"
     for branch in ("raw", "wavelet"):
@@ -53,7 +45,12 @@ def get_config(variant: str = "") -> ConfigDict:
         passes=50, batch_size=32, batch_unit="sequences", encoder_rate=0.01, keep="loss", **slowly
     )
 
-    if variant:  # Both "small" and "demo".
+    if variant == "paper":
+        config.model.update(raw_kernel=8, map_columns=60, map_widths=(32, 48, 64, 72))
+        # The sorted file names are cut at 80 % and 90 %, which keeps most people's nights together.
+        config.cv.update(split="recording", order="sorted")
+        config.cv.update(folds=1, test_fraction=0.1, val_fraction=1 / 9)
+    if variant in ("small", "demo"):
         config.model.update(
             raw_width=32, raw_dropout=0.2, map_columns=60, map_widths=(8, 16, 16, 24)
         )

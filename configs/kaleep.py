@@ -20,7 +20,7 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    """Returns the KAleep-Net config. `variant` is "" for the full recipe, "small" or "demo"."""
+    """Returns the KAleep-Net config. `variant` is "" (our recipe), "paper", "small" or "demo"."""
     config = base_config(
         "kaleep",
         fine_widths=(64, 128, 128),
@@ -38,26 +38,26 @@ def get_config(variant: str = "") -> ConfigDict:
         head_dropout=0.5,
         without="nothing",
     )
-    # The report shows these published scores beside yours, if you train on the whole cohort.
-    about = {
-        "note": "KAleep-Net's authors filtered each epoch alone, and split by file.",
-        "recipe": "model.basis=tanh signal.limit_uv=100 cv.reject_in_test=true",
-    }
-    paper = {
+    # The report shows these published scores beside yours, if you train on one of these cohorts.
+    note = "The authors' scores leave out the test epochs that exceed ±100 µV."
+    scores = {
         "sleep_edf_20": {"recordings": 39, "accuracy": 0.865, "macro_f1": 0.768, "kappa": 0.79},
         "sleep_edf_78": {"recordings": 153, "accuracy": 0.850, "macro_f1": 0.770, "kappa": 0.78},
         "shhs": {"recordings": 329, "accuracy": 0.864, "macro_f1": 0.790, "kappa": 0.81},
     }
-    config.paper = {cohort: scores | about for cohort, scores in paper.items()}
-    # The authors also discard epochs beyond ±100 µV (`signal.limit_uv=100`). That is off here,
-    # because it can remove half of the deep sleep.
+    config.paper = {cohort: published | {"note": note} for cohort, published in scores.items()}
     config.signal.update(filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore")
     config.train.update(passes=100, batch_size=64, learning_rate=1e-4, weight_decay=1e-5)
     config.train.update(
         class_weights="log_count", schedule="plateau", keep="macro_f1", stop_after=10
     )
 
-    if variant:  # Both "small" and "demo".
+    if variant == "paper":
+        config.model.basis = "tanh"
+        # The authors discard every epoch beyond ±100 µV, which can be half of the deep sleep.
+        config.signal.update(filter="causal", limit_uv=100.0)
+        config.cv.update(order="balanced", reject_in_test=True)
+    if variant in ("small", "demo"):
         config.model.update(fine_widths=(8, 16, 16), coarse_widths=(8, 8, 8), pools=(10, 15))
         config.model.update(kernels=(7, 25), lstm_width=24)
         config.model.update(sequence=3, context_width=48, context_layers=1, context_dropout=0.0)

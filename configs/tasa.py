@@ -20,7 +20,7 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    """Returns the TASA config. `variant` is "" for the full recipe, "small" or "demo"."""
+    """Returns the TASA config. `variant` is "" (our recipe), "paper", "small" or "demo"."""
     config = base_config(
         "tasa",
         width=64,
@@ -32,16 +32,13 @@ def get_config(variant: str = "") -> ConfigDict:
         dropout=0.1,
     )
     config.data.update(name="sleep_edf_78", channels="Fpz-Cz,Pz-Oz,eog")
-    # The report shows these published scores beside yours, if you train on that whole cohort.
-    config.paper.sleep_edf_197 = {
-        "recordings": 197,
-        "accuracy": 0.808,
-        "kappa": 0.743,
-        "n1_recall": 0.648,
-        "single_split": True,
-        "note": "TASA's authors tested one split of a tenth. Their abstract gives κ 0.731.",
-        "recipe": "data.trim_wake_min=-1 cv.split=recording",
-    }
+    # The report shows these published scores beside yours, if you train on one of these cohorts.
+    scores = {"recordings": 197, "accuracy": 0.808, "kappa": 0.743, "n1_recall": 0.648}
+    note = (
+        "The authors tested one split by night, which leaks. Their code reads all 197 nights of "
+        "Sleep-EDF, but they do not state which they used. Their abstract gives κ 0.731."
+    )
+    config.paper = {name: scores | {"note": note} for name in ("sleep_edf_78", "sleep_edf_197")}
     config.signal.update(
         filter="fir", band_hz=(0.5, 35.0), scaling="zscore", epsilon_uv=1.0, clip=20.0
     )
@@ -51,7 +48,12 @@ def get_config(variant: str = "") -> ConfigDict:
     )
     config.train.update(optimizer="adamw", weight_decay=1e-4, clip_norm=1.0, schedule="cosine")
 
-    if variant:  # Both "small" and "demo".
+    if variant == "paper":
+        # The authors' code keeps all wake, but their scores only fit nights with trimmed wake. So
+        # this variant keeps the cohort's convention of 30 minutes on either side of sleep.
+        config.data.name = "sleep_edf_197"
+        config.cv.update(split="recording", folds=1, test_fraction=0.1, val_fraction=1 / 9)
+    if variant in ("small", "demo"):
         config.model.update(width=32, strides=(4, 4), blocks=2, heads=2, window=16, hidden_width=64)
         config.model.update(context_width=48, context_layers=1, sequence=4)
         # A few nights vary too little in polarity and timing, so augmentation varies both.

@@ -21,7 +21,7 @@ from sleepjax.core.defaults import base_config, demo_data, laptop_schedule
 
 
 def get_config(variant: str = "") -> ConfigDict:
-    """Returns the multitask ViT config. `variant` is "" for the full recipe, "small" or "demo"."""
+    """Returns the ViT config. `variant` is "" (our recipe), "paper", "small" or "demo"."""
     config = base_config(
         "vit",
         patch=20,
@@ -33,12 +33,27 @@ def get_config(variant: str = "") -> ConfigDict:
         shared_width=128,
     )
     config.data.update(name="mesa", channels="ppg,airflow,chest,abdomen")
+    # The report shows these published scores beside yours, as those of another cohort.
+    config.paper.mesa = {
+        "stand_in": True,
+        "accuracy": 0.78,
+        "f1": 0.79,
+        "kappa": 0.66,
+        "apnea": {"accuracy": 0.74, "f1": 0.74, "kappa": 0.58},
+        "note": "The paper's 123 subjects are not public, and it does not say how F1 is averaged.",
+    }
     config.signal.update(rate_hz=64, scaling="zscore")
     config.train.objective.apnea = 2.0  # The apnea loss has twice the weight of the stage loss.
     config.train.update(passes=35, batch_size=64, keep="loss")
     config.train.update(optimizer="adamw", learning_rate=1e-4, weight_decay=0.004, epsilon=1e-7)
 
-    if variant:  # Both "small" and "demo".
+    if variant == "paper":
+        config.signal.scaling = "minmax"
+        # The authors' script means to keep the best accuracy on its test set. This variant uses
+        # validation subjects. The sizes of the authors' sets are not published.
+        config.train.keep = "accuracy"
+        config.cv.update(folds=1, test_fraction=0.15, val_fraction=15 / 85)
+    if variant in ("small", "demo"):
         config.model.update(patch=64, width=48, blocks=2, heads=4, hidden_width=96, shared_width=48)
         config.model.update(last_survival=0.9, context_width=48, context_layers=1, sequence=4)
         laptop_schedule(

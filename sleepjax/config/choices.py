@@ -13,7 +13,7 @@ from typing import Any
 from ml_collections import ConfigDict
 
 from sleepjax.config.fields import ABSENT, Plain, flatten, origin_of, to_plain
-from sleepjax.config.loading import VARIANTS, is_shipped, load_config, with_defaults
+from sleepjax.config.loading import is_shipped, load_config, variants_of, with_defaults
 from sleepjax.core.settings import default_fields
 
 _OFF = (0, "", "none", "last", "shuffle", "train")
@@ -58,7 +58,7 @@ def _supplied(config: Plain, given: Plain | None) -> list[Any]:
         return [given]
     # A user's file may be a copy of a shipped one, with its name or another.
     model = config["model"]["name"]
-    names = [config["name"], model, *(f"{model}:{variant}" for variant in VARIANTS)]
+    names = [config["name"], model, *(f"{model}:{variant}" for variant in variants_of(model))]
     return [load_config(name) for name in dict.fromkeys(names) if is_shipped(name)] + [{}]
 
 

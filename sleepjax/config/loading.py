@@ -13,8 +13,6 @@ from sleepjax.core.files import PathLike, as_path, is_bucket, read_stored, using
 from sleepjax.core.settings import default_fields
 from sleepjax.core.settings.parsing import with_tuples
 
-VARIANTS = ("small", "demo")
-
 
 def shipped_configs() -> dict[str, Path]:
     """Returns the path of each config file that ships with sleepjax, by the name of the config.
@@ -26,10 +24,21 @@ def shipped_configs() -> dict[str, Path]:
     return {file.stem: file for file in sorted(folder.glob("[a-z]*.py"))}
 
 
+def variants_of(name: str) -> tuple[str, ...]:
+    """Returns the variants of the shipped config with this name, or () if there is no such config.
+
+    A config has the variant "paper" if it lists published scores.
+    """
+    if not (file := shipped_configs().get(name)):
+        return ()
+    has_paper = len(_from_file(file, "").paper) > 0
+    return ("paper", "small", "demo") if has_paper else ("small", "demo")
+
+
 def is_shipped(name: str) -> bool:
     """Returns whether a name refers to a shipped config, such as "kaleep" or "kaleep:small"."""
     stem, _, variant = name.partition(":")
-    return stem in shipped_configs() and variant in ("", *VARIANTS)
+    return stem in shipped_configs() and (not variant or variant in variants_of(stem))
 
 
 def load_config(spec: PathLike, overrides: Mapping[str, Any] | None = None) -> ConfigDict:
@@ -68,12 +77,13 @@ def load_config(spec: PathLike, overrides: Mapping[str, Any] | None = None) -> C
 def swap_model(config: ConfigDict, name: str) -> None:
     """Replaces `config.model` by the model settings of the built-in config called `name`.
 
-    If `config` is a "small" or "demo" variant, the same variant of the new model is used. The
-    training settings are unchanged. If no built-in config is called `name`, nothing is changed.
+    If `config` is a variant such as "small", and the new model has that variant too, it is used.
+    The training settings are unchanged. If no built-in config is called `name`, nothing is changed.
     """
     if name in shipped_configs():
         variant = config.name.partition(":")[2]
-        config.model = load_config(f"{name}:{variant}" if variant in VARIANTS else name).model
+        spec = f"{name}:{variant}" if variant in variants_of(name) else name
+        config.model = load_config(spec).model
 
 
 def _locate(spec: str) -> tuple[Path, str]:
@@ -88,7 +98,7 @@ def _locate(spec: str) -> tuple[Path, str]:
         check_choice("The config", file.stem, shipped)
         file = shipped[file.stem]
     if variant and _is_shipped_file(file):
-        check_choice("The config's variant", variant, VARIANTS)
+        check_choice(f"The variant of {file.stem}", variant, variants_of(file.stem))
     return file, variant
 
 

@@ -34,14 +34,20 @@ def is_presplit(dataset: Dataset) -> bool:
     return any(recording.part for recording in dataset.recordings)
 
 
-def leak_of(dataset: Dataset, cv: CrossValidation) -> str:
-    """Returns the kind of split if it can put one subject in both the training and test sets.
+def leak_of(dataset: Dataset, cv: CrossValidation, seed: int) -> str:
+    """Returns the kind of split if it lets a test subject into training or validation, or else "".
 
-    The result is "epoch" for a split by epoch, and "recording" for a split by recording when a
-    subject has several recordings. It is "" if the split `cv.split` cannot leak in this way.
+    A split by "epoch" always leaks. A split by "recording" leaks if some fold tests one recording
+    of a subject, and trains or validates on another. `seed` is the seed of the run.
     """
-    has_repeats = len(dataset.subjects) < len(dataset.recordings) and not is_presplit(dataset)
-    return cv.split if cv.split == "epoch" or (cv.split == "recording" and has_repeats) else ""
+    if cv.split == "epoch":
+        return cv.split
+    if cv.split == "recording" and not is_presplit(dataset):
+        for fold in range(cv.folds):
+            subjects = split_fold(dataset, cv, seed, fold).subjects(dataset)
+            if not set(subjects["test"]).isdisjoint(subjects["train"] + subjects["val"]):
+                return cv.split
+    return ""
 
 
 def _groups(dataset: Dataset, split: str) -> np.ndarray:
@@ -73,14 +79,20 @@ def count_folds(dataset: Dataset, cv: CrossValidation) -> int:
             f"cv.folds is {cv.folds}, but the dataset has only {plural(count, cv.split)}. "
             f"Set --config.cv.folds={count} or less."
         )
+    if cv.is_single_split and count < 2:
+        raise SleepjaxError(
+            f"cv.test_fraction is {cv.test_fraction}, but the dataset has only "
+            f"{plural(count, cv.split)}. Add more, or set --config.cv.test_fraction=0."
+        )
     return cv.folds
 
 
 def split_fold(dataset: Dataset, cv: CrossValidation, seed: int, fold: int) -> Split:
     """Returns the training, validation and test epochs of one fold.
 
-    The split depends only on the names of the scored subjects and on the seed. Subjects without any
-    labels do not change it, and go into the training set unless their whole cohort is tested.
+    The split depends only on the names of the scored subjects and on the seed, and with
+    `cv.order=balanced` on their numbers of epochs. Subjects without any labels do not change it,
+    and go into the training set unless their whole cohort is tested.
 
     Args:
         dataset: The dataset to split.
@@ -92,20 +104,58 @@ def split_fold(dataset: Dataset, cv: CrossValidation, seed: int, fold: int) -> S
         return _given_split(dataset, cv.val_fraction)
     groups = _groups(dataset, "subject" if cv.split == "cohort" else cv.split)
     seed = seed if cv.seed < 0 else cv.seed
-    order = np.random.default_rng([seed, 0]).permutation(int(groups.max()) + 1)
     if cv.split == "cohort":
         tested = _groups(dataset, "cohort") == fold
-        test = np.unique(groups[tested])
     else:
-        test = order[fold :: cv.folds] if cv.folds > 1 else order[:0]
-        tested = np.isin(groups, test)
-    rest = np.random.default_rng([seed, 1, fold]).permutation(np.setdiff1d(order, test))
-    wanted = max(1, round(cv.val_fraction * len(rest))) if cv.val_fraction else 0
-    val_count = min(wanted, len(rest) - 1)  # At least one group must remain for training.
+        tested = np.isin(groups, _test_groups(groups, cv, seed, fold))
+    count = int(groups.max()) + 1
+    rest = np.setdiff1d(np.arange(count), groups[tested])
+    if cv.order == "sorted":
+        rest = rest[::-1]  # The last names validate.
+    else:
+        rest = np.random.default_rng([seed, 1, fold]).permutation(rest)
+    if cv.is_single_split:
+        wanted = len(rest) - _rounded_down(count * (1 - cv.test_fraction) * (1 - cv.val_fraction))
+    else:
+        wanted = round(cv.val_fraction * len(rest))
+    # At least one group must remain for training.
+    val_count = min(max(1, wanted), len(rest) - 1) if cv.val_fraction else 0
     if cv.val_fraction and not val_count:
         warn("A fold has only one training subject. Without validation, its last weights are kept.")
     val = np.isin(groups, rest[:val_count])
     return Split(~val & ~tested, val, tested)
+
+
+def _test_groups(groups: np.ndarray, cv: CrossValidation, seed: int, fold: int) -> np.ndarray:
+    """Returns the numbers of the groups that a fold tests, given the group number of each epoch."""
+    count = int(groups.max()) + 1
+    order = np.arange(count)
+    if cv.order != "sorted":
+        order = np.random.default_rng([seed, 0]).permutation(count)
+    if cv.folds == 1:
+        return order[max(1, _rounded_down(count * (1 - cv.test_fraction))) :]
+    if cv.order == "sorted":
+        return np.array_split(order, cv.folds)[fold]
+    if cv.order == "balanced":
+        return np.flatnonzero(_balanced_folds(np.bincount(groups[groups >= 0]), cv.folds) == fold)
+    return order[fold :: cv.folds]
+
+
+def _balanced_folds(sizes: np.ndarray, folds: int) -> np.ndarray:
+    """Returns a fold for each group, such that the folds have nearly the same total size.
+
+    The groups are taken from the largest to the smallest, and each joins the smallest fold so far.
+    """
+    fold_of, totals = np.empty(len(sizes), int), np.zeros(folds, int)
+    for group in np.argsort(sizes, kind="stable")[::-1]:
+        fold_of[group] = smallest = totals.argmin()
+        totals[smallest] += sizes[group]
+    return fold_of
+
+
+def _rounded_down(count: float) -> int:
+    """Rounds a count down, but not one that is just below a whole number by a rounding error."""
+    return int(count + 1e-6)
 
 
 def _given_split(dataset: Dataset, val_fraction: float) -> Split:

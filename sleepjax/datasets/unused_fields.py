@@ -134,11 +134,22 @@ def _signal_field(leaf: str, settings: Settings) -> str:
 def _cv_field(leaf: str, settings: Settings) -> str:
     """Returns why the field `cv.<leaf>` has no effect, or ""."""
     cv = settings.cv
+    has_folds = cv.folds > 1 or cv.split == "cohort"
     match leaf:
         case "reject_in_test" if not settings.signal.limit_uv:
             return "signal.limit_uv is 0. KAleep-Net's authors use signal.limit_uv=100"
         case "folds" if cv.split == "cohort" and cv.folds != len(settings.data.each):
             return "cv.split=cohort makes one fold for each cohort"
-        case "seed" if cv.split != "cohort" and cv.folds == 1 and not cv.val_fraction:
+        case "test_fraction" if cv.split == "cohort":
+            return "cv.split=cohort makes one fold for each cohort"
+        case "test_fraction" if cv.folds > 1:
+            return f"cv.folds is {cv.folds}. For a single split, set cv.folds=1"
+        case "seed" | "order" if not (has_folds or cv.test_fraction or cv.val_fraction):
             return "no subject is held out"
+        case "seed" if cv.order == "sorted":
+            return "cv.order=sorted draws nothing at random"
+        case "seed" if cv.order == "balanced" and cv.folds > 1 and not cv.val_fraction:
+            return "cv.order=balanced draws only the validation subjects, and cv.val_fraction is 0"
+        case "order" if cv.order == "balanced" and (cv.folds == 1 or cv.split == "cohort"):
+            return "it needs cv.folds of 2 or more, and a split by subject or by recording"
     return ""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sleepjax.config.fields import ABSENT, Plain, differences, to_plain
-from sleepjax.config.loading import load_config, shipped_configs
+from sleepjax.config.loading import is_shipped, load_config
 from sleepjax.core import migration
 from sleepjax.core.errors import listing, plural
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
@@ -162,12 +162,12 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         protocol=_protocol(workdir, count),
         notes=notes,
         leaked_subjects=sorted({subject for fold in folds for subject in fold["seen_before"]}),
-        leaky_split=leak_of(dataset, workdir.settings.cv),
+        leaky_split=leak_of(dataset, workdir.settings.cv, workdir.settings.seed),
         visits=describe_visits(dataset.recordings),  # Only earlier releases began such runs.
         folds=folds,
         missing_folds=missing,
         environments=workdir.record()["environments"],
-        paper=paper if paper and (not missing or paper.get("single_split")) else None,
+        paper=paper if not missing else None,
         limit_uv=limit_uv,
     )
 
@@ -207,17 +207,15 @@ def paper_scores(config: Plain, info: DatasetInfo) -> dict[str, Any] | None:
 
     The result is None unless both the dataset `info` and the settings in `config` match the paper.
     """
-    if config["name"] not in shipped_configs():  # The name of a variant is not in this list.
+    if not is_shipped(name := f"{config['model']['name']}:paper"):
         return None
-    paper = to_plain(load_config(config["name"]))["paper"].get(info.name)
-    if not (paper and paper["recordings"] == info.recordings):
+    published = to_plain(load_config(name))
+    paper = published["paper"].get(info.name)
+    if not (paper and paper.get("recordings") == info.recordings):
         return None
-    recipe = dict(field.split("=") for field in paper["recipe"].split())
-    changed = differences(to_plain(load_config(config["name"], recipe)), config)
+    changed = differences(published, config)
     # A field that was added after the run began does not count as a difference.
     others = [key for key, (_, value) in changed.items() if value != ABSENT]
-    if paper.get("single_split"):  # The folds then only set the sizes of the paper's one split.
-        others = [key for key in others if key not in ("cv.folds", "cv.val_fraction")]
     return paper if all(map(_INCIDENTAL.fullmatch, others)) else None
 
 

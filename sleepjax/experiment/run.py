@@ -167,6 +167,7 @@ class Run:
         settings, info, start = self.settings, self.dataset.info, self.init_model
         name = settings.model.name
         accepts_any = _differ_in_channels(info) and models.network_of(settings).any_channels
+        leaky_split = leak_of(self.dataset, settings.cv, settings.seed)
         return Card(
             model=settings.model,
             signal=settings.signal,
@@ -176,7 +177,7 @@ class Run:
             temperatures={},
             trained_on=start.card.trained_on if start else (),
             simulated=info.simulated and (not start or start.card.simulated),
-            leaky=bool(leak_of(self.dataset, settings.cv)) or bool(start and start.card.leaky),
+            leaky=bool(leaky_split or (start and start.card.leaky)),
             registered_by=models.REGISTERED_BY.get(name, ""),
             raw_arrays=takes_raw_arrays(self._data),
             source=models.source_of(name),

@@ -1,8 +1,10 @@
-"""Resamples whole nights, and filters them without a phase shift."""
+"""Resamples and band-pass filters the signals of whole nights."""
 
 from fractions import Fraction
 
 import numpy as np
+
+from sleepjax.core.labels import EPOCH_S
 
 _SAMPLES_AT_ONCE = 1 << 22
 
@@ -83,6 +85,21 @@ def band_pass(
     taps = fir_taps(rate_hz, band_hz)
     padded = np.pad(samples - samples.mean(), len(taps) // 2, "reflect", reflect_type="odd")
     return signal.oaconvolve(padded, taps, "valid").astype(np.float32)
+
+
+def causal_by_epoch(samples: np.ndarray, rate_hz: int, band_hz: tuple[float, float]) -> np.ndarray:
+    """Band-pass filters each 30 s epoch of a signal on its own, as KAleep-Net's authors do.
+
+    A Butterworth filter of order 4 makes one forward pass, and starts from rest in every epoch. So
+    an offset or a slow wave at the start of an epoch makes it ring, and the epoch may then exceed
+    `signal.limit_uv`. Samples after the last whole epoch are dropped.
+    """
+    from scipy import signal
+
+    size = rate_hz * EPOCH_S
+    epochs = samples[: len(samples) // size * size].reshape(-1, size)
+    sections = signal.butter(4, band_hz, "bandpass", fs=rate_hz, output="sos")
+    return signal.sosfilt(sections, epochs).astype(np.float32).ravel()
 
 
 def fir_taps(rate_hz: float, band_hz: tuple[float, float]) -> np.ndarray:

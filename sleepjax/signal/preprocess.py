@@ -216,7 +216,8 @@ def filtered_stretch(
 ) -> np.ndarray:
     """Resamples and band-pass filters a stretch of one channel, as `settings` specify.
 
-    If the result would have fewer than `length` samples, its last sample is repeated.
+    The stretch must begin at the start of an epoch. If the result would have fewer than `length`
+    samples, its last sample is repeated.
     """
     rate_hz = pick.channel.rate_hz
     if settings.filter == "gentle":
@@ -229,6 +230,8 @@ def filtered_stretch(
     if pick.role == "eeg" and 25 <= rate_hz / 2 < settings.band_hz[1]:
         # The recorder's anti-aliasing filter already weakens the signal just below half the rate.
         samples = filters.extend_band(samples, settings.rate_hz, 0.45 * rate_hz)
+    if settings.filter == "causal":
+        return filters.causal_by_epoch(samples, settings.rate_hz, settings.band_hz)
     return filters.band_pass(samples, settings.rate_hz, settings.band_hz, settings.filter)
 
 

@@ -187,17 +187,14 @@ def test_a_head_without_labels_is_masked_and_no_labels_at_all_are_refused(lab, t
         cross_validate(runs.quick("vit", runs.on_folder(folder)), tmp_path / "other")
 
 
-TANH = {"model.basis": "tanh", "signal.limit_uv": 100, "cv.reject_in_test": True}
-
-
 @pytest.mark.parametrize(
     ("spec", "fields", "recordings", "shown"),
     [
-        ("kaleep", TANH | {"seed": 1, "data.source": "here"}, 39, True),
+        ("kaleep:paper", {"seed": 1, "data.source": "here"}, 39, True),
         ("kaleep", {}, 39, False),
-        ("kaleep", TANH, 6, False),
-        ("kaleep:small", TANH, 39, False),
-        ("kaleep", TANH | {"train.passes": 5}, 39, False),
+        ("kaleep:paper", {}, 6, False),
+        ("kaleep:small", {}, 39, False),
+        ("kaleep:paper", {"train.passes": 5}, 39, False),
     ],
 )
 def test_the_papers_figure_stands_only_beside_its_cohort_and_recipe(

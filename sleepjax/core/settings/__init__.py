@@ -141,9 +141,10 @@ class Preprocessing:
 
     #: The sampling rate to which every channel is resampled.
     rate_hz: int = setting(100, least=1)
-    #: The zero-phase band-pass filter. `gentle` is a Butterworth filter of order 2, applied before
-    #: resampling.
-    filter: str = setting("none", choices=("none", "butterworth", "fir", "gentle"))
+    #: The band-pass filter. `butterworth` and `fir` filter the whole night without a phase shift.
+    #: So does `gentle`, a Butterworth filter of order 2, before resampling. `causal` is one forward
+    #: pass of a Butterworth filter that restarts in each epoch, as in KAleep-Net's code.
+    filter: str = setting("none", choices=("none", "butterworth", "fir", "gentle", "causal"))
     #: The pass band of the filter.
     band_hz: tuple[float, float] = (0.5, 40.0)
     #: How the signal is scaled. `zscore` and `minmax` scale each epoch, and the others scale the
@@ -215,7 +216,7 @@ class Preprocessing:
 class CrossValidation:
     """The config fields under `cv`, which say how the subjects are split into folds."""
 
-    #: The number of folds. With 1, one model is trained and there are no test subjects.
+    #: The number of folds. With 1, one model is trained, and tested on `cv.test_fraction`.
     folds: int = setting(10, least=1)
     #: The fraction of a fold's training subjects that is held out for validation. With 0, the last
     #: weights are kept and the probabilities are not calibrated.
@@ -228,10 +229,28 @@ class CrossValidation:
     reject_in_test: bool = False
     #: The seed that assigns subjects to folds. If it is negative, the run's `seed` is used.
     seed: int = -1
+    #: With `cv.folds=1`, the fraction of the subjects that is held out for testing. With 0, nobody
+    #: is tested.
+    test_fraction: float = setting(0.0, least=0)
+    #: How subjects are assigned to folds. `shuffled` draws them at random. `sorted` cuts their
+    #: sorted names into consecutive blocks. `balanced` gives the folds nearly equal numbers of
+    #: epochs, as scikit-learn's `GroupKFold` does.
+    order: str = setting("shuffled", choices=("shuffled", "sorted", "balanced"))
 
     def __post_init__(self) -> None:
-        if self.val_fraction >= 1:
-            raise SleepjaxError(f"cv.val_fraction is {self.val_fraction}. Give less than 1.")
+        for name in ("val_fraction", "test_fraction"):
+            if (fraction := getattr(self, name)) >= 1:
+                raise SleepjaxError(f"cv.{name} is {fraction}. Give less than 1.")
+        if self.order == "balanced" and self.split == "epoch":
+            raise SleepjaxError(
+                "cv.order=balanced needs whole recordings, but cv.split is epoch. Set "
+                "cv.order=shuffled."
+            )
+
+    @property
+    def is_single_split(self) -> bool:
+        """Returns whether the data is split once into training, validation and test sets."""
+        return self.folds == 1 and self.test_fraction > 0 and self.split != "cohort"
 
 
 @dataclasses.dataclass(frozen=True)

@@ -174,7 +174,8 @@ def _workdir_of(base: ConfigDict, point: Point, number: int, folder: epath.Path)
     for key, value in point.fields.items():
         override(config, key, value)
     config.seed += number
-    if config.cv.folds < 2 and config.data.name != "npy" and config.cv.split != "cohort":
+    has_test_set = config.cv.folds > 1 or config.cv.test_fraction or config.cv.split == "cohort"
+    if not has_test_set and config.data.name != "npy":
         raise SleepjaxError("With one fold, there are no test subjects. Set cv.folds to 2 or more.")
     path = folder / point.folder / f"seed_{config.seed}"
     # No field counts as set by the user here, since `check_effects` checks them across all points.

@@ -26,6 +26,11 @@ _FILTERS = {
         "Filter: subtract the mean, pad each end by half of fir_taps with an odd reflection, and "
         "convolve with fir_taps in the mode 'valid'.",
     ],
+    "causal": [
+        f"Resample: {_RESAMPLE}.",
+        "Filter each epoch of 30 s on its own, from zero state: "
+        "sosfilt(butter(4, band_hz, 'bandpass', fs=rate_hz, output='sos'), epoch).",
+    ],
     "gentle": [
         "Filter at the own rate, or at 100 Hz if that is no more than twice the band's top: "
         "sosfiltfilt(butter(2, band_hz, 'bandpass', output='sos'), x).",
@@ -81,7 +86,7 @@ def _preprocessing(settings: Preprocessing) -> dict[str, Any]:
         section["fir_taps"] = filters.fir_taps(settings.rate_hz, settings.band_hz).tolist()
     if settings.scaling == "spectrum":
         section["standard_db"] = spectrum.MEAN_DB.tolist()
-    if settings.filter in ("butterworth", "fir"):
+    if settings.filter in ("butterworth", "fir", "causal"):
         # Below this rate, sleepjax fills the missing frequencies, which the steps do not describe.
         section["least_eeg_rate_hz"] = 2 * settings.band_hz[1]
     return section
