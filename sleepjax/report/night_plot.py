@@ -21,6 +21,7 @@ from sleepjax.inference.prediction import NightPrediction, thinned
 from sleepjax.report.figures import BLUE, COLOURS, GREEN, RED, figure, png
 
 _IMAGE_STYLE: dict[str, Any] = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+_ASIDE: dict[str, Any] = {"verticalalignment": "center", "size": 8}
 _COLOUR_OF = dict(zip(STAGES, COLOURS, strict=False))
 _COLOUR_OF |= {"Light": BLUE, "NREM": BLUE, "Sleep": BLUE, "Deep": GREEN}
 
@@ -113,6 +114,17 @@ def _draw_probabilities(
     axes.set_ylabel("Probability")
 
 
+def _draw_transitions(axes: Axes, onsets_s: np.ndarray, probability: np.ndarray) -> None:
+    """Draws, over each epoch, the probability that the next epoch has another stage.
+
+    Every epoch is drawn, even in a long recording, since a peak is often one epoch wide.
+    """
+    hours = (onsets_s[:, None] + [0, EPOCH_S]).ravel() / 3600
+    axes.fill_between(hours, probability.repeat(2), color=RED, linewidth=0.3)
+    axes.set(ylim=(0, 1), yticks=(0, 1), ylabel="Transition")
+    axes.text(1.01, 0.5, "Probability\nof a change\nof stage", transform=axes.transAxes, **_ASIDE)
+
+
 def _draw_differences(
     axes: Axes, onsets_h: np.ndarray, stages: np.ndarray, truth: np.ndarray
 ) -> None:
@@ -149,7 +161,7 @@ def _draw_night(
     truth: Hypnogram | None,
     periods: list[Period],
 ) -> None:
-    """Draws a night in rows: hypnogram, reference, spectrogram, probabilities and quality flags.
+    """Draws a night in rows: hypnogram, reference, transitions, spectrogram, probabilities, flags.
 
     A row is left out if its data is missing. With a single period in bed, the time axis covers only
     that period.
@@ -159,6 +171,8 @@ def _draw_night(
     heights = {"Model": 1.2} if "stage" in night.classes else {}
     if truth is not None:
         heights["Reference"] = 1.2
+    if "transition" in night.classes:
+        heights["transition"] = 0.7
     if signal is not None:
         heights["spectrogram"] = 1.4
     flagged = _flagged(night)
@@ -175,6 +189,9 @@ def _draw_night(
     if truth is not None:
         _draw_hypnogram(rows["Reference"], truth, "Reference")
         _draw_differences(rows["Reference"], night.onsets_s / 3600, night.stages, truth.stages)
+    if "transition" in rows:
+        changes = night.probabilities["transition"][:, 1]
+        _draw_transitions(rows["transition"], night.onsets_s, changes)
     if signal is not None:
         _draw_spectrogram(rows["spectrogram"], span_h, signal, night.channels[0])
     for head in heads:
