@@ -1,6 +1,5 @@
 """Builds the table of a sweep or a comparison: scores over seeds, and tests against a baseline."""
 
-import collections
 import dataclasses
 import itertools
 from collections.abc import Sequence
@@ -51,17 +50,24 @@ class Entry:
         seconds = [training_seconds(results["folds"]) for results in self.results]
         return float(np.mean(known)) if (known := [s for s in seconds if s is not None]) else None
 
-    def curve(self, score: str) -> list[float]:
+    @property
+    def histories(self) -> list[list[dict[str, Any]]]:
+        """Returns the history of the main phase for each fold and seed that was validated."""
+        folds = (fold for results in self.results for fold in results["folds"])
+        histories = (fold["phases"][-1]["history"] for fold in folds)
+        return [history for history in histories if "val_loss" in history[0]]
+
+    def curve(self, score: str) -> list[float | None]:
         """Returns a validation score, such as "kappa", after each pass of the last training phase.
 
-        Each value is the mean over all seeds and folds that reached that pass.
+        Each value is the mean over all seeds and folds that reached that pass, or None if the score
+        is undefined in all of them. The list is empty if there was no validation.
         """
-        by_pass = collections.defaultdict(list)
-        for fold in (fold for results in self.results for fold in results["folds"]):
-            for entry in fold["phases"][-1]["history"]:
-                if f"val_{score}" in entry:
-                    by_pass[entry["pass"]].append(entry[f"val_{score}"])
-        return [float(np.mean(by_pass[number])) for number in sorted(by_pass)]
+        key, curve = f"val_{score}", []
+        for entries in itertools.zip_longest(*self.histories, fillvalue={}):
+            values = [entry[key] for entry in entries if key in entry]
+            curve.append(float(np.mean(values)) if values else None)
+        return curve
 
 
 def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
@@ -73,8 +79,9 @@ def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
 
     Returns:
         `rows`, with one row for each entry and head; the name of the `baseline`; `notes`; and for
-        each entry its validation `curves` of κ, its `accuracy_curves` and its `training_s`. The
-        rows contain no timings, so repeating the runs gives the same rows.
+        each entry its validation `curves` of κ, its `accuracy_curves`, the number of
+        `common_passes` that all its folds and seeds reached, and its `training_s`. The rows contain
+        no timings, so repeating the runs gives the same rows.
     """
     names = [entry.name for entry in entries]
     check_choice("--baseline", baseline or names[0], names)
@@ -94,6 +101,7 @@ def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
         "rows": rows,
         "curves": {entry.name: entry.curve("kappa") for entry in entries},
         "accuracy_curves": {entry.name: entry.curve("accuracy") for entry in entries},
+        "common_passes": {each.name: min(map(len, each.histories), default=0) for each in entries},
         "training_s": {entry.name: entry.training_s for entry in entries},
         "notes": _notes(entries, base, rows),
     }

@@ -1,13 +1,26 @@
 """Draws the charts in the reports of runs, sweeps and comparisons, as PNG images."""
 
+import textwrap
 from typing import Any
 
 import numpy as np
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from sleepjax.report.figures import BLUE, COLOURS, ORANGE, figure, png
+from sleepjax.core.heads import HEADS
+from sleepjax.report.figures import COLOURS, ORANGE, figure, png
 
+History = list[dict[str, Any]]  # The metrics of each pass over the training data.
+Curve = list[float | None]  # One score after each pass, or None where it is undefined.
 _SMALL = (3.7, 3.3)  # Width and height in inches. Three such charts fit in a row of a page.
+_MOST_LINES = 12
+_GREY: dict[str, Any] = {
+    "color": "0.8",
+    "marker": ".",
+    "markersize": 3,
+    "linewidth": 1,
+    "zorder": 1,
+}
 
 
 def confusion_chart(confusion: list[list[float]], classes: list[str]) -> bytes:
@@ -60,27 +73,51 @@ def subjects_chart(kappas: list[float | None], pooled: float | None) -> bytes:
         return png(drawn)
 
 
-def learning_chart(phase: str, histories: list[list[dict[str, Any]]]) -> bytes:
-    """Returns a PNG image of the training and validation loss during one phase of training.
+def learning_charts(phase: str, histories: list[History]) -> dict[str, bytes]:
+    """Returns PNG images of one phase's loss, validation accuracy and learned task weights by pass.
+
+    The images are keyed by their description. An image is left out if no pass has its values.
 
     Args:
         phase: The name for the title: "train", or the name of a pretraining phase.
         histories: For each cross-validation fold, the metrics of each pass over the training data.
     """
+    recorded = {key for history in histories for entry in history for key in entry}
+    weights = {f"task_weight_{head}": head.capitalize() for head in HEADS}
+    images = {}
+    for quantity, labels in (
+        ("Loss", {"loss": "Training", "val_loss": "Validation"}),
+        ("Accuracy", {"val_accuracy": "Validation"}),
+        ("Learned task weight, 1/σ²", weights),
+    ):
+        if shown := {key: label for key, label in labels.items() if key in recorded}:
+            image = _history_chart(f"Phase: {phase}", quantity, shown, histories)
+            images[f"{quantity} by pass: {phase}"] = image
+    return images
+
+
+def _history_chart(
+    title: str, quantity: str, labels: dict[str, str], histories: list[History]
+) -> bytes:
+    """Returns a PNG image with a line for each fold and each key of the history in `labels`."""
     with figure(*_SMALL) as drawn:
-        axes = drawn.subplots()
-        for name, label, colour, style in (
-            ("loss", "Training", BLUE, "o-"),
-            ("val_loss", "Validation", ORANGE, "s--"),
-        ):
-            for i, history in enumerate(history for history in histories if name in history[0]):
-                points = np.array([(entry["pass"], entry[name]) for entry in history]).T
-                in_legend = label if i == 0 else None
-                axes.plot(*points, style, color=colour, markersize=3, linewidth=1, label=in_legend)
-        axes.set(xlabel="Pass", ylabel="Loss", title=f"Phase: {phase}")
+        axes, legend = drawn.subplots(), {}
+        for number, (key, label) in enumerate(labels.items()):
+            # Validation has the same style in every chart.
+            style = _line_style(1 if key.startswith("val_") else number)
+            for history in histories:
+                if points := [(entry["pass"], entry[key]) for entry in history if key in entry]:
+                    (legend[label],) = axes.plot(*np.transpose(points), **style)
+        axes.set(xlabel="Pass", ylabel=quantity, title=title)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        axes.legend()
+        axes.legend(legend.values(), legend)
         return png(drawn)
+
+
+def _line_style(number: int) -> dict[str, Any]:
+    """Returns the colour and the marker of a line. The first `_MOST_LINES` styles all differ."""
+    marker = "os^"[(number + number // len(COLOURS)) % 3]
+    return {"color": f"C{number}", "marker": marker, "markersize": 3, "linewidth": 1}
 
 
 def regression_chart(name: str, pairs: list[list[float]]) -> bytes:
@@ -114,23 +151,43 @@ def labels_chart(curves: dict[str, list[tuple[float, float, float]]]) -> bytes |
 
 
 def validation_chart(
-    kappas: dict[str, list[float]], accuracies: dict[str, list[float]]
+    kappas: dict[str, Curve], accuracies: dict[str, Curve], common_passes: dict[str, int]
 ) -> bytes | None:
     """Returns a PNG image of the validation κ and accuracy after each pass over the training data.
 
-    Each dictionary maps the name of a training run to its values, which are drawn as one line. The
-    result is None if no run had validation subjects.
+    Each training run is one line. If there are too many to tell apart, those with the lowest
+    accuracy are grey. The result is None if no run had validation subjects.
+
+    Args:
+        kappas: The κ after each pass, by the name of the run.
+        accuracies: The accuracy after each pass, by the name of the run.
+        common_passes: The number of passes that all folds and seeds of a run reached. The line is
+            dotted after that, since it then averages fewer of them.
     """
-    names = [name for name, curve in accuracies.items() if curve]
-    if not names:
+    peaks = {
+        name: max(defined)
+        for name, curve in accuracies.items()
+        if (defined := [value for value in curve if value is not None])
+    }
+    if not peaks:
         return None
-    with figure(10, 3.5) as drawn:
+    best = sorted(peaks, key=peaks.__getitem__, reverse=True)[:_MOST_LINES]
+    styles = {name: _line_style(i) for i, name in enumerate(filter(best.__contains__, peaks))}
+    labels = [textwrap.fill(name, 60) for name in styles]
+    legend_lines = sum(label.count("\n") + 1 for label in labels)
+    with figure(10, 3.7 + 0.1 * legend_lines) as drawn:
         left, right = drawn.subplots(1, 2)
-        for axes, title, curves in ((left, "κ", kappas), (right, "Accuracy", accuracies)):
-            for number, curve in enumerate(curves[name] for name in names):
-                style = ("o-", "s--", "^:")[number // len(COLOURS) % 3]
-                axes.plot(np.arange(len(curve)) + 1, curve, style, markersize=3, linewidth=1)
-            axes.set(xlabel="Pass", ylabel=title, title="Validation, as the mean of the folds")
+        for axes, score, curves in ((left, "κ", kappas), (right, "Accuracy", accuracies)):
+            for name in peaks:
+                values, common = np.array(curves[name], float), common_passes[name]
+                passes, style = np.arange(len(values)) + 1, styles.get(name, _GREY)
+                axes.plot(passes[:common], values[:common], **style)
+                axes.plot(passes[common - 1 :], values[common - 1 :], linestyle=":", **style)
+            axes.set(xlabel="Pass", ylabel=score, title="Validation, as the mean of the folds")
             axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-        drawn.legend(list(axes.lines), [name[:50] for name in names], loc="outside right upper")
+        keys = [Line2D([], [], **style) for style in styles.values()]
+        if others := len(peaks) - len(styles):
+            keys.append(Line2D([], [], **_GREY))
+            labels.append(f"{others} more, with a lower peak accuracy")
+        drawn.legend(keys, labels, loc="outside lower center", ncols=2)
         return png(drawn)

@@ -21,9 +21,9 @@ def run_report(results: dict[str, Any]) -> str:
     histories: dict[str, list[Any]] = {}
     for phase in (phase for fold in results["folds"] for phase in fold["phases"]):
         histories.setdefault(phase["name"], []).append(phase["history"])
-    curves = {
-        f"Learning curves: {name}": charts.learning_chart(name, h) for name, h in histories.items()
-    }
+    curves: dict[str, bytes] = {}
+    for name, by_fold in histories.items():
+        curves |= charts.learning_charts(name, by_fold)
     for phase in (phase for fold in results["folds"][:1] for phase in fold["phases"]):
         for name, pairs in phase.get("examples", {}).items():
             curves[f"Predicted against true {name}"] = charts.regression_chart(name, pairs)

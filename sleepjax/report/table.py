@@ -41,7 +41,9 @@ def table_files(stem: str, key: str, table: dict[str, Any]) -> dict[str, str]:
         title=stem.capitalize(),
         key=key,
         heads={head: _classes(rows, head) for head in dict.fromkeys(row["head"] for row in rows)},
-        validation=charts.validation_chart(table["curves"], table["accuracy_curves"]),
+        validation=charts.validation_chart(
+            table["curves"], table["accuracy_curves"], table["common_passes"]
+        ),
         by_labels=charts.labels_chart(_label_curves(table, key)),
     )
     return dict(zip(file_names(stem), (page, _csv(rows), _latex(table, key)), strict=True))

@@ -14,6 +14,7 @@ from sleepjax.models.variables import Variables
 from sleepjax.training.checkpoints import Checkpoints, Snapshot
 from sleepjax.training.data.batches import Batches
 from sleepjax.training.grids import with_refitted_grids
+from sleepjax.training.optimizers import UNCERTAINTY
 from sleepjax.training.phase import PhaseSetup
 from sleepjax.training.progress import Progress
 from sleepjax.training.schedule import Schedule
@@ -103,7 +104,7 @@ def _loop(
             if schedule.ends_pass(step):
                 progress.check_finite(state)
                 scores = validate(phase, state.variables, split.val, batches.stage_weights)
-                if progress.end_pass(learning_rate, scores):
+                if progress.end_pass(learning_rate, scores, state.params.get(UNCERTAINTY)):
                     best = phase.devices.replicate(state.variables)
             is_last = progress.state.done or stop.requested(step)
             if is_last or schedule.saves(step) or checkpoints.is_due(step):

@@ -4,6 +4,7 @@ import dataclasses
 import math
 import sys
 import time
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -31,7 +32,8 @@ class ProgressState:
         step: The number of steps taken.
         done: Whether training has finished its last pass or has stopped early.
         loss_sum: The sum of the training losses in the current pass.
-        history: The learning rate, loss and validation scores of each finished pass.
+        history: The learning rate, loss, validation scores and learned task weights of each
+            finished pass.
         plateaus: How often the validation metric that `plateau_on` names has failed to improve for
             more than `patience` passes.
         plateau_best: The best value of that metric so far. A loss is negated, so higher is better.
@@ -149,16 +151,24 @@ class Progress:
                 raise self._diverged()
         self.state.seconds = self._seconds_before + time.monotonic() - self._started_s
 
-    def end_pass(self, learning_rate: float, scores: dict[str, Any]) -> bool:
+    def end_pass(
+        self,
+        learning_rate: float,
+        scores: dict[str, Any],
+        log_variances: Mapping[str, jax.Array] | None = None,
+    ) -> bool:
         """Records a finished pass over the data, and returns whether it is the best so far.
 
         `scores` contains the validation metrics after the pass, and is empty without validation
-        data.
+        data. With uncertainty weighting, `log_variances` has the learned log σ² of each head, and
+        the history gets the head's weight 1/σ² as `task_weight_HEAD`.
         """
         state, phase = self.state, self._schedule.phase
         number, loss = len(state.history) + 1, state.loss_sum / self._schedule.steps_per_pass
         entry = {"pass": number, "step": state.step, "rate": learning_rate, "loss": loss}
         entry |= {f"val_{name}": v for name, v in scores.items() if isinstance(v, float)}
+        for head, log_variance in jax.device_get(log_variances or {}).items():
+            entry[f"task_weight_{head}"] = math.exp(-log_variance)
         state.history.append(entry)
         state.loss_sum = 0.0
         self._show_pass(entry)
