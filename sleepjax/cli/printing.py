@@ -3,9 +3,11 @@
 from typing import Any
 
 from sleepjax.core.errors import plural
-from sleepjax.report.numbers import count, estimate, number, p_value, spread
+from sleepjax.report.numbers import aucs, count, estimate, number, p_value, spread
+from sleepjax.report.paper import paper_section
 
 _HEADLINE = {"accuracy": "accuracy", "macro_f1": "macro F1", "kappa": "κ"}
+_MOST_DIFFERENCES = 10
 
 
 def _table(rows: list[list[str]]) -> str:
@@ -21,22 +23,23 @@ def _counts(counts: dict[str, int]) -> str:
 
 def _head_table(summary: dict[str, Any], head: str) -> str:
     """Formats the test scores of one model head, such as "stage", for each fold and pooled."""
+    pooled = summary["pooled"][head]
+    names = _HEADLINE | aucs(pooled)
 
     def row(title: str, scores: dict[str, Any]) -> list[str]:
-        values = [*(scores[name] for name in _HEADLINE), *scores["f1"]]
+        values = [*(scores[name] for name in names), *scores["f1"]]
         return [title, f"{scores['epochs']:,}", *map(number, values)]
 
     def mean_and_sd(over_folds: dict[str, float] | None) -> str:
-        return "{mean:.3f} ± {std:.3f}".format(**over_folds) if over_folds else number(None)
+        return spread(over_folds["mean"], over_folds["std"]) if over_folds else number(None)
 
-    titles = [head, "epochs", *_HEADLINE.values(), *(f"F1 {c}" for c in summary["classes"][head])]
+    titles = [head, "epochs", *names.values(), *(f"F1 {c}" for c in summary["classes"][head])]
     tested = [fold for fold in summary["folds"] if head in fold["metrics"]]
     rows = [row(f"fold {fold['fold']}", fold["metrics"][head]) for fold in tested]
     if len(tested) > 1:
         across = summary["across_folds"][head]
-        spreads = [*(across[name] for name in _HEADLINE), *across["f1"]]
+        spreads = [*(across[name] for name in names), *across["f1"]]
         rows.append(["mean ± sd", "", *map(mean_and_sd, spreads)])
-    pooled = summary["pooled"][head]
     subjects = sum(head in heads for heads in summary["subjects"].values())
     lines = [
         _table([titles, *rows, row("pooled", pooled)]),
@@ -52,17 +55,30 @@ def _head_table(summary: dict[str, Any], head: str) -> str:
     return "\n".join(lines)
 
 
+def _paper(summary: dict[str, Any]) -> str:
+    """Formats the paper's scores beside a run's, and the settings in which the run differs."""
+    section = paper_section(summary)
+    lines = [_table(section.scores), section.about, section.verdict]
+    if section.differences:
+        lines[-1] += ":"
+        lines.append(_table(section.differences[: 1 + _MOST_DIFFERENCES]))
+    if (more := len(summary["paper"]["differences"]) - _MOST_DIFFERENCES) > 0:
+        lines.append(f"report.html and results.json list {more} more.")
+    return "\n".join(lines)
+
+
 def results(summary: dict[str, Any]) -> str:
     """Formats the results of `train` or `evaluate` as text for a terminal.
 
-    Each output of the model, such as "stage" or "apnea", gets a table of scores. The name of the
-    dataset and any notes follow the tables.
+    Each output of the model, such as "stage" or "apnea", gets a table of scores. The comparison
+    with the paper, the name of the dataset and any notes follow the tables.
     """
     tables = [_head_table(summary, head) for head in summary["pooled"]]
+    parts = tables or ["No subject was tested."]
+    if summary["paper"]:
+        parts.append(_paper(summary))
     data = f"Data: {summary['data']['credit'] or summary['data']['name']}"
-    return "\n\n".join(
-        [*(tables or ["No subject was tested."]), "\n".join([data, *summary["notes"]])]
-    )
+    return "\n\n".join([*parts, "\n".join([data, *summary["notes"]])])
 
 
 def dataset(summary: dict[str, Any]) -> str:

@@ -7,7 +7,7 @@ import numpy as np
 
 from sleepjax.core.labels import UNSCORED, merged_stages, merging
 from sleepjax.datasets.dataset import Dataset
-from sleepjax.evaluation import bootstrap, calibration, metrics
+from sleepjax.evaluation import bootstrap, calibration, metrics, roc
 
 Predictions = dict[str, np.ndarray]  # The arrays of `predictions.npz`, as `tabulate` describes.
 Confusions = dict[str, np.ndarray]  # The confusion matrix of each subject.
@@ -89,10 +89,21 @@ def pooled_scores(table: Predictions) -> dict[str, Any]:
         truth, probabilities = table[head][known], table[f"{head}_probabilities"][known]
         confusions = np.array(list(subject_confusions(table, head).values()))
         pooled[head] = metrics.head_scores(truth, probabilities) | {
+            **auc_scores(table, head),
             "intervals": bootstrap.intervals(confusions),
             "reliability": calibration.reliability(truth, probabilities),
         }
     return pooled
+
+
+def auc_scores(table: Predictions, head: str) -> dict[str, Any]:
+    """Returns the areas under the ROC curve of a head that detects events, or {} for the stages."""
+    if head == "stage":
+        return {}
+    known = table[head] != UNSCORED
+    truth, probabilities = table[head][known], table[f"{head}_probabilities"][known]
+    averages = roc.averaged_aucs(truth, probabilities) if head == "apnea" else {}
+    return {"auc": roc.event_auc(truth, probabilities), **averages}
 
 
 def subject_scores(table: Predictions) -> dict[str, Any]:

@@ -1,14 +1,11 @@
 """The results of a run or an evaluation, which are stored as `results.json` and `report.html`."""
 
 import dataclasses
-import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from sleepjax.config.fields import ABSENT, Plain, differences, to_plain
-from sleepjax.config.loading import is_shipped, load_config
 from sleepjax.core import migration
 from sleepjax.core.errors import listing, plural
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
@@ -17,20 +14,16 @@ from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo
 from sleepjax.datasets.finding.visits import describe_visits
 from sleepjax.datasets.folds import leak_of
 from sleepjax.evaluation.metrics import HEADLINE
-from sleepjax.experiment import predictions, resuming
+from sleepjax.evaluation.roc import AUCS
+from sleepjax.experiment import predictions
 from sleepjax.experiment.breakdowns import breakdowns
+from sleepjax.experiment.paper import paper_of
 from sleepjax.experiment.predictions import Predictions
 from sleepjax.experiment.provenance import earlier_releases
 from sleepjax.experiment.provenance.environment import versions
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.inference.card import UNKNOWN_SUBJECTS
 from sleepjax.report.numbers import number
-
-# A config that differs from a paper's only in these fields still follows the paper's recipe.
-_INCIDENTAL = re.compile(
-    r"name|(cv\.)?seed|paper\..*|data\.(name|source|mirror|ids)|.*\.accumulate|"
-    + resuming.CHECKPOINTING.pattern
-)
 
 
 class ResultsJson(dict[str, Any]):
@@ -67,7 +60,7 @@ class Results:
         folds: The contents of `fold.json` for each finished fold. An evaluation has no folds.
         missing_folds: The numbers of the unfinished folds. Only a run has this field.
         environments: The software that each session of training used. Only a run has this field.
-        paper: The published scores, if the run follows a paper's recipe on the paper's cohort.
+        paper: The output of `paper_of`, if the model's paper has scores for the run's cohort.
         limit_uv: The counts from `removed_by_limit`, if the run sets `signal.limit_uv`.
         models: The names of the evaluated models. Only an evaluation has this field.
         live: Whether the epochs were scored as in a live stream. Only an evaluation has this field.
@@ -147,16 +140,20 @@ def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Resul
 def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Results:
     finished = [workdir.fold_dir(fold) for fold in range(count) if workdir.is_finished(fold)]
     folds = [read_json(folder / "fold.json") for folder in finished]
+    tables = [read_arrays(folder / "predictions.npz") for folder in finished]
+    for fold, table in zip(folds, tables, strict=True):
+        for head, scores in fold["metrics"].items():
+            if "auc" not in scores:  # Earlier releases did not store it.
+                scores |= predictions.auc_scores(table, head)
     missing = sorted(set(range(count)) - {fold["fold"] for fold in folds})
     notes, limit_uv = _notes_on_run(workdir, folds, missing), None
     if workdir.settings.signal.limit_uv:
         limit_uv = removed_by_limit(dataset, workdir.settings)
         notes.append(limit_uv.pop("note"))
-    paper = paper_scores(workdir.config, dataset.info)
     return Results(
         name=workdir.config["name"],
         dataset=dataset,
-        predictions=predictions.join(read_arrays(each / "predictions.npz") for each in finished),
+        predictions=predictions.join(tables),
         classes=folds[0]["classes"],
         parameters=folds[0]["parameters"],
         protocol=_protocol(workdir, count),
@@ -167,7 +164,7 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         folds=folds,
         missing_folds=missing,
         environments=workdir.record()["environments"],
-        paper=paper if not missing else None,
+        paper=paper_of(workdir.settings, dataset.info, len(folds), count),
         limit_uv=limit_uv,
     )
 
@@ -200,23 +197,6 @@ def _protocol(workdir: Workdir, fold_count: int) -> dict[str, Any]:
     file = workdir.folder / "results.json"
     earlier_results = read_json(file) if file.exists() else {}
     return protocol | {"versions": migration.package_versions(earlier_results, versions())}
-
-
-def paper_scores(config: Plain, info: DatasetInfo) -> dict[str, Any] | None:
-    """Returns the scores that a model's paper reports, if a run repeats the paper's experiment.
-
-    The result is None unless both the dataset `info` and the settings in `config` match the paper.
-    """
-    if not is_shipped(name := f"{config['model']['name']}:paper"):
-        return None
-    published = to_plain(load_config(name))
-    paper = published["paper"].get(info.name)
-    if not (paper and paper.get("recordings") == info.recordings):
-        return None
-    changed = differences(published, config)
-    # A field that was added after the run began does not count as a difference.
-    others = [key for key, (_, value) in changed.items() if value != ABSENT]
-    return paper if all(map(_INCIDENTAL.fullmatch, others)) else None
 
 
 def training_seconds(folds: Sequence[dict[str, Any]]) -> float | None:
@@ -293,19 +273,23 @@ def removed_by_limit(dataset: Dataset, settings: Settings) -> dict[str, Any]:
 
 
 def _across_folds(folds: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    """Returns the mean and the population SD of each head's scores over the folds.
+    """Returns the `mean` and the population `std` of each head's scores, and the number of `folds`.
 
-    A fold in which a score is undefined does not count towards that score.
+    A fold in which a score is undefined does not count towards that score. One fold has no `std`.
     """
 
-    def spread(values: Sequence[float | None]) -> dict[str, float] | None:
-        defined = [value for value in values if value is not None]
-        return {"mean": float(np.mean(defined)), "std": float(np.std(defined))} if defined else None
+    def spread(values: Sequence[float | None]) -> dict[str, Any] | None:
+        if not (defined := [value for value in values if value is not None]):
+            return None
+        std = float(np.std(defined)) if len(defined) > 1 else None
+        return {"mean": float(np.mean(defined)), "std": std, "folds": len(defined)}
 
     summary: dict[str, Any] = {}
     for head in dict.fromkeys(head for fold in folds for head in fold["metrics"]):
         scores = [fold["metrics"][head] for fold in folds if head in fold["metrics"]]
-        summary[head] = {name: spread([s[name] for s in scores]) for name in HEADLINE}
-        f1_by_class = zip(*(s["f1"] for s in scores), strict=True)
-        summary[head]["f1"] = [spread(values) for values in f1_by_class]
+        names = [name for name in (*HEADLINE, *AUCS) if name in scores[0]]
+        summary[head] = {name: spread([s[name] for s in scores]) for name in names}
+        for name in ("f1", "recall"):
+            by_class = zip(*(s[name] for s in scores), strict=True)
+            summary[head][name] = [spread(values) for values in by_class]
     return summary

@@ -1,8 +1,10 @@
 """Formats scores, intervals and sleep statistics as text, for reports and for the terminal."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 from sleepjax.core import progress
+from sleepjax.core.errors import plural
 
 
 def number(value: float | None, undefined: str = "n/a") -> str:
@@ -20,6 +22,23 @@ def estimate(value: float | None, interval: Sequence[float] | None, undefined: s
 def spread(mean: float | None, sd: float | None, undefined: str = "n/a", sign: str = "±") -> str:
     """Formats a mean with its standard deviation, if it has one, as "0.750 ± 0.020"."""
     return number(mean, undefined) if sd is None else f"{number(mean)} {sign} {sd:.3f}"
+
+
+def over_folds(score: Mapping[str, Any] | None) -> str:
+    """Formats a score of `across_folds` in `results.json`, as "0.750 ± 0.020 (10 folds)"."""
+    if not score:
+        return number(None)
+    return f"{spread(score['mean'], score['std'])} ({plural(score['folds'], 'fold')})"
+
+
+def aucs(scores: Mapping[str, Any]) -> dict[str, str]:
+    """Returns a title for each area under the ROC curve that one head's scores contain."""
+    titles = {
+        "auc": "AUC, any event" if "macro_auc" in scores else "AUC",
+        "macro_auc": "Macro AUC",
+        "micro_auc": "Micro AUC",
+    }
+    return {name: title for name, title in titles.items() if name in scores}
 
 
 def p_value(value: float | None, undefined: str = "n/a") -> str:

@@ -21,8 +21,8 @@ _TEMPLATES = jinja2.Environment(
 )
 _TEMPLATES.filters.update(number=numbers.number, count=numbers.count, duration=numbers.duration)
 _TEMPLATES.filters.update(p_value=numbers.p_value, statistic=numbers.statistic, line=numbers.line)
-_TEMPLATES.filters.update(data_url=_data_url)
-_TEMPLATES.globals.update(estimate=numbers.estimate, spread=numbers.spread)
+_TEMPLATES.filters.update(data_url=_data_url, over_folds=numbers.over_folds)
+_TEMPLATES.globals.update(estimate=numbers.estimate, spread=numbers.spread, aucs=numbers.aucs)
 _TEMPLATES.globals.update(version=__version__, fewest_subjects=FEWEST_SUBJECTS)
 
 

@@ -5,6 +5,7 @@ from typing import Any
 from sleepjax.report import charts
 from sleepjax.report.agreement import agreement_section
 from sleepjax.report.page import render
+from sleepjax.report.paper import paper_section
 
 
 def run_report(results: dict[str, Any]) -> str:
@@ -30,7 +31,8 @@ def run_report(results: dict[str, Any]) -> str:
     section = None
     if "agreement" in results:
         section = agreement_section(results["agreement"], classes["stage"])
-    shown = {"pictures": pictures, "curves": curves, "section": section}
+    shown: dict[str, Any] = {"pictures": pictures, "curves": curves, "section": section}
+    shown["comparison"] = paper_section(results) if results["paper"] else None
     return render("run.html", title=results["name"], **shown, **results)
 
 
