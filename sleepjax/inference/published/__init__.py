@@ -1,4 +1,4 @@
-"""Downloads weights that other groups have published, and converts them from PyTorch to Flax."""
+"""Converts other groups' weights from PyTorch to Flax, and downloads those that are published."""
 
 import os
 from pathlib import Path
@@ -10,9 +10,17 @@ from sleepjax.core.files import local_cache
 from sleepjax.core.labels import STAGES
 from sleepjax.datasets.download import Download, fetch, sha256_of
 from sleepjax.inference.card import Card, SavedModel
-from sleepjax.inference.published import robustsleepnet, seqsleepnet
+from sleepjax.inference.published import fftcn, kaleep, robustsleepnet, seqsleepnet, tasa
 
 SOURCES = {"robustsleepnet": robustsleepnet, "seqsleepnet": seqsleepnet}
+# The systems whose authors released PyTorch code, but no weights. Each module defines:
+#   TITLE              The name of the system.
+#   FIRST_LAYER        The weight that reads the signal. Its name identifies the system.
+#   ONLY_FOR_TRAINING  The starts of the names of the tensors that no prediction uses.
+#   HIDDEN_FIELDS      The fields of `config.model` that the shapes of the tensors do not determine.
+#   model_fields       Returns the config that a checkpoint needs, from its shapes and its settings.
+#   convert            Returns the Flax variables.
+SYSTEMS = {"kaleep": kaleep, "tasa": tasa, "fftcn": fftcn}
 
 
 class WeightsUnavailable(SleepjaxError):

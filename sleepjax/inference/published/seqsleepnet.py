@@ -33,7 +33,7 @@ def read(file: Path) -> Variables:
     kernel, bias, vector = (tensors.take(f"F2_attention.{name}_omega") for name in "Wbu")
     encoder = {
         "gates": tensors.take("F2_filtbank.W"),
-        "frames": tensors.lstm("F2_birnn"),
+        "frames": tensors.lstm("F2_birnn", inputs=32, width=64),
         "summary": {
             "matrix": {"kernel": kernel, "bias": bias.ravel()},
             "vector": {"kernel": vector.reshape(-1, 1)},
