@@ -18,7 +18,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.layers.basic import uniform_between
 from sleepjax.layers.device.precision import Dtype, compute_dtype, sum_dtype
 from sleepjax.layers.device.tuning import Tuning, tuned
@@ -63,6 +65,84 @@ def auto_ncp(inputs: int, neurons: int, outputs: int) -> dict[str, np.ndarray]:
         name: links * rng.choice(np.array([-1, 1], np.float32), links.shape)
         for name, links in blocks.items()
     }
+
+
+def block_places(motor: int, command: int) -> dict[str, tuple[slice, slice]]:
+    """Returns the rows and columns of each block of synapses in a matrix [source, target].
+
+    The neurons are ordered as `motor` motor neurons, `command` command neurons, and then the inter
+    neurons. The block "sensory" is in the matrix of the inputs, and the others in that of the
+    neurons.
+    """
+    motors, commands = slice(motor), slice(motor, motor + command)
+    inters = slice(motor + command, None)
+    return {
+        "sensory": (slice(None), inters),
+        "inter": (inters, commands),
+        "command": (commands, commands),
+        "motor": (commands, motors),
+    }
+
+
+def _as_signs(name: str, matrix: ArrayLike, shape: tuple[int, int]) -> np.ndarray:
+    """Returns a wiring matrix as floats, or raises an error if its shape or an entry is wrong."""
+    signs = np.asarray(matrix, np.float32)
+    if signs.shape != shape:
+        raise SleepjaxError(
+            f"The LTC layer's {name} has the shape {signs.shape}, but needs {shape}. Give a row "
+            "for each source and a column for each target neuron."
+        )
+    if not np.isin(signs, (-1, 0, 1)).all():
+        raise SleepjaxError(
+            f"The LTC layer's {name} may contain only -1, 0 and 1. Give the signs of the synapses, "
+            "not their weights."
+        )
+    return signs
+
+
+def _given_ncp(
+    adjacency: np.ndarray, sensory_adjacency: np.ndarray, outputs: int
+) -> dict[str, np.ndarray]:
+    """Cuts the two matrices of a wiring into the blocks of synapses that `auto_ncp` returns.
+
+    It raises an error for a synapse outside those blocks, which neither solver would compute.
+    """
+    if not (fed := np.flatnonzero(sensory_adjacency.any(axis=0))).size:
+        raise SleepjaxError(
+            "The LTC layer would ignore its input. Add a synapse to its sensory_adjacency."
+        )
+    # A command neuron has a synapse from a neuron or to a motor neuron. It comes before every
+    # neuron that an input feeds, since those are inter neurons.
+    is_command = adjacency.any(axis=0) | adjacency[:, :outputs].any(axis=1)
+    command = 1 + max(np.flatnonzero(is_command[outputs : fed[0]]), default=0)
+
+    strays = {"input": sensory_adjacency.copy(), "neuron": adjacency.copy()}
+    blocks = {}
+    for name, place in block_places(outputs, command).items():
+        matrix = strays["input" if name == "sensory" else "neuron"]
+        blocks[name], matrix[place] = matrix[place].copy(), 0
+    for kind, matrix in strays.items():
+        if matrix.any():
+            source, target = np.argwhere(matrix)[0]
+            raise SleepjaxError(
+                f"The LTC layer cannot compute the synapse from {kind} {source} to neuron "
+                f"{target}. Its synapses run only from inputs to inter neurons, from inter to "
+                "command neurons, and from command to command or motor neurons. The first "
+                f"{outputs} neurons are the motor neurons, and the inter neurons come last. Use a "
+                "wiring of that form, such as NCP or AutoNCP in the ncps package."
+            )
+    return blocks
+
+
+def _hashable(name: str, matrix: ArrayLike | None) -> tuple[tuple[float, ...], ...]:
+    """Returns a wiring matrix as nested tuples, so that JAX can hash and compare its layer."""
+    try:
+        return tuple(map(tuple, np.asarray(matrix, np.float32).tolist()))
+    except (TypeError, ValueError) as error:
+        raise SleepjaxError(
+            f"The LTC layer's {name} must be a matrix of signs. Give both adjacency and "
+            "sensory_adjacency, as NumPy arrays and not as arguments of a jitted function."
+        ) from error
 
 
 @dataclasses.dataclass(frozen=True)
@@ -198,8 +278,10 @@ class LTC(nn.Module):
 
     Source: Hasani et al., "Liquid Time-constant Networks", AAAI 2021. The wiring follows Lechner et
     al., "Neural circuit policies enabling auditable autonomy", Nature Machine Intelligence, 2020.
-    It has the sizes of `AutoNCP` in the ncps package, but other random connections. Weights, leaks
-    and capacitances are kept positive by taking their absolute values.
+    By default, it has the sizes of `AutoNCP` in the ncps package, but other random connections. To
+    get the same connections, pass the `adjacency_matrix` and the `sensory_adjacency_matrix` of a
+    built ncps wiring. Weights, leaks and capacitances are kept positive by taking their absolute
+    values.
 
     Attributes:
         neurons: The total number of inter, command and motor neurons.
@@ -208,12 +290,26 @@ class LTC(nn.Module):
         dtype: The type of the output. By default, it is inferred from the input and the weights.
             The state is always float32 or wider.
         param_dtype: The type of the weights.
+        adjacency: The synapses between neurons, [source, target], in place of the default wiring.
+            An entry is 1 for an excitatory synapse, -1 for an inhibitory one, and 0 for none. The
+            motor neurons come first, then the command neurons, and then the inter neurons. A
+            synapse that does not follow the layers described above is an error. The wiring is not
+            among the variables, so pass it again when you load them.
+        sensory_adjacency: The synapses from inputs to neurons, [inputs, neurons], in the same form.
+            Give both matrices or neither.
 
     Example:
         >>> layer, x = layers.LTC(neurons=12, features=4), jnp.ones((2, 10, 3))
         >>> variables = layer.init(jax.random.key(0), x)
         >>> layer.apply(variables, x).shape
         (2, 4)
+
+        In this chain, the input excites neuron 2, which inhibits 1, which excites the output 0:
+
+        >>> chain = np.array([[0, 0, 0], [1, 0, 0], [0, -1, 0]])
+        >>> layer = layers.LTC(3, 1, adjacency=chain, sensory_adjacency=np.array([[0, 0, 1]]))
+        >>> layer.init(jax.random.key(0), x[..., :1])["params"]["inter_reversal"].tolist()
+        [[-1.0]]
     """
 
     neurons: int
@@ -221,6 +317,23 @@ class LTC(nn.Module):
     substeps: int = 6
     dtype: Dtype | None = None
     param_dtype: Dtype = jnp.float32
+    adjacency: ArrayLike | None = dataclasses.field(default=None, repr=False)
+    sensory_adjacency: ArrayLike | None = dataclasses.field(default=None, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.adjacency is not None or self.sensory_adjacency is not None:
+            self.adjacency = _hashable("adjacency", self.adjacency)
+            self.sensory_adjacency = _hashable("sensory_adjacency", self.sensory_adjacency)
+        super().__post_init__()
+
+    @nn.nowrap
+    def _wiring(self, inputs: int) -> dict[str, np.ndarray]:
+        """Returns the signs of each block of synapses, from the given wiring or the default one."""
+        if self.adjacency is None or self.sensory_adjacency is None:
+            return auto_ncp(inputs, self.neurons, self.features)
+        adjacency = _as_signs("adjacency", self.adjacency, (self.neurons, self.neurons))
+        sensory = _as_signs("sensory_adjacency", self.sensory_adjacency, (inputs, self.neurons))
+        return _given_ncp(adjacency, sensory, self.features)
 
     @nn.compact
     def __call__(self, x: Float[Array, "batch time inputs"]) -> Float[Array, "batch features"]:
@@ -232,8 +345,7 @@ class LTC(nn.Module):
         Returns:
             The output, [batch, features].
         """
-        wiring = auto_ncp(x.shape[-1], self.neurons, self.features)
-        motor = self.features
+        wiring, motor = self._wiring(x.shape[-1]), self.features
         stored: list[Array] = []
 
         def learn(name: str, low: float, high: float, *shape: int) -> Array:
