@@ -188,6 +188,11 @@ def _sow_inputs(layer: nn.Module, x: Array) -> None:
         layer.sow(INPUTS, "rows", rows[np.sort(some)])
 
 
+def _noise_times(factors: Array) -> Callable[..., Array]:
+    """Returns a Flax initialiser that multiplies `factors` by normal noise of deviation 0.1."""
+    return lambda key, shape, dtype: factors * nn.initializers.normal(0.1)(key, shape, dtype)
+
+
 class KAN(nn.Module):
     """A Kolmogorov-Arnold layer, whose edges are learned cubic splines.
 
@@ -214,6 +219,10 @@ class KAN(nn.Module):
         param_dtype: The type of the weights.
         fast_gradient: Whether to use a custom gradient, which trains faster. It supports reverse
             mode only, so `jax.jvp`, `jax.jacfwd` and `jax.hessian` then fail.
+        keras: Whether to initialise the weights as `DenseKAN` in the Keras package tfkan does.
+            `base` is then Glorot-uniform, and `spline` is `base` times normal noise with a standard
+            deviation of 0.1. By default, `base` is uniform within ±1 / √inputs, and `spline` is
+            normal with a standard deviation of 0.1 / √inputs.
 
     Example:
         >>> layer, x = layers.KAN(features=3), jnp.ones((8, 5))
@@ -229,6 +238,7 @@ class KAN(nn.Module):
     dtype: Dtype | None = None
     param_dtype: Dtype = jnp.float32
     fast_gradient: bool = False
+    keras: bool = False
 
     @nn.compact
     def __call__(self, x: Float[Array, "*any inputs"]) -> Float[Array, "*any features"]:
@@ -245,8 +255,9 @@ class KAN(nn.Module):
             return self.param(name, start, shape, self.param_dtype)
 
         inputs, bases, zeros = x.shape[-1], self.intervals + 3, nn.initializers.zeros
-        base = learn("base", torch_init(inputs), inputs, self.features)
-        small = nn.initializers.normal(0.1 * inputs**-0.5)
+        start = nn.initializers.glorot_uniform() if self.keras else torch_init(inputs)
+        base = learn("base", start, inputs, self.features)
+        small = _noise_times(base) if self.keras else nn.initializers.normal(0.1 * inputs**-0.5)
         spline = learn("spline", small, bases, inputs, self.features)
         dtype = compute_dtype(self.dtype, x, base)
         x = jnp.asarray(x, dtype)

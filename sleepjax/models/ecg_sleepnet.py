@@ -35,9 +35,12 @@ Differences from the paper and its released code:
 - The branch "moments" keeps its first dense layer after pretraining, as in the released code. The
   paper removes it (`model.moments_dense=false`).
 - The L2 penalty on the BiLSTM's input kernels comes from the released code, not from the paper.
+- The authors' KAN layer multiplies an edge's SiLU and spline terms by one learned factor. Ours
+  starts from the same distribution of functions, but then learns the two terms separately.
+- The liquid layer has the sizes of the authors' wiring, but other random connections.
 
-This network does not generalise to new subjects in our runs. docs/models.md explains why, and lists
-the differences in preprocessing and training.
+This network does not generalise to new subjects in our runs. docs/models/ecg_sleepnet.md explains
+why, and lists the differences in preprocessing and training.
 """
 
 import flax.linen as nn
@@ -167,7 +170,7 @@ class Classifier(nn.Module):
         x = Dropout(self.dropout)(x, train)
         for i, width in enumerate((64, 32, len(STAGES))):
             if self.kind == "kan":
-                x = KAN(width, learn_grid=False, use_bias=True, fast_gradient=True)(x)
+                x = KAN(width, learn_grid=False, use_bias=True, fast_gradient=True, keras=True)(x)
             else:
                 x = dense(nn.relu(x) if i else x, width, keras=True)
         return {"stage": x}

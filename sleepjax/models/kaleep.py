@@ -31,7 +31,7 @@ Differences from the paper and its released code:
   (`model.residual=false`).
 - The LSTM has one bias for each gate, where PyTorch has two.
 
-docs/models.md lists the differences in preprocessing and training.
+docs/models/kaleep.md lists the differences in preprocessing and training.
 """
 
 from typing import Any

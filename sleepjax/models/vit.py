@@ -26,9 +26,8 @@ Differences from the paper and its released code:
 - The released code lacks the multitask model, so the heads are our choice. So are the apnea
   classes: none, hypopnea, obstructive and central.
 - The input is 1920 × 4, as the authors describe it. Their script reads arrays of 2000 × 5.
-- The patch and attention weights start with a larger spread than in the released code.
 
-docs/models.md lists the differences in preprocessing and training.
+docs/models/vit.md lists the differences in preprocessing and training.
 """
 
 from typing import Any
@@ -42,6 +41,19 @@ from sleepjax.core.labels import STAGES
 from sleepjax.layers.attention import join_heads, split_heads
 from sleepjax.layers.basic import dense, gelu
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors
+
+
+def _project(x: Array, features: int, keras_shape: tuple[int, ...], use_bias: bool) -> Array:
+    """Applies a dense layer that starts like a Keras 2 kernel with the three axes `keras_shape`.
+
+    Keras 2 counts the fans of every such kernel as those of a convolution, even in attention. For
+    the shape (a, b, c), the weights are uniform within ±√(6 / (a · (b + c))).
+    """
+
+    def start(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+        return nn.initializers.glorot_uniform()(key, keras_shape, dtype).reshape(shape)
+
+    return dense(x, features, keras=True, use_bias=use_bias, kernel_init=start)
 
 
 class Block(nn.Module):
@@ -59,13 +71,15 @@ class Block(nn.Module):
     @nn.compact
     def __call__(self, x: Array, train: bool) -> Array:
         width, normed = x.shape[-1], nn.LayerNorm(1e-3)(x)
-        inner = width // self.heads * self.heads  # The heads need not divide the width.
-        projections = (dense(normed, inner, keras=True, use_bias=False) for _ in range(3))
+        head_width = width // self.heads  # The heads need not divide the width.
+        inner, into_heads = self.heads * head_width, (width, self.heads, head_width)
+        projections = (_project(normed, inner, into_heads, use_bias=False) for _ in range(3))
         q, k, v = (split_heads(projection, self.heads) for projection in projections)
         weights = nn.softmax((q @ k.swapaxes(1, 2)).astype(jnp.float32) * q.shape[-1] ** -0.5)
         self.sow("intermediates", "attention", weights.reshape(len(x), -1, *weights.shape[1:]))
         attended = join_heads(weights.astype(v.dtype) @ v, self.heads)
-        x += self._gate(train) * dense(attended, width, keras=True, use_bias=False)
+        out_of_heads = self.heads, head_width, width
+        x += self._gate(train) * _project(attended, width, out_of_heads, use_bias=False)
         hidden = gelu(dense(nn.LayerNorm(1e-3)(x), self.hidden_width, keras=True))
         return x + self._gate(train) * dense(hidden, width, keras=True)
 
@@ -96,7 +110,8 @@ class Encoder(nn.Module):
     @nn.compact
     def __call__(self, x: Signals, train: bool) -> Vectors:
         count, start = x.shape[1] // self.patch, nn.initializers.glorot_uniform()
-        x = dense(x[:, : count * self.patch].reshape(len(x), count, -1), self.width, keras=True)
+        patches = x[:, : count * self.patch].reshape(len(x), count, -1)
+        x = _project(patches, self.width, (self.patch, x.shape[-1], self.width), use_bias=True)
         token = self.param("class_token", start, (1, self.width))
         x = jnp.concatenate([jnp.broadcast_to(token, (len(x), 1, self.width)), x], axis=1)
         x += self.param("positions", start, (count + 1, self.width))
