@@ -93,6 +93,7 @@ def test_samples_of_another_shape_are_refused(stager):
     [
         (["eeg", "eog"], {"filter": "fir", "scaling": "zscore", "epsilon_uv": 1.0}),
         (["eeg"], {"filter": "butterworth", "scaling": "spectrum"}),
+        (["eeg"], {"filter": "causal", "scaling": "zscore"}),
         (
             ["eeg"],
             {"rate_hz": 60, "filter": "gentle", "band_hz": (0.2, 30), "scaling": "quartiles"},

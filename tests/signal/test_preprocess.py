@@ -3,6 +3,7 @@ import dataclasses
 import mne
 import numpy as np
 import pytest
+import scipy.signal
 
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.core.recording import Channel, Recording
@@ -63,6 +64,19 @@ def test_the_fir_filter_is_mnes():
     np.testing.assert_allclose(band_pass(NOISE, 100, (0.5, 35), "fir"), theirs, atol=0.01)
 
 
+def test_the_causal_filter_restarts_in_each_epoch_and_decides_what_is_too_large():
+    """The reference is the filter's difference equation, on epochs whose offset makes it ring."""
+    drifting = NOISE + 150 * np.sin(2 * np.pi * np.arange(len(NOISE)) / 50_000)
+    polynomials = scipy.signal.butter(4, (0.01, 0.8), "bandpass")
+    theirs = np.array([scipy.signal.lfilter(*polynomials, x) for x in drifting.reshape(40, 3000)])
+    too_large = np.abs(theirs).max(axis=1) > 100
+    ours = run(drifting, filter="causal", limit_uv=100)
+    np.testing.assert_allclose(ours.signals[..., 0], theirs, atol=1e-3)
+    np.testing.assert_array_equal(ours.flags == Flag.LARGE, too_large)
+    assert 10 < too_large.sum() < 35
+    assert not run(drifting, filter="butterworth", limit_uv=100).flags.any()
+
+
 @pytest.mark.parametrize(("value", "flag"), [(np.nan, Flag.MISSING), (5000, Flag.FLAT)])
 def test_a_bad_stretch_is_flagged_and_spoils_no_neighbour(value, flag):
     spoilt = NOISE.copy()
@@ -104,7 +118,7 @@ def test_an_inverted_ecg_is_turned_upright():
     assert turned.max() > -turned.min()
 
 
-@pytest.mark.parametrize("design", ["butterworth", "fir", "gentle"])
+@pytest.mark.parametrize("design", ["butterworth", "fir", "gentle", "causal"])
 def test_days_in_blocks_equal_the_whole(design, monkeypatch):
     eeg = np.repeat(simulate_night(0, 1)[0].channels[0].load(), 2)[: 128 * 3600]
     whole = run(eeg, rate_hz=128, filter=design, scaling="robust").signals

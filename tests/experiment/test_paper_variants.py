@@ -1,0 +1,72 @@
+"""The `:paper` variants have the authors' networks, train, and never learn from a test epoch."""
+
+import dataclasses
+
+import numpy as np
+import pytest
+
+from sleepjax import SleepjaxError, load_config
+from sleepjax.config.fields import settings_of
+from sleepjax.datasets.prepare import prepare
+from sleepjax.experiment.run import Run
+from tests.support import files, runs
+from tests.training.test_leaks import a_pass
+
+PAPERS = ("kaleep", "tasa", "fftcn", "vit", "ecg_sleepnet")
+
+
+def briefly(name, folder, batch_size):
+    """The published network and recipe, for two steps of each phase on a folder."""
+    fields = runs.on_folder(folder)
+    if name == "kaleep":
+        fields["cv.folds"] = 3
+    for phase in load_config(f"{name}:paper").phases.split(","):
+        prefix = "train" if phase == "train" else f"pretrain.{phase}"
+        brief = {"passes": 1, "steps_per_pass": 2, "batch_size": batch_size}
+        fields |= {f"{prefix}.{field}": value for field, value in brief.items()}
+    return load_config(f"{name}:paper", fields)
+
+
+@pytest.fixture(autouse=True)
+def _few_synthetic_signals(monkeypatch):
+    monkeypatch.setattr("sleepjax.datasets.shapes.PARTS", {"train": 8, "val": 4, "test": 4})
+
+
+def test_a_config_without_a_paper_names_the_variants_that_it_has():
+    with pytest.raises(SleepjaxError, match=r'nightjar cannot be "paper".*: small, demo'):
+        load_config("nightjar:paper")
+
+
+@pytest.mark.parametrize("name", PAPERS)
+def test_no_test_or_validation_epoch_reaches_a_training_batch(lab, name):
+    """This holds for ECG-SleepNet too, whose split puts every night into all three sets."""
+    run = Run(settings_of(briefly(name, lab, batch_size=8)), prepare, None)
+    cohort, split = run.dataset, run.split(0)
+    assert split.val.any() and split.test.any()
+
+    def with_noise_in(epochs):
+        signals, rng = cohort.read(np.arange(len(cohort))), np.random.default_rng(0)
+        signals[epochs] = rng.normal(size=signals[epochs].shape)
+        labels = {head: np.where(epochs, 0, values) for head, values in cohort.labels.items()}
+        return dataclasses.replace(cohort, signals=signals, labels=labels)
+
+    for phase in (phase for phase in run.phases if phase.dataset is cohort):
+        plain = a_pass(phase, cohort, split)
+        np.testing.assert_array_equal(a_pass(phase, with_noise_in(~split.train), split), plain)
+        assert not np.array_equal(a_pass(phase, with_noise_in(split.train), split), plain)
+    assert run.phases[-1].dataset is cohort
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PAPERS)
+def test_the_variant_trains_at_its_published_size(name, tmp_path, monkeypatch):
+    """Only the batches and the number of steps are smaller than in the recipe."""
+    monkeypatch.setattr("sleepjax.runtime.predict.CHUNK", 2)
+    for person in range(3):
+        files.write_night(tmp_path / "nights", f"p{person}", person, hours=0.1)
+        files.write_table(tmp_path / f"nights/p{person}.tsv", np.arange(12) % 3)
+    fold = runs.train(briefly(name, tmp_path / "nights", batch_size=2), tmp_path / "run")
+    assert [phase["name"] for phase in fold["phases"]] == load_config(name).phases.split(",")
+    for phase in fold["phases"]:
+        assert np.isfinite([phase["history"][0]["loss"], phase["history"][0]["val_loss"]]).all()
+    assert fold["metrics"]["stage"]["epochs"] > 0
