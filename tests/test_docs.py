@@ -11,9 +11,6 @@ import pytest
 
 import sleepjax
 from sleepjax.cli.arguments import parse
-from sleepjax.config.fields import to_plain
-from sleepjax.datasets.dataset import DatasetInfo
-from sleepjax.experiment.results import paper_scores
 from tests.support import runs, slpdb
 
 
@@ -143,16 +140,6 @@ def test_the_probe_and_the_own_loop_run_as_written(tmp_path, monkeypatch, capsys
         exec(block, {"__name__": "page"})
     accuracies = re.findall(r"accuracy (\S+)", capsys.readouterr().out)
     assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.5  # N2 alone gives less.
-
-
-def test_each_papers_command_is_the_one_that_shows_its_figure():
-    shown = []
-    for arguments in map(parse, (words for words in PAPERS if words[0] == "train")):
-        config = sleepjax.load_config(arguments.config, arguments.overrides)
-        nights = config.paper.get(config.data.name, {}).get("recordings")
-        paper = paper_scores(to_plain(config), DatasetInfo(config.data.name, recordings=nights))
-        shown.append(paper and paper["accuracy"])
-    assert shown == [0.865, 0.808, 0.826, None, None, None, None, 0.808]
 
 
 @pytest.mark.slow

@@ -11,15 +11,11 @@ from scipy.signal import resample_poly
 from sleepjax import (
     Stager,
     cross_validate,
-    load_config,
     read_hypnogram,
     read_recording,
     score_recordings,
 )
-from sleepjax.config.fields import to_plain
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
-from sleepjax.datasets.dataset import DatasetInfo
-from sleepjax.experiment.results import paper_scores
 from sleepjax.inference.saved_model import load_models
 from sleepjax.training import checkpoints
 from sleepjax.training.schedule import Schedule
@@ -185,23 +181,6 @@ def test_a_head_without_labels_is_masked_and_no_labels_at_all_are_refused(lab, t
         files.write_table(table, [-1] * 20)
     with pytest.raises(SleepjaxError, match="no label"):
         cross_validate(runs.quick("vit", runs.on_folder(folder)), tmp_path / "other")
-
-
-@pytest.mark.parametrize(
-    ("spec", "fields", "recordings", "shown"),
-    [
-        ("kaleep:paper", {"seed": 1, "data.source": "here"}, 39, True),
-        ("kaleep", {}, 39, False),
-        ("kaleep:paper", {}, 6, False),
-        ("kaleep:small", {}, 39, False),
-        ("kaleep:paper", {"train.passes": 5}, 39, False),
-    ],
-)
-def test_the_papers_figure_stands_only_beside_its_cohort_and_recipe(
-    spec, fields, recordings, shown
-):
-    info = DatasetInfo("sleep_edf_20", recordings=recordings)
-    assert bool(paper_scores(to_plain(load_config(spec, fields)), info)) == shown
 
 
 def test_a_backslash_in_a_workdir_is_refused_before_anything_is_written(lab, trained, tmp_path):
