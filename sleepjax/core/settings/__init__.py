@@ -369,6 +369,9 @@ class Phase:
     learning_rate: float = setting(1e-3, least=0)
     #: The factor by which the learning rate is multiplied for the encoder.
     encoder_rate: float = setting(1.0, least=0)
+    #: Applies `encoder_rate` to the whole encoder. If false, a branch that starts from random
+    #: weights learns at the full rate, and only those from an earlier phase or `init_from` do not.
+    slow_random_branches: bool = True
     #: Trains only the context and the heads.
     freeze_encoder: bool = False
     #: The weight decay. It is decoupled for `adamw`, and added to the gradient for the other
