@@ -110,6 +110,7 @@ def _history_chart(
                     (legend[label],) = axes.plot(*np.transpose(points), **style)
         axes.set(xlabel="Pass", ylabel=quantity, title=title)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        axes.ticklabel_format(axis="y", useOffset=False)
         axes.legend(legend.values(), legend)
         return png(drawn)
 

@@ -33,7 +33,7 @@ def test_reports_open_offline_on_a_phone(cli, lab, trained, tmp_path):
         cli("score", lab / "p1.edf", lab / "p2.edf", "--model", trained, "--out", tmp_path)[0] == 0
     )
     pages = {
-        trained / "report.html": 7,
+        trained / "report.html": 8,
         tmp_path / f"{HOSTILE}.report.html": 2,
         tmp_path / "comparison.html": 1,
         tmp_path / "index.html": 0,
