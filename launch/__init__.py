@@ -1,0 +1,1 @@
+"""The scripts that start runs, and the Python part of `reproduce.sh`."""
