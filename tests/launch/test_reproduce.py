@@ -288,7 +288,7 @@ def tiny_flags():
         ",".join(plan.PAPERS): brief("train"),
         "kaleep,tasa:default,fftcn:default,ecg_sleepnet:default": ["cv.folds=2"],
         "kaleep": model("fine_widths=2 coarse_widths=2 pools=10,15 lstm_width=2 lstm_layers=1"),
-        "kaleep:default": ["train.steps_per_pass=12", "train.checkpoint_steps=6"],
+        "kaleep:default": ["train.steps_per_pass=3"],
         "tasa": model("width=4 strides=8,8 blocks=1 heads=1 window=4 hidden_width=4"),
         "fftcn": model("raw_width=2 map_columns=20 map_widths=2 sequence=2 context_width=2")
         + model("context_layers=1")
@@ -300,15 +300,15 @@ def tiny_flags():
     words = ["--jobs=1", f"--import={runs.TINY.with_name('briefly.py')}"]
     for names, fields in fields_by_runs.items():
         words += [f"--for={names}", *(f"--config.{field}" for field in fields)]
-    return [*words, "--for=kaleep:default", runs.SLOWLY]
+    return [*words, "--for=kaleep:default", f"--import={runs.TINY.with_name('ctrl_c_once.py')}"]
 
 
 @pytest.mark.slow
 def test_all_eight_runs_download_once_resume_and_end_in_the_table(site, tmp_path):
     folder = tmp_path / AWKWARD
     environment = os.environ | {"PYTHON": sys.executable, "TFDS_DATA_DIR": str(tmp_path / "cache")}
-    options = {"cwd": tmp_path, "env": environment, "text": True}
-    options |= {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
+    options = {"cwd": tmp_path, "env": environment, "start_new_session": True}
+    options |= {"capture_output": True, "text": True}
 
     def trained_folds():
         return {file: file.stat().st_mtime_ns for file in folder.glob("*/fold_*/fold.json")}
@@ -316,18 +316,13 @@ def test_all_eight_runs_download_once_resume_and_end_in_the_table(site, tmp_path
     with server.serving(site) as served:
         places = [f"--sleep-edf={served.url}/sleep-edfx", f"--slpdb={served.url}/slpdb"]
         command = [SCRIPT, f"--workdir={AWKWARD}", *places, *tiny_flags()]
-        with subprocess.Popen(command, start_new_session=True, **options) as script:
-            saved = "kaleep_default_*/fold_00/checkpoints/train/6"
-            runs.wait_for(lambda: any(folder.glob(saved)) or script.poll() is not None, 900)
-            assert script.poll() is None, script.communicate()[1]
-            os.killpg(script.pid, signal.SIGINT)  # As Ctrl-C in a terminal does.
-            out, said = script.communicate()
-        assert (script.returncode, out) == (130, "") and "A checkpoint is saved" in said
-        assert "Run 3 of 8" not in said and len(before_stop := trained_folds()) >= 2
+        stopped = subprocess.run(command, **options)
+        assert (stopped.returncode, stopped.stdout) == (130, ""), stopped.stderr
+        assert "Run 3 of 8" not in stopped.stderr and len(before_stop := trained_folds()) == 2
 
         resumed = subprocess.run(command, **options)
         assert resumed.returncode == 0, resumed.stderr
-        assert re.search(r"[Rr]esum.* step (6|7|8|9|10|11|12)\b", resumed.stderr), resumed.stderr
+        assert (tmp_path / "steps.txt").read_text().split() == ["0", "1", "0", "1"]  # Two folds.
         finished = trained_folds()
         assert len(finished) == 13 and before_stop.items() <= finished.items()
 
