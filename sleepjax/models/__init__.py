@@ -20,7 +20,8 @@ Every model is a `Network`. Its file opens with the paper, a diagram and the ten
 The names in `__all__` are public. docs/extend.md shows how to add a model of your own.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from typing import Any
 
 from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
 from sleepjax.core.settings import ModelSettings, Settings
@@ -98,6 +99,14 @@ def register_model(name: str, build: Callable[..., Network]) -> None:
 def source_of(name: str) -> str:
     """Returns a digest of the source code of a user-defined model, or "" for a shipped model."""
     return "" if name in SHIPPED else source_digest(MODELS[name])
+
+
+def had_other_initial_weights(model: Mapping[str, Any]) -> bool:
+    """Returns whether earlier versions of sleepjax drew a model's initial weights differently.
+
+    `model` is the `model` section of a stored config.
+    """
+    return model["name"] == "vit" or (model["name"] == "ecg_sleepnet" and model["head"] == "kan")
 
 
 def check_known(name: str, registered_by: str = "", where: object = "model.name") -> None:
