@@ -104,36 +104,61 @@ def split_fold(dataset: Dataset, cv: CrossValidation, seed: int, fold: int) -> S
         return _given_split(dataset, cv.val_fraction)
     groups = _groups(dataset, "subject" if cv.split == "cohort" else cv.split)
     seed = seed if cv.seed < 0 else cv.seed
-    if cv.split == "cohort":
-        tested = _groups(dataset, "cohort") == fold
-    else:
-        tested = np.isin(groups, _test_groups(groups, cv, seed, fold))
-    count = int(groups.max()) + 1
-    rest = np.setdiff1d(np.arange(count), groups[tested])
-    if cv.order == "sorted":
-        rest = rest[::-1]  # The last names validate.
-    else:
-        rest = np.random.default_rng([seed, 1, fold]).permutation(rest)
-    if cv.is_single_split:
-        wanted = len(rest) - _rounded_down(count * (1 - cv.test_fraction) * (1 - cv.val_fraction))
-    else:
-        wanted = round(cv.val_fraction * len(rest))
-    # At least one group must remain for training.
-    val_count = min(max(1, wanted), len(rest) - 1) if cv.val_fraction else 0
-    if cv.val_fraction and not val_count:
-        warn("A fold has only one training subject. Without validation, its last weights are kept.")
-    val = np.isin(groups, rest[:val_count])
-    return Split(~val & ~tested, val, tested)
-
-
-def _test_groups(groups: np.ndarray, cv: CrossValidation, seed: int, fold: int) -> np.ndarray:
-    """Returns the numbers of the groups that a fold tests, given the group number of each epoch."""
-    count = int(groups.max()) + 1
-    order = np.arange(count)
+    order = np.arange(groups.max() + 1)
     if cv.order != "sorted":
-        order = np.random.default_rng([seed, 0]).permutation(count)
+        order = np.random.default_rng([seed, 0]).permutation(order)
+    if cv.is_single_split:
+        train_end, val_end = _cuts(len(order), cv)
+        val, tested = order[train_end:val_end], np.isin(groups, order[val_end:])
+    else:
+        if cv.split == "cohort":
+            tested = _groups(dataset, "cohort") == fold
+        else:
+            tested = np.isin(groups, _test_groups(groups, order, cv, fold))
+        rest = np.setdiff1d(order, groups[tested])
+        if cv.order == "sorted":
+            rest = rest[::-1]  # The last names validate.
+        else:
+            rest = np.random.default_rng([seed, 1, fold]).permutation(rest)
+        wanted = max(1, round(cv.val_fraction * len(rest))) if cv.val_fraction else 0
+        val = rest[: min(wanted, len(rest) - 1)]  # At least one group must remain for training.
+    if cv.val_fraction and not len(val):
+        warn("A fold has only one training subject. Without validation, its last weights are kept.")
+    validated = np.isin(groups, val)
+    return Split(~validated & ~tested, validated, tested)
+
+
+def _cuts(count: int, cv: CrossValidation) -> tuple[int, int]:
+    """Returns where the training set and the validation set end, in a single split of the groups.
+
+    The rest is the test set. Every set gets at least one group, if there are enough of them.
+    """
+    slack = 1e-6  # Without it, a size such as 7.9999999 would be rounded down to 7.
+    untested = count * (1 - cv.test_fraction)
+    train = int(untested * (1 - cv.val_fraction) + slack)
+    # The two ways of rounding give exactly the splits of FFTCN's code and of TASA's code.
+    if cv.order == "sorted":
+        val = int(untested + slack) - train
+    else:
+        val = int(untested * cv.val_fraction + slack)
+    least_val = 1 if cv.val_fraction else 0
+    train_end = max(1, min(train, count - 1 - least_val))
+    return train_end, min(train_end + max(val, least_val), count - 1)
+
+
+def _test_groups(
+    groups: np.ndarray, order: np.ndarray, cv: CrossValidation, fold: int
+) -> np.ndarray:
+    """Returns the numbers of the groups that one fold of a cross-validation tests.
+
+    Args:
+        groups: The group number of each epoch.
+        order: All group numbers, either sorted or shuffled.
+        cv: The cross-validation settings.
+        fold: The number of the fold.
+    """
     if cv.folds == 1:
-        return order[max(1, _rounded_down(count * (1 - cv.test_fraction))) :]
+        return order[:0]
     if cv.order == "sorted":
         return np.array_split(order, cv.folds)[fold]
     if cv.order == "balanced":
@@ -151,11 +176,6 @@ def _balanced_folds(sizes: np.ndarray, folds: int) -> np.ndarray:
         fold_of[group] = smallest = totals.argmin()
         totals[smallest] += sizes[group]
     return fold_of
-
-
-def _rounded_down(count: float) -> int:
-    """Rounds a count down, but not one that is just below a whole number by a rounding error."""
-    return int(count + 1e-6)
 
 
 def _given_split(dataset: Dataset, val_fraction: float) -> Split:

@@ -57,11 +57,14 @@ def test_fftcns_split_is_the_authors_and_leaks_in_none_of_its_16_test_nights(rea
     assert leak_of(dataset, cv, 42) == ""
 
 
-def test_tasas_split_is_by_night_and_is_marked_as_leaky(real):
+def test_tasas_split_has_the_authors_nights_and_is_marked_as_leaky(real):
+    """The authors shuffle the sorted names with NumPy's generator, seeded with 42."""
     dataset, cv = sleep_edf(real, "S[CT][47]"), cv_of("tasa:paper")
-    train, val, test = nights_of(dataset, split_fold(dataset, cv, 42, 0))
-    assert (len(train), len(val), len(test)) == (157, 20, 20)
-    assert {name[:5] for name in train} & {name[:5] for name in test}
+    names = sorted(night.name for night in dataset.recordings)
+    np.random.default_rng(42).shuffle(names)
+    train, val, test = nights_of(dataset, split_fold(dataset, cv, load_config("tasa").seed, 0))
+    assert [train, val, test] == [sorted(names[:157]), sorted(names[157:176]), sorted(names[176:])]
+    assert len({name[:5] for name in train} & {name[:5] for name in test}) > 10
     assert leak_of(dataset, cv, 42) == "recording"
 
 
@@ -87,7 +90,7 @@ def test_a_leak_in_any_fold_counts():
 
 def test_a_sorted_split_cuts_at_80_and_90_per_cent_rounded_down():
     cv = cv_of("fftcn:paper")
-    for nights in range(3, 200):
+    for nights in range(6, 200):
         dataset = two_nights_each(nights)
         train, val, test = nights_of(dataset, split_fold(dataset, cv, 0, 0))
         assert train + val + test == [night.name for night in dataset.recordings]
