@@ -1,6 +1,8 @@
 """The shipped configs. Each file has a function `get_config(variant)`.
 
-    --config=NAME         the full size and training recipe, which follow the paper if there is one
+    --config=NAME         the published size and recipe with our corrections, in folds by subject
+    --config=NAME:paper   the authors' network, preprocessing, recipe, cohort and split, for kaleep,
+                          tasa, fftcn, vit and ecg_sleepnet
     --config=NAME:small   a smaller model or a shorter schedule, which trains on a laptop
     --config=NAME:demo    a quick run on simulated nights, which needs no download
 

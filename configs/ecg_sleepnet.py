@@ -3,12 +3,13 @@
 Paper: Aghaomidi and Wang, "ECG-SleepNet: Deep Learning-Based Comprehensive Sleep Stage
 Classification Using ECG Signals", arXiv:2412.01929, 2024.
 
-    sleepjax train --config=ecg_sleepnet
+    sleepjax train --config=ecg_sleepnet          # The paper's layers, in folds by subject
+    sleepjax train --config=ecg_sleepnet:paper    # The authors' code, split by epoch
 
 What to expect:
 
 - The paper reports accuracy 0.808. Its split is by epoch, so its test subjects are also in its
-  training set. This config splits by subject, and you should expect a much lower score: a narrow
+  training set. The default splits by subject, and you should expect a much lower score: a narrow
   copy of the recipe reached κ -0.07 on semi-synthetic ECG.
 - `ecg_sleepnet:small` is a different model, which reads only the intervals between heartbeats. It
   reaches κ 0.16 on the same data, on which it was tuned.

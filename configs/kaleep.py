@@ -3,12 +3,12 @@
 Paper: Akbar et al., "KAleep-Net: A Kolmogorov-Arnold Flash Attention Network for Sleep Stage
 Classification Using Single-Channel EEG with Explainability", IEEE TNSRE, 2025.
 
-    sleepjax train --config=kaleep
+    sleepjax train --config=kaleep          # With spline KAN layers, on all epochs
+    sleepjax train --config=kaleep:paper    # As the authors' code; see docs/models/kaleep.md
 
 What to expect:
 
-- The paper reports accuracy 0.865 and κ 0.79. Its KAN layers use tanh in place of the splines
-  (`model.basis=tanh`). We have not run this recipe to its end.
+- The paper reports accuracy 0.865 and κ 0.79. We have run neither recipe to its end.
 - The full size needs an accelerator: two CPU cores train on about 7 epochs of EEG per second.
 - `kaleep:small` reaches κ 0.65 on the two real nights on which it was tuned.
 - `kaleep:demo` reaches κ 0.73 on simulated nights, within five minutes.
@@ -39,13 +39,14 @@ def get_config(variant: str = "") -> ConfigDict:
         without="nothing",
     )
     # The report shows these published scores beside yours, if you train on one of these cohorts.
-    note = "The authors' scores leave out the test epochs that exceed ±100 µV."
+    note = "The authors' code leaves out the test epochs that exceed ±100 µV."
     scores = {
         "sleep_edf_20": {"recordings": 39, "accuracy": 0.865, "macro_f1": 0.768, "kappa": 0.79},
         "sleep_edf_78": {"recordings": 153, "accuracy": 0.850, "macro_f1": 0.770, "kappa": 0.78},
         "shhs": {"recordings": 329, "accuracy": 0.864, "macro_f1": 0.790, "kappa": 0.81},
     }
     config.paper = {cohort: published | {"note": note} for cohort, published in scores.items()}
+    config.paper.sleep_edf_20.note += " Their abstract gives macro-F1 0.796 and κ 0.799."
     config.signal.update(filter="butterworth", band_hz=(0.5, 40.0), scaling="zscore")
     config.train.update(passes=100, batch_size=64, learning_rate=1e-4, weight_decay=1e-5)
     config.train.update(

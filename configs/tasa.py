@@ -3,13 +3,13 @@
 Source: "TASA: Transition-Aware Sparse Attention for Parameter-Efficient Sleep Stage
 Classification", 2025. The released code does not name its authors.
 
-    sleepjax train --config=tasa
+    sleepjax train --config=tasa          # In ten folds by subject
+    sleepjax train --config=tasa:paper    # As the authors' code; see docs/models/tasa.md
 
 What to expect:
 
-- The authors report accuracy 0.808 and κ 0.73 to 0.74. Their code splits by night, so a subject can
-  be in both the training and the test set, and it does not trim wake. This config splits by subject
-  and trims wake. We have not run it to its end.
+- The authors report accuracy 0.808 and κ 0.73 to 0.74. They split by night, so a subject can be in
+  both the training and the test set. We have run neither recipe to its end.
 - `tasa:small` reaches κ 0.68 on the two real nights on which it was tuned.
 - `tasa:demo` reaches κ 0.77 on simulated nights, within five minutes.
 """

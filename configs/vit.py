@@ -5,6 +5,7 @@ Transformer: A Multitask Explainable Learning Approach", EMBC 2025.
 
     sleepjax train --config=vit --config.data.source=mesa/polysomnography
 
+`vit:paper` follows the authors' code as far as it is published (see docs/models/vit.md).
 MESA needs a data use agreement, so you must download it yourself (see docs/cohorts.md).
 
 What to expect:
