@@ -11,6 +11,8 @@ import pytest
 
 import sleepjax
 from sleepjax.cli.arguments import parse
+from sleepjax.config.parsed import parse_config
+from sleepjax.experiment.checks.before_training import check_run
 from tests.support import runs, slpdb
 
 
@@ -24,11 +26,14 @@ def commands_in(page):
     return [shlex.split(line, comments=True) for line in lines]
 
 
-PAGES = ["README.md", "CONTRIBUTING.md", *(f"docs/{f.name}" for f in runs.ROOT.glob("docs/*.md"))]
+MANUAL = sorted(str(file.relative_to(runs.ROOT)) for file in runs.ROOT.glob("docs/**/*.md"))
+PAGES = ["README.md", "CONTRIBUTING.md", *MANUAL]
 GUIDES = ["score", "train", "study", "live", "several_cohorts", "classes", "pretraining", "kan"]
-PAPERS = [words[1:] for words in commands_in("docs/models.md")]
+MODEL_PAGES = [page for page in MANUAL if page.startswith("docs/models/")]
+PAPERS = [words[1:] for page in MODEL_PAGES for words in commands_in(page)]
+TRAININGS = [words for words in PAPERS if words[0] == "train"]
 RESULTS = commands_in("docs/results.md")
-ABLATION = [words[1:] for words in RESULTS if words[1] == "sweep"]
+ABLATIONS = [words for words in PAPERS + [each[1:] for each in RESULTS] if words[:1] == ["sweep"]]
 
 
 @pytest.mark.parametrize("page", sorted(PAGES))
@@ -142,10 +147,21 @@ def test_the_probe_and_the_own_loop_run_as_written(tmp_path, monkeypatch, capsys
     assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.5  # N2 alone gives less.
 
 
+@pytest.mark.parametrize("words", TRAININGS, ids=" ".join)
+def test_a_training_command_on_a_models_page_passes_the_checks_before_training(words, tmp_path):
+    """tests/experiment/test_paper_variants.py trains these configs."""
+    asked = parse(words)
+    config = sleepjax.load_config(asked.config, asked.overrides)
+    workdir = check_run(parse_config(config), tmp_path, with_network=False)
+    assert workdir.settings.name == words[1].removeprefix("--config=")
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("words", PAPERS + ABLATION, ids=lambda words: " ".join(words[:2]))
-def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path, monkeypatch):
-    """Its own flags stay, apart from the data and the passes. A sweep trains every point."""
+@pytest.mark.parametrize("words", ABLATIONS, ids=lambda words: words[1])
+def test_a_command_for_a_papers_ablations_runs_at_a_tiny_size(
+    words, lab, cli, tmp_path, monkeypatch
+):
+    """Its own flags stay, apart from the data and the passes. It trains every point."""
     asked = parse(words)
     name = re.search(r"(\w+)(\.py)?(:|$)", words[1])[1]
     fields = {"data.prefer": "", "cv.folds": 2, "cv.val_fraction": 0}
@@ -155,17 +171,13 @@ def test_a_command_for_a_paper_runs_at_a_tiny_size(words, lab, cli, tmp_path, mo
     tiny = runs.quick_fields(name, fields | asked.overrides | runs.on_folder(lab))
     tiny |= {"train.passes": 1}
     flags = [f"--config={name}:demo", *(f"--config.{key}={value}" for key, value in tiny.items())]
-    command, _, *own = words
-    flags += ["--seeds=1"] if command == "sweep" else []
     monkeypatch.setattr("sleepjax.datasets.shapes.PARTS", {"train": 64, "val": 32, "test": 32})
-    code, out, said = cli(command, *own, *flags, f"--workdir={tmp_path}", "--folds=0")
+    flags += ["--seeds=1", f"--workdir={tmp_path}", "--folds=0"]
+    code, _, said = cli("sweep", *words[2:], *flags)
     assert code == 0, said
-    if command == "sweep":
-        rows = json.loads((tmp_path / "sweep.json").read_text())["rows"]
-        assert len({row["point"] for row in rows}) > len(asked.vary)
-        assert {row["status"] for row in rows} == {"done"}, "A point has diverged."
-    else:
-        assert re.search(r"pooled .* 0\.\d{3}", out), out
+    rows = json.loads((tmp_path / "sweep.json").read_text())["rows"]
+    assert len({row["point"] for row in rows}) > len(asked.vary)
+    assert {row["status"] for row in rows} == {"done"}, "A point has diverged."
 
 
 @pytest.mark.slow
