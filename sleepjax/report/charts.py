@@ -182,6 +182,7 @@ def validation_chart(
             for name in peaks:
                 values, common = np.array(curves[name], float), common_passes[name]
                 passes, style = np.arange(len(values)) + 1, styles.get(name, _GREY)
+                style = style | {"markevery": 1 + len(values) // 25}  # More would hide the dots.
                 axes.plot(passes[:common], values[:common], **style)
                 axes.plot(passes[common - 1 :], values[common - 1 :], linestyle=":", **style)
             axes.set(xlabel="Pass", ylabel=score, title="Validation, as the mean of the folds")
