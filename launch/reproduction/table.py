@@ -2,30 +2,29 @@
 
 import dataclasses
 import itertools
-import re
 import textwrap
 from collections.abc import Sequence
 from typing import Any, Self
 
 from launch.reproduction.plan import PlannedRun, download_of
-from sleepjax.config.fields import differences
 from sleepjax.config.loading import stored_config
+from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core import progress
 from sleepjax.core.errors import listing
 from sleepjax.core.files import read_stored
 from sleepjax.datasets.cohorts import COHORTS
+from sleepjax.datasets.dataset import DatasetInfo
 from sleepjax.evaluation.metrics import HEADLINE
-from sleepjax.experiment import resuming
+from sleepjax.experiment.paper.settings import differing_settings
 from sleepjax.report.numbers import duration, number, spread
 from sleepjax.report.table import csv_of_rows
+from sleepjax.signal.channels import Input
 
 FILES = ("table.txt", "table.csv")
 Row = dict[str, Any]  # One line of table.csv, by column name.
 
 _THE_PAPER = "the paper"
-_CHANGES_NO_SCORE = re.compile(
-    rf"{resuming.LABELS.pattern}|{resuming.CHECKPOINTING.pattern}|data\.(source|mirror)|deterministic"
-)
+_MOST_FIELDS = 6
 _HEADER = ["paper", "scores of", "cohort", "recordings", "accuracy", "macro F1", "κ"]
 _HEADER += ["leaky", "status", "settings"]
 _LEGEND = "Our scores are the mean ± SD over folds, and in brackets the score of all folds pooled."
@@ -66,16 +65,19 @@ def score_files(outcomes: Sequence[Outcome]) -> dict[str, str]:
         rows += [_published_row(of_paper[0]), *map(_our_row, of_paper)]
     notes = [_LEGEND, _TRIAL] if any(row["trial"] for row in rows) else [_LEGEND]
     notes += filter(None, map(_note, rows))
-    wrapped = (textwrap.fill(note, 100, subsequent_indent="  ") for note in notes)
+    wrapped = map(
+        textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False).fill, notes
+    )
     text = "\n".join([_aligned([_HEADER, *map(_cells, rows)]), "", *wrapped, ""])
-    return dict(zip(FILES, (text, csv_of_rows(rows)), strict=True))
+    flat = [{k: " ".join(v) if isinstance(v, list) else v for k, v in row.items()} for row in rows]
+    return dict(zip(FILES, (text, csv_of_rows(flat)), strict=True))
 
 
 def _row(paper: str, scores_of: str, cohort: str) -> Row:
     """Returns a row in which the other columns are still empty."""
     scores = [f"{name}{end}" for name in HEADLINE for end in ("", "_mean", "_sd")]
     columns = ["trial", "recordings", "recordings_in_cohort", *scores, "leaky", "status"]
-    columns += ["folds", "changes", "workdir", "note"]
+    columns += ["folds", "changes", "differs_from_paper", "workdir", "note"]
     return {"paper": paper, "scores_of": scores_of, "cohort": cohort} | dict.fromkeys(columns)
 
 
@@ -90,16 +92,11 @@ def _published_row(outcome: Outcome) -> Row:
 
 
 def _our_row(outcome: Outcome) -> Row:
-    run, results = outcome.run, outcome.results
-    config = outcome.trained_with or run.config
-    changes = [
-        f"{field}={_as_typed(value)}"
-        for field, (_, value) in sorted(differences(run.shipped, config).items())
-        if not _CHANGES_NO_SCORE.fullmatch(field)
-    ]
-    cohort = config["data"]["name"]
+    """Returns the row of one of our runs. A failed run has no scores."""
+    run, results, changes = outcome.run, outcome.results, _changes(outcome)
+    cohort = ParsedConfig.of(run.config).settings.data.name
     row = _row(run.paper, "our :paper" if run.variant == "paper" else "our default", cohort)
-    row |= {"changes": " ".join(changes), "workdir": run.workdir.name}
+    row |= {"changes": changes, "workdir": run.workdir.name}
     if results is None:
         return row | {"trial": bool(changes), "status": "failed"}
 
@@ -113,19 +110,28 @@ def _our_row(outcome: Outcome) -> Row:
         "status": "complete" if results["complete"] else "incomplete",
         "folds": f"{len(results['folds'])} of {results['protocol']['folds']}",
     }
+    if results["paper"]:
+        row["differs_from_paper"] = [each["field"] for each in results["paper"]["differences"]]
     for name in HEADLINE:
         row[name] = results["pooled"].get("stage", {}).get(name)
         across = results["across_folds"].get("stage", {}).get(name)
-        if across and len(results["folds"]) > 1:
+        if across and across["std"] is not None:
             row |= {f"{name}_mean": across["mean"], f"{name}_sd": across["std"]}
     return row
 
 
-def _as_typed(value: Any) -> str:
-    """Formats the value of a config field as it is written on the command line."""
-    return (
-        listing(value, len(value)).replace(" ", "") if isinstance(value, list) else listing([value])
-    )
+def _changes(outcome: Outcome) -> list[str]:
+    """Returns "FIELD=VALUE" for each setting that is not the shipped one and can affect a score."""
+    configs = outcome.run.shipped, outcome.trained_with or outcome.run.config
+    shipped, used = (ParsedConfig.of(config).settings for config in configs)
+    inputs = outcome.results["data"]["inputs"] if outcome.results else ()
+    info = DatasetInfo(used.data.name, inputs=tuple(Input(**each) for each in inputs))
+    values = {} if used.data.name == shipped.data.name else {"data.name": used.data.name}
+    values |= {field: new for field, (_, new) in differing_settings(shipped, used, info).items()}
+    return [
+        f"{field}={','.join(map(str, value)) if isinstance(value, list) else value}"
+        for field, value in values.items()
+    ]
 
 
 def _cells(row: Row) -> list[str]:
@@ -157,9 +163,12 @@ def _score(row: Row, name: str) -> str:
 
 
 def _note(row: Row) -> str:
-    """Returns the remark on a paper's figures, or the changed settings of one of our runs."""
+    """Returns the remark on a paper's figures, or the settings that set one of our runs apart."""
     if row["changes"]:
-        return f"{row['workdir']} has the changed settings {row['changes']}"
+        return f"{row['workdir']} changes {listing(row['changes'], _MOST_FIELDS)}."
+    if row["differs_from_paper"] and not row["trial"]:
+        fields = listing(row["differs_from_paper"], _MOST_FIELDS)
+        return f"{row['workdir']} differs from {row['paper']}:paper in {fields}."
     return f"{row['paper']}: {row['note']}" if row["note"] else ""
 
 

@@ -19,6 +19,9 @@ from launch.reproduction import plan, running
 from sleepjax.cli.arguments import parse
 from sleepjax.config.fields import to_plain
 from sleepjax.config.loading import load_config
+from sleepjax.core.settings import Settings
+from sleepjax.datasets.dataset import DatasetInfo
+from sleepjax.experiment.paper import paper_of
 from tests.support import open_cohorts, runs, server
 
 SCRIPT = runs.ROOT / "launch/reproduce.sh"
@@ -54,17 +57,19 @@ class StandIn:
 
     def write(self, workdir, config, folds, recordings):
         count, scores = config["cv"]["folds"], {"accuracy": 0.7, "macro_f1": 0.6, "kappa": 0.5}
-        across = {name: {"mean": value + 0.01, "std": 0.02} for name, value in scores.items()}
+        sd = 0.02 if count > 1 else None
+        across = {name: {"mean": value + 0.01, "std": sd} for name, value in scores.items()}
+        info = DatasetInfo(config["data"]["name"], recordings=recordings)
         results = {
             "format": 1,
-            "paper": None,
+            "paper": paper_of(Settings.of(config), info, len(folds or range(count)), count),
             "pooled": {"stage": scores},
             "across_folds": {"stage": across},
             "leaky": config["cv"]["split"] != "subject",
             "complete": not folds,
             "folds": folds or list(range(count)),
             "protocol": {"folds": count},
-            "data": {"recordings": recordings},
+            "data": info.to_json(),
         }
         workdir.mkdir(parents=True, exist_ok=True)
         (workdir / "results.json").write_text(json.dumps(results))
@@ -107,6 +112,8 @@ def test_the_table_has_the_papers_figures_beside_ours(reproduce, tmp_path):
         ["tasa", "our :paper", "sleep_edf_197", "197", *one_split, "LEAKY", *done],
         ["tasa", "our default", "sleep_edf_78", "153", *over_folds, "no", *done],
     ]
+    assert re.search("kaleep_default differs from kaleep:paper in .*signal.limit_uv", out)
+    assert "_paper differs" not in out
     folder = tmp_path / "runs/reproduce"
     assert (folder / "table.txt").read_text(encoding="utf-8") == out
     row = csv_rows(folder)[1]
@@ -116,7 +123,7 @@ def test_the_table_has_the_papers_figures_beside_ours(reproduce, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "recordings", "shown"),
     [
-        (["--config.train.passes=1"], 39, "kaleep_paper_[0-9a-f]{8} has .* train.passes=1"),
+        (["--config.train.passes=1"], 39, "kaleep_paper_[0-9a-f]{8} changes train.passes=1"),
         (["--config.train.accumulate=2"], 39, "CHANGED"),
         (["--config.seed=1"], 39, "CHANGED"),
         (["--folds=0,1"], 39, "2 of 10 FOLDS"),
@@ -166,6 +173,7 @@ def test_the_figures_follow_the_cohort_that_the_user_chooses(reproduce, train, s
     _, out, _ = reproduce("--papers=kaleep", "--sleep-edf", site, "--config.data.name=sleep_edf_78")
     assert cells(out)[0][2:] == ["sleep_edf_78", "153", "0.850", "0.770", "0.780"]
     assert train.commands[0].overrides["data.source"] == str(site)
+    assert "changes data.name=sleep_edf_78." in out
 
 
 def test_each_cohort_gets_its_own_mirror_or_folder(reproduce, train, site):
@@ -335,13 +343,19 @@ def test_all_eight_runs_download_once_resume_and_end_in_the_table(site, tmp_path
     assert (folder / "table.txt").read_text(encoding="utf-8") == again.stdout
     ours = [row for row in csv_rows(folder) if row["scores_of"] != "the paper"]
     assert [row["recordings"] for row in ours] == list("55866655")
-    # With these names, the one split of TASA and of FFTCN tests ST7012 and SC4201.
-    assert [row["leaky"] for row in ours[4:]] == ["0", "0", "1", "0"]
+    # TASA's split tests one of a person's two nights. FFTCN's tests the last name, SC4201.
+    assert [row["leaky"] for row in ours] == list("00100010")
     assert {(row["status"], row["trial"]) for row in ours} == {("complete", "1")}
     for row in ours:
         results = json.loads((folder / row["workdir"] / "results.json").read_text())
         confusion = np.array(results["pooled"]["stage"]["confusion"])
         assert float(row["accuracy"]) == pytest.approx(confusion.trace() / confusion.sum())
-        assert row["leaky"] == str(int(results["leaky"]))
+        if row["scores_of"] == "our :paper":  # The table agrees with the run's own report.
+            changed = {change.partition("=")[0] for change in re.findall(r"\S+=", row["changes"])}
+            assert {each["field"] for each in results["paper"]["differences"]} == {
+                *changed,
+                "recordings",
+            }
         if len(by_fold := [f["metrics"]["stage"]["accuracy"] for f in results["folds"]]) > 1:
             assert float(row["accuracy_mean"]) == pytest.approx(np.mean(by_fold))
+            assert float(row["accuracy_sd"]) == pytest.approx(np.std(by_fold))

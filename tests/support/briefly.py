@@ -3,6 +3,8 @@
 import gc
 
 from sleepjax.datasets import shapes
+from sleepjax.experiment import run
+from sleepjax.experiment.planning import forecast
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.report import charts
 
@@ -10,3 +12,5 @@ gc.set_threshold(100_000)
 shapes.PARTS = {"train": 16, "val": 8, "test": 8}
 charts.png = lambda drawn: b"not rendered"
 Workdir.store_numbers = lambda *_: None
+run.device_parts = lambda phases: {}
+forecast._log_time_on_placeholder = lambda *_: {}

@@ -22,10 +22,11 @@ STAGES = "WW112223344RR22W"
 
 def write_sleep_edf(folder):
     for seed, (night, hypnogram) in enumerate(SLEEP_EDF.items()):
+        stages = STAGES + "2" * seed  # So that the folds differ in their scores.
         study = folder / ("sleep-cassette" if night.startswith("SC") else "sleep-telemetry")
-        signals = files.noise(["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"], len(STAGES), seed=seed)
+        signals = files.noise(["EEG Fpz-Cz", "EEG Pz-Oz", "EOG horizontal"], len(stages), seed=seed)
         files.write_edf(study / f"{night}-PSG.edf", signals)
-        spans = [(30 * i, 30, f"Sleep stage {stage}") for i, stage in enumerate(STAGES)]
+        spans = [(30 * i, 30, f"Sleep stage {stage}") for i, stage in enumerate(stages)]
         files.write_annotations(study / f"{hypnogram}-Hypnogram.edf", spans)
     server.write_checksums(folder)
     return folder
