@@ -83,8 +83,14 @@ def results(summary: dict[str, Any]) -> str:
 
 def dataset(summary: dict[str, Any]) -> str:
     """Formats the summary that `prepare` prints: a dataset's recordings, channels and epochs."""
-    if cohorts := summary.get("cohorts"):
-        return "\n\n".join(dataset(cohort | {"name": label}) for label, cohort in cohorts.items())
+    cohorts = summary.get("cohorts") or {summary["name"]: summary}
+    parts = [_cohort(cohort | {"name": label}) for label, cohort in cohorts.items()]
+    if "limit_uv" in summary:
+        parts.append(summary["limit_uv"]["note"])
+    return "\n\n".join(parts)
+
+
+def _cohort(summary: dict[str, Any]) -> str:
     name = f"{summary['name']} (SIMULATED)" if summary["simulated"] else summary["name"]
     lines = [
         f"{name}: {plural(summary['recordings'], 'recording')} "

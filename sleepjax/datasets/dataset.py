@@ -9,6 +9,7 @@ import numpy as np
 
 from sleepjax.core.heads import HEADS
 from sleepjax.core.labels import STAGES, UNSCORED
+from sleepjax.core.settings import Settings
 from sleepjax.signal.channels import Input
 from sleepjax.signal.quality import UNUSABLE, Flag
 
@@ -212,3 +213,26 @@ class Dataset:
         """
         known = [self.labels[head] != UNSCORED for head in heads if self.labels[head].ndim == 1]
         return self.usable & np.any(known, axis=0) if known else self.usable
+
+
+def removed_by_limit(dataset: Dataset, settings: Settings) -> dict[str, Any]:
+    """Counts the labelled epochs of each stage that exceed the amplitude limit `signal.limit_uv`.
+
+    Such epochs are excluded from training.
+
+    Returns:
+        The counts `removed` and `total` for each stage, and a sentence with them under `note`.
+    """
+    head = next(iter(dataset.labels))  # This is "stage", or "apnea" if there are no stages.
+    labels, known = dataset.labels[head], dataset.labelled([head])
+    removed, total = {}, {}
+    for index, name in enumerate(dataset.info.classes_of(head)):
+        total[name] = int(np.sum(known & (labels == index)))
+        removed[name] = int(np.sum(known & (labels == index) & dataset.too_large))
+    where = "training, validation and testing" if settings.cv.reject_in_test else "training"
+    by_stage = ", ".join(f"{name} {removed[name]:,} of {total[name]:,}" for name in total)
+    note = (
+        f"signal.limit_uv={settings.signal.limit_uv:g} removes {sum(removed.values()):,} of "
+        f"{sum(total.values()):,} epochs from {where}: {by_stage}."
+    )
+    return {"removed": removed, "total": total, "note": note}

@@ -9,8 +9,8 @@ from ml_collections import ConfigDict
 from sleepjax.config.parsed import parse_config
 from sleepjax.core.errors import SleepjaxError, plural
 from sleepjax.core.labels import UNSCORED
-from sleepjax.core.settings import CrossValidation
-from sleepjax.datasets.dataset import Dataset
+from sleepjax.core.settings import Settings
+from sleepjax.datasets.dataset import Dataset, removed_by_limit
 from sleepjax.datasets.finding.visits import check_subjects_are_known
 from sleepjax.datasets.folds import count_folds, split_fold
 from sleepjax.datasets.pooling import load_pooled
@@ -35,8 +35,8 @@ class EpochDataset:
         (336, (3000, 1))
     """
 
-    def __init__(self, dataset: Dataset, cv: CrossValidation, seed: int) -> None:
-        self._dataset, self._cv, self._seed = dataset, cv, seed
+    def __init__(self, dataset: Dataset, settings: Settings) -> None:
+        self._dataset, self._settings = dataset, settings
         self._heads = [head for head in ("stage", "apnea") if head in dataset.labels]
         self._valid = dataset.labelled(self._heads[:1])
 
@@ -69,15 +69,21 @@ class EpochDataset:
 
         Returns:
             A dictionary with the dataset's name and its counts of subjects, recordings and stages.
+            If `signal.limit_uv` is set, `limit_uv` counts the epochs that exceed it.
 
         Example:
             >>> sleepjax.load_dataset(config).summary["subjects"]
             4
         """
-        return self._dataset.info.to_json()
+        summary = self._dataset.info.to_json()
+        if self._settings.signal.limit_uv and self._dataset.labels:
+            summary["limit_uv"] = removed_by_limit(self._dataset, self._settings)
+        return summary
 
     def split(self, fold: int) -> dict[str, np.ndarray]:
         """Splits the epochs exactly as `cross_validate` does for one fold, by default by subject.
+
+        The parts still contain the epochs that are not `valid`, or that exceed `signal.limit_uv`.
 
         Args:
             fold: The number of the fold, from 0.
@@ -90,10 +96,10 @@ class EpochDataset:
             ['train', 'val', 'test']
         """
         check_subjects_are_known(self._dataset.recordings)
-        count = count_folds(self._dataset, self._cv)
+        count = count_folds(self._dataset, self._settings.cv)
         if fold not in range(count):
             raise SleepjaxError(f"There is no fold {fold}. The folds are 0 to {count - 1}.")
-        split = split_fold(self._dataset, self._cv, self._seed, fold)
+        split = split_fold(self._dataset, self._settings.cv, self._settings.seed, fold)
         return {part: np.flatnonzero(mask) for part, mask in split.parts().items()}
 
 
@@ -115,4 +121,4 @@ def load_dataset(config: ConfigDict) -> EpochDataset:
     parsed.reject_unused(parsed.unused_fields(explain_data_fields))
     settings = parsed.settings
     dataset = load_pooled(prepare, settings.data, settings.signal)
-    return EpochDataset(dataset, settings.cv, settings.seed)
+    return EpochDataset(dataset, settings)

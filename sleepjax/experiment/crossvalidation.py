@@ -6,6 +6,7 @@ from typing import Any
 from sleepjax.core.errors import SleepjaxError, listing, plural, warn
 from sleepjax.core.files import wait_for_file
 from sleepjax.core.logs import logger
+from sleepjax.datasets.dataset import removed_by_limit
 from sleepjax.experiment import claiming, results
 from sleepjax.experiment.checks.before_training import check_new_run
 from sleepjax.experiment.fold import pretrain, train_fold
@@ -116,7 +117,7 @@ def _describe(workdir: Workdir, run: Run) -> None:
             f"channels {channels}."
         )
     if settings.signal.limit_uv:
-        logger.info(results.removed_by_limit(run.dataset, settings)["note"])
+        logger.info(removed_by_limit(run.dataset, settings)["note"])
     logger.info(f"{settings.model.name}: {run.parameters:,} parameters, into {workdir.folder}")
 
 

@@ -9,8 +9,7 @@ import numpy as np
 from sleepjax.core import migration
 from sleepjax.core.errors import listing, plural
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
-from sleepjax.core.settings import Settings
-from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo
+from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo, removed_by_limit
 from sleepjax.datasets.finding.visits import describe_visits
 from sleepjax.datasets.folds import leak_of
 from sleepjax.evaluation.metrics import HEADLINE
@@ -247,29 +246,6 @@ def caveats(info: DatasetInfo, tested: int, leak: str, seen: list[str]) -> list[
     if info.skipped:
         notes.append(f"Left out as unreadable: {listing(info.skipped)}.")
     return notes
-
-
-def removed_by_limit(dataset: Dataset, settings: Settings) -> dict[str, Any]:
-    """Counts the labelled epochs of each stage that exceed the amplitude limit `signal.limit_uv`.
-
-    Such epochs are excluded from training.
-
-    Returns:
-        The counts `removed` and `total` for each stage, and a sentence with them under `note`.
-    """
-    head = next(iter(dataset.labels))  # This is "stage", or "apnea" if there are no stages.
-    labels, known = dataset.labels[head], dataset.labelled([head])
-    removed, total = {}, {}
-    for index, name in enumerate(dataset.info.classes_of(head)):
-        total[name] = int(np.sum(known & (labels == index)))
-        removed[name] = int(np.sum(known & (labels == index) & dataset.too_large))
-    where = "training, validation and testing" if settings.cv.reject_in_test else "training"
-    by_stage = ", ".join(f"{name} {removed[name]:,} of {total[name]:,}" for name in total)
-    note = (
-        f"signal.limit_uv={settings.signal.limit_uv:g} removes {sum(removed.values()):,} of "
-        f"{sum(total.values()):,} epochs from {where}: {by_stage}."
-    )
-    return {"removed": removed, "total": total, "note": note}
 
 
 def _across_folds(folds: Sequence[dict[str, Any]]) -> dict[str, Any]:

@@ -70,3 +70,15 @@ def test_the_variant_trains_at_its_published_size(name, tmp_path, monkeypatch):
     for phase in fold["phases"]:
         assert np.isfinite([phase["history"][0]["loss"], phase["history"][0]["val_loss"]]).all()
     assert fold["metrics"]["stage"]["epochs"] > 0
+
+
+def test_prepare_counts_the_epochs_that_kaleeps_rule_removes(cli, tmp_path):
+    """An offset makes the causal filter ring, so the rule removes the four N2 epochs with one."""
+    ((label, eeg, rate_hz, unit),) = files.noise(["Fpz-Cz"], epochs=20)
+    eeg[16 * 3000 :] += 300
+    files.write_edf(tmp_path / "ann.edf", [(label, eeg, rate_hz, unit)])
+    files.write_table(tmp_path / "ann.tsv", [0] * 10 + [2] * 10)
+    flags = [f"--config.{field}={value}" for field, value in runs.on_folder(tmp_path).items()]
+    code, out, _ = cli("prepare", "--config=kaleep:paper", *flags)
+    assert code == 0 and "removes 4 of 20 epochs" in out and "N2 4 of 10" in out
+    assert "removes" not in cli("prepare", "--config=kaleep", *flags)[1]
