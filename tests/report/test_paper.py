@@ -79,6 +79,12 @@ def test_a_part_of_the_cohort_unfinished_folds_and_another_channel_are_listed():
     }
 
 
+def test_tasas_default_cohort_gets_the_figure_and_is_listed_as_a_difference():
+    paper = compared(load_config("tasa"), recordings=153)
+    assert paper["accuracy"] == 0.808
+    assert listed(paper)["data.name"] == ("sleep_edf_197", "sleep_edf_78")
+
+
 def test_a_missing_or_added_phase_is_listed_without_its_fields():
     config = to_plain(load_config("fftcn:paper", {"phases": "raw, train"}))
     config["pretrain"]["wavelet"]["passes"] = 1

@@ -31,10 +31,14 @@ def paper_of(
         return None
     paper = ParsedConfig.of(load_config(name)).settings
     # `info.name` may be a label that the user chose, which says nothing about the recordings.
-    if not (scores := paper.paper.get(run.data.each[0].name)):
+    cohort = run.data.each[0].name
+    if not (scores := paper.paper.get(cohort)):
         return None
     found: dict[str, tuple[Any, Any]] = {}
     if scores.get("recordings", info.recordings) != info.recordings:
+        # A related cohort may be listed with the scores of the paper's main cohort.
+        if cohort != paper.data.name and scores == paper.paper[paper.data.name]:
+            found["data.name"] = paper.data.name, cohort
         found["recordings"] = scores["recordings"], info.recordings
     if finished_folds < folds:
         found["finished folds"] = "all", f"{finished_folds} of {folds}"

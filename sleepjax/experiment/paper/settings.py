@@ -17,7 +17,7 @@ from sleepjax.models import MODELS
 from sleepjax.signal.labels import role_of_name, sites_of
 
 NOT_USED = "not used"
-# The first two show in the number of recordings, and the others only affect the speed.
+# `paper_of` accounts for the first two, and the others only affect the speed.
 _OTHERS = re.compile(r"data\.(name|skip_unreadable)|deterministic|model\.attention_block")
 _IGNORED = (resuming.LABELS, resuming.PLACES, resuming.CHECKPOINTING, _OTHERS)
 
