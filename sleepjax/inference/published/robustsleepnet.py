@@ -7,7 +7,7 @@ from pathlib import Path
 from sleepjax.core.files import read_json
 from sleepjax.inference.card import TrainingSet
 from sleepjax.inference.published.tensors import Tensors
-from sleepjax.io.torch_state import read_tensors
+from sleepjax.io.torch_state import TorchFile, entries_of
 from sleepjax.models.robustsleepnet import CHANNEL_POOLS
 from sleepjax.models.variables import Tree, Variables
 
@@ -68,7 +68,8 @@ def read(file: Path) -> Variables:
     """Reads a published RobustSleepNet archive, and returns its weights as Flax variables."""
     with tarfile.open(file) as archive:
         state = archive.extractfile("state.torch") or io.BytesIO()
-        tensors = Tensors(read_tensors(state.read()))
+        content = TorchFile(state.read())
+    tensors = Tensors(content.tensors(entries_of(content.saved)))
 
     def pool(prefix: str) -> Tree:
         vector = tensors.take(f"{prefix}.context_vector.weight").T

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from sleepjax.inference.card import TrainingSet
 from sleepjax.inference.published.tensors import Tensors
-from sleepjax.io.torch_state import read_zipped_tensors
+from sleepjax.io.torch_state import TorchFile, entries_of
 from sleepjax.models.variables import Variables
 from sleepjax.signal.channels import Input
 
@@ -28,7 +28,8 @@ def training_sets(checksum: str) -> tuple[TrainingSet, ...]:
 
 def read(file: Path) -> Variables:
     """Reads a published SeqSleepNet checkpoint, and returns its weights as Flax variables."""
-    stored = read_zipped_tensors(file)
+    content = TorchFile(file.read_bytes())
+    stored = content.tensors(entries_of(content.saved["state_dict"]))
     tensors = Tensors({k.split(".", 2)[2]: v for k, v in stored.items() if k.startswith("nn.")})
     kernel, bias, vector = (tensors.take(f"F2_attention.{name}_omega") for name in "Wbu")
     encoder = {
