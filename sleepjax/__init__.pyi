@@ -6,6 +6,7 @@ from . import models as models
 from .commands.adapt import adapt_model as adapt_model
 from .commands.agreement import measure_agreement as measure_agreement
 from .commands.compare import compare_runs as compare_runs
+from .commands.convert import convert as convert
 from .commands.evaluate import evaluate_model as evaluate_model
 from .commands.explain import explain_epoch as explain_epoch
 from .commands.export import export_model as export_model

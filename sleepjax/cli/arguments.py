@@ -9,6 +9,7 @@ from typing import Any
 from sleepjax import __version__
 
 TABLE_OPTIONS = ("stage_column", "stage_codes", "epoch_seconds")
+_WITH_OVERRIDES = ("train", "sweep", "prepare", "evaluate", "adapt", "convert")
 _MODELS = "a model/ folder, a workdir, nightjar, robustsleepnet or seqsleepnet"
 
 
@@ -250,6 +251,14 @@ def _export(command: ArgumentParser, add: _Options) -> None:
     _add_output_options(add)
 
 
+def _convert(command: ArgumentParser, add: _Options) -> None:
+    add.positional("checkpoint", "a file that the authors' PyTorch code saved")
+    add.value("--config NAME:paper", "kaleep:paper, tasa:paper or fftcn:paper", required=True)
+    add.text("--key NAME", "the state dict to convert, if the checkpoint has several")
+    _add_output_options(add)
+    command.epilog = "Give other sizes with --config.KEY=VALUE, such as --config.model.blocks=2."
+
+
 def _simulate(command: ArgumentParser, add: _Options) -> None:
     add.value("--nights N", "the number of nights, each of another subject", type=int, default=1)
     add.value("--hours H", "the length of each night in hours", type=float, default=8)
@@ -270,6 +279,7 @@ COMMANDS = {
     "agreement": (_agreement, "Measure how well hypnograms agree with one or more references."),
     "adapt": (_adapt, "Fine-tune and calibrate models on your own scored nights."),
     "export": (_export, "Export a model as ONNX or StableHLO, to run it without sleepjax."),
+    "convert": (_convert, "Turn a checkpoint of the authors' PyTorch code into a saved model."),
     "simulate": (_simulate, "Write simulated recordings and hypnograms, to try other commands on."),
 }
 
@@ -294,7 +304,7 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     `--config.KEY=VALUE`, `--stage-column`, `--stage-codes` and `--epoch-seconds`.
     """
     parser, rest, overrides, words = build_parser(), [], {}, iter(argv)
-    takes_overrides = list(argv[:1]) in (["train"], ["sweep"], ["prepare"], ["evaluate"], ["adapt"])
+    takes_overrides = bool(argv) and argv[0] in _WITH_OVERRIDES
     for word in words:
         if takes_overrides and word.startswith("--config."):
             key, equals, value = word.removeprefix("--config.").partition("=")

@@ -5,6 +5,7 @@ The public functions are imported on first use, so that `inspect` and `stats` ne
 
 import json
 import re
+import shlex
 from argparse import Namespace
 from pathlib import Path
 from typing import Any
@@ -160,6 +161,15 @@ def export(arguments: Namespace) -> None:
     result = sleepjax.export_model(arguments.model, arguments.out, **options)
     print(f"Exported {result['file']} to {arguments.out}.")
     print(f"In a test, its output differed from the model's by up to {result['difference']:.1g}.")
+
+
+def convert(arguments: Namespace) -> None:
+    config = sleepjax.load_config(arguments.config, arguments.overrides)
+    options = _options(arguments, "key", "overwrite")
+    result = sleepjax.convert(arguments.checkpoint, config, arguments.out, **options)
+    print(f"Converted {result['system']}, with {result['parameters']:,} parameters.")
+    print(*result["notes"], sep="\n")
+    print(f"To use the model, give --model={shlex.quote(arguments.out)}")
 
 
 def compare(arguments: Namespace) -> None:

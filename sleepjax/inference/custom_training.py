@@ -32,7 +32,7 @@ from sleepjax.signal.channels import Input
 from sleepjax.signal.labels import role_of_name
 
 
-def _card(settings: Settings, subjects: Sequence[str] | None) -> Card:
+def card_of(settings: Settings, subjects: Sequence[str] | None) -> Card:
     """Returns the metadata of a model that was trained with these settings on these subjects."""
     data, name = settings.data, settings.model.name
     models.check_known(name)
@@ -80,7 +80,7 @@ def build_model(config: ConfigDict) -> tuple[Network, Variables]:
         (1, 8, 5)
     """
     settings = settings_of(config)
-    card = _card(settings, None)
+    card = card_of(settings, None)
     network = card.network()
     return network, init_variables(network, card.shape, settings.seed)
 
@@ -109,12 +109,12 @@ def save_model(
         >>> len(sleepjax.Stager("mine").score(recording).stages)
         84
     """
-    card, folder = _card(settings_of(config), subjects), as_path(path)
+    card, folder = card_of(settings_of(config), subjects), as_path(path)
     kept = jax.tree.map(
         lambda leaf: np.asarray(leaf, np.float32),
         {name: unfreeze(variables.get(name, {})) for name in COLLECTIONS},
     )
-    _check_fit(card, kept)
+    check_variables(card, kept)
     check_no_backslash(folder)
     with using_bucket(folder):
         is_taken = folder.exists() and (not folder.is_dir() or any(folder.iterdir()))
@@ -125,7 +125,7 @@ def save_model(
         write_model(folder, SavedModel(card, kept))
 
 
-def _check_fit(card: Card, variables: Variables) -> None:
+def check_variables(card: Card, variables: Variables) -> None:
     """Raises an error unless the variables are finite and fit the model's network.
 
     The network is built from `card`, the model's metadata. It must also have every output that the

@@ -5,6 +5,7 @@ import functools
 import hashlib
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from etils import epath
@@ -18,12 +19,14 @@ from sleepjax.core.files import (
     as_path,
     check_no_backslash,
     is_bucket,
+    json_text,
+    npz_bytes,
     read_arrays,
     read_json,
     read_stored,
     using_bucket,
     using_orbax,
-    write_arrays,
+    write_bytes,
     write_json,
 )
 from sleepjax.inference import published
@@ -67,16 +70,23 @@ def write_model(folder: epath.Path, model: SavedModel) -> None:
     with using_orbax(), ocp.Checkpointer(handler) as writer:
         writer.save(folder / "arrays", _flat(model), force=True)
     if is_first_host():
-        _write_card(folder, model)
+        (folder / "arrays.npz").unlink(missing_ok=True)  # It would be read instead of `arrays`.
+        write_json(folder / "model.json", _stored_card(model))
+
+
+def packaged_files(model: SavedModel) -> dict[str, bytes]:
+    """Returns the contents of a model's `model.json`, and all its weights as one `.npz` file.
+
+    This is the format of converted models, and of the weights in the sleepjax package.
+    """
+    card = json_text(_stored_card(model)).encode()
+    return {"arrays.npz": npz_bytes(_flat(model)), "model.json": card}
 
 
 def save_packaged(folder: epath.Path, model: SavedModel) -> None:
-    """Writes a model's `model.json`, and all its weights as a single `.npz` file.
-
-    This is the format of the pretrained weights that are included in the sleepjax package.
-    """
-    write_arrays(folder / "arrays.npz", _flat(model))
-    _write_card(folder, model)
+    """Writes a model to a folder in the format of `packaged_files`."""
+    for name, content in packaged_files(model).items():
+        write_bytes(folder / name, content)
 
 
 def _flat(model: SavedModel) -> dict[str, np.ndarray]:
@@ -85,11 +95,10 @@ def _flat(model: SavedModel) -> dict[str, np.ndarray]:
     return {name: np.asarray(array) for name, array in flat.items()}
 
 
-def _write_card(folder: epath.Path, model: SavedModel) -> None:
-    """Writes `model.json` with the model's metadata and the names and checksum of its arrays."""
+def _stored_card(model: SavedModel) -> dict[str, Any]:
+    """Returns the contents of `model.json`: the metadata, and the arrays' names and checksum."""
     stored = {"format": FORMAT, "sleepjax": __version__, **model.card.to_json()}
-    stored |= {"arrays": sorted(_flat(model)), "sha256": checksum(model)}
-    write_json(folder / "model.json", stored)
+    return stored | {"arrays": sorted(_flat(model)), "sha256": checksum(model)}
 
 
 def _read_arrays(folder: epath.Path, names: list[str]) -> dict[str, np.ndarray]:

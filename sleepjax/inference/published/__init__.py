@@ -17,8 +17,9 @@ SOURCES = {"robustsleepnet": robustsleepnet, "seqsleepnet": seqsleepnet}
 #   TITLE              The name of the system.
 #   FIRST_LAYER        The weight that reads the signal. Its name identifies the system.
 #   ONLY_FOR_TRAINING  The starts of the names of the tensors that no prediction uses.
-#   HIDDEN_FIELDS      The fields of `config.model` that the shapes of the tensors do not determine.
-#   model_fields       Returns the config that a checkpoint needs, from its shapes and its settings.
+#   HIDDEN_FIELDS      The fields of `config.model` that the shapes of the tensors do not determine,
+#                      each with the names under which a checkpoint may state it.
+#   model_fields       Returns the values of the other fields that a checkpoint needs.
 #   convert            Returns the Flax variables.
 SYSTEMS = {"kaleep": kaleep, "tasa": tasa, "fftcn": fftcn}
 

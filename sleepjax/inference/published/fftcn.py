@@ -17,7 +17,7 @@ from sleepjax.models.variables import Tree, Variables
 TITLE = "FFTCN"
 FIRST_LAYER = "raw_feature_net.model.0.model.0.weight"
 ONLY_FOR_TRAINING = ("raw_feature_net.classifier.", "wave_feature_net.classifier.")
-HIDDEN_FIELDS = ("map_columns", "sequence")
+HIDDEN_FIELDS = {"map_columns": (), "sequence": ()}
 BRANCH_LAYER = "model.0.model.0.weight"  # The end of the name of either branch's first layer.
 _RAW, _WAVELET = "raw_feature_net.model.{}", "wave_feature_net.model.{}"
 _WEIGHT = ".model.0.weight"

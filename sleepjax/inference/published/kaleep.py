@@ -14,7 +14,7 @@ from sleepjax.models.variables import Tree, Variables
 TITLE = "KAleep-Net"
 FIRST_LAYER = "fsf_conv1.weight"
 ONLY_FOR_TRAINING = ()
-HIDDEN_FIELDS = ()
+HIDDEN_FIELDS: dict[str, tuple[str, ...]] = {}
 _BRANCHES = {"fsf": "fine_widths", "csf": "coarse_widths"}
 _ATTENTION = {"query": "q_proj", "key": "k_proj", "value": "v_proj", "output": "out_proj"}
 _BASES = 16

@@ -15,9 +15,7 @@ from sleepjax.models.variables import Tree, Variables
 TITLE = "TASA"
 FIRST_LAYER = "backbone.embedding.0.weight"
 ONLY_FOR_TRAINING = ("log_vars", "loss_wrapper.log_vars")
-HIDDEN_FIELDS = ("heads", "window")
-# The names of the hidden fields among the script's arguments, or the attributes of a saved module.
-_SAVED_AS = {"n_heads": "heads", "num_heads": "heads", "window_size": "window"}
+HIDDEN_FIELDS = {"heads": ("n_heads", "num_heads"), "window": ("window_size",)}
 _ATTENTION = {"query": "query", "key": "key", "value": "value", "output": "out_proj"}
 
 
@@ -29,10 +27,8 @@ def model_fields(
     fields["width"] = tensors.shape("backbone.embedding.3.weight")[0]
     fields["blocks"] = tensors.count("backbone.layers.{}.query.weight")
     fields["hidden_width"] = tensors.shape("backbone.ffns.0.0.weight")[0]
-    head_width = tensors.shape("staging_head.fc.0.weight")[0]
-    if head_width != model.sizes.get("head_width", fields["width"]):
-        fields["head_width"] = head_width
-    return fields | {field: saved[name] for name, field in _SAVED_AS.items() if name in saved}
+    fields["head_width"] = tensors.shape("staging_head.fc.0.weight")[0]
+    return fields
 
 
 def convert(tensors: Tensors, model: ModelSettings) -> Variables:
