@@ -113,8 +113,8 @@ def _given_ncp(
         )
     # A command neuron has a synapse from a neuron or to a motor neuron. It comes before every
     # neuron that an input feeds, since those are inter neurons.
-    is_command = adjacency.any(axis=0) | adjacency[:, :outputs].any(axis=1)
-    command = 1 + max(np.flatnonzero(is_command[outputs : fed[0]]), default=0)
+    is_command = np.logical_or(adjacency.any(axis=0), adjacency[:, :outputs].any(axis=1))
+    command = 1 + int(np.flatnonzero(is_command[outputs : fed[0]]).max(initial=0))
 
     strays = {"input": sensory_adjacency.copy(), "neuron": adjacency.copy()}
     blocks = {}
