@@ -15,7 +15,7 @@ import pytest
 import sleepjax
 from sleepjax import layers, models
 from sleepjax.training.losses import LOSSES
-from tests.support import interface, runs
+from tests.support import checkpoints, interface, runs
 
 # The public methods and properties of the objects that each function returns.
 MEMBERS = {
@@ -97,6 +97,8 @@ def docstrings_with_examples():
 def test_an_example_runs(docstring, lab, trained, tmp_path, monkeypatch):
     """An example may use the public names, a small config, its trained run and a recording."""
     monkeypatch.chdir(tmp_path)
+    if "best_model.pt" in docstring:
+        checkpoints.save_as_tasas_script(checkpoints.tasa(n_layers=1), "best_model.pt")
     names = {"sleepjax": sleepjax, "layers": layers, "models": models, **interface.NAMES}
     names |= {"jax": jax, "jnp": jnp, "nn": nn, "np": np}
     names |= {"config": interface.config_of_trained(lab), "workdir": trained}

@@ -16,7 +16,6 @@ from sleepjax import SleepjaxError, Stager
 from sleepjax.inference import published
 from sleepjax.inference.ensemble import Ensemble
 from sleepjax.inference.saved_model import PACKAGED
-from sleepjax.io.torch_state import read_tensors
 from sleepjax.models import PRETRAINED
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
@@ -185,7 +184,7 @@ def test_another_file_is_refused_by_name_and_never_run(tar, tmp_path, fault):
     (tmp_path / "weights.tar").write_bytes(contents[fault])
     with pytest.raises(SleepjaxError, match=r"weights\.tar is not one of"):
         Stager(tmp_path / "weights.tar")
-    assert read_tensors(trap * 4 + pickle.dumps([], 2)) == {} and not (tmp_path / "sprung").exists()
+    assert not (tmp_path / "sprung").exists()
 
 
 @pytest.mark.slow

@@ -45,10 +45,12 @@ def test_the_lstm_is_pytorchs():
 
 def test_seqsleepnet_gives_the_outputs_of_scipy_and_pytorchs_own_layers(real):
     torch = pytest.importorskip("torch", reason="PyTorch comes with the extra `benchmarks`.")
-    from sleepjax.io.torch_state import read_zipped_tensors
+    from sleepjax.io.torch_state import TorchFile, entries_of
 
     file = real / "seqsleepnet/eeg.ckpt"
-    stored = {k.split(".", 2)[-1]: torch.tensor(v) for k, v in read_zipped_tensors(file).items()}
+    content = TorchFile(file.read_bytes())
+    tensors = content.tensors(entries_of(content.saved["state_dict"]))
+    stored = {k.split(".", 2)[-1]: torch.tensor(v) for k, v in tensors.items()}
 
     def layer(module, prefix):
         own = {name: stored[f"{prefix}.{name}"] for name in module.state_dict()}
