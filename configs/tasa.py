@@ -30,6 +30,7 @@ def get_config(variant: str = "") -> ConfigDict:
         window=64,
         hidden_width=256,
         dropout=0.1,
+        fixed_heads=False,
     )
     config.data.update(name="sleep_edf_78", channels="Fpz-Cz,Pz-Oz,eog")
     # The report shows these published scores beside yours, if you train on one of these cohorts.

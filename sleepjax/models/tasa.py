@@ -19,11 +19,14 @@ The default config has 213,894 parameters. Shapes are time × features, without 
      ├─► dense 64, ReLU, dense                                          5   stage logits
      └─► dense 32, ReLU, dense                                          1   transition logit
 
-The network is that of the released code, except that only the scores inside the attention window
-are computed. The released code computes all 750 × 750 scores and then masks them, which gives the
-same result.
+The network is that of the released code, with these differences:
 
-docs/models.md lists the differences in preprocessing and training.
+- Only the scores inside the attention window are computed. The released code computes all 750 × 750
+  scores and then masks them, which gives the same result.
+- The hidden layers of the heads scale with `model.width`. The released code fixes them at 64 and 32
+  units (`model.fixed_heads=true`).
+
+docs/models/tasa.md lists the differences in preprocessing and training.
 """
 
 from typing import Any
@@ -37,6 +40,8 @@ from sleepjax.layers import window_attention
 from sleepjax.layers.attention import join_heads, split_heads
 from sleepjax.layers.basic import batch_norm, conv, dense
 from sleepjax.models.network import Network, Outputs, Signals, Task, Vectors, binary_logits
+
+RELEASED_HEAD_WIDTH = 64
 
 
 class Block(nn.Module):
@@ -106,7 +111,7 @@ class Heads(nn.Module):
         return {"stage": stage, "transition": binary_logits(transition)}
 
 
-def build(task: Task, head_width: int | None = None, **sizes: Any) -> Network:
+def build(task: Task, fixed_heads: bool = False, **sizes: Any) -> Network:
     """Builds TASA from the fields of `config.model`.
 
     This model does not use `task`.
@@ -119,12 +124,12 @@ def build(task: Task, head_width: int | None = None, **sizes: Any) -> Network:
         window: How many tokens each token attends to on either side.
         hidden_width: The number of hidden units in the feed-forward layers.
         dropout: The dropout rate of the attention weights.
-        head_width: The number of hidden units in the stage head. The transition head has half.
+        fixed_heads: Gives the heads 64 and 32 hidden units at any width, as the released code does.
 
     Returns:
         A `Network` with the heads "stage" and "transition".
     """
     if sizes["width"] % sizes["heads"]:
         raise SleepjaxError("model.width must be a multiple of model.heads. Change one of them.")
-    # In models that earlier releases saved, the heads are as wide as the tokens.
-    return Network({"raw": Encoder(**sizes)}, Heads(head_width or sizes["width"]))
+    heads = Heads(RELEASED_HEAD_WIDTH if fixed_heads else sizes["width"])
+    return Network({"raw": Encoder(**sizes)}, heads)

@@ -18,7 +18,7 @@ from sleepjax.inference.card import UNKNOWN_SUBJECTS
 from sleepjax.inference.saved_model import checksum, load_one
 from tests.support import checkpoints, runs
 
-TINY = {"model.width": 8, "model.blocks": 1, "model.hidden_width": 32}
+TINY = {"model.width": 8, "model.blocks": 1, "model.hidden_width": 32, "model.fixed_heads": True}
 
 
 @pytest.fixture(scope="module")
@@ -193,7 +193,7 @@ def test_a_spline_basis_is_a_mismatch_and_another_filter_a_warning(authors, conv
         ("tasa:paper", {"model.context": "tcn"}, r"Add --config.model.context=none$"),
         ("tasa:paper", {"data.channels": "eeg"}, r"\(4, 3, 15\).*\(4, 1, 15\).*\n.*data.channels"),
         ("tasa:paper", {"train.passes": 3}, "train.passes has no effect"),
-        ("tasa:small", {}, r"staging_head.fc.0.weight is \(64, 8\).*\n.*head_width=64$"),
+        ("tasa", {"model.fixed_heads": False}, r"fc.0.weight is \(64, 8\).*\n.*fixed_heads=true$"),
         ("kaleep:paper", None, "a checkpoint of TASA.*--config=tasa:paper"),
         ("vit:paper", None, "vit cannot be converted.*kaleep:paper, tasa:paper, fftcn:paper"),
     ],

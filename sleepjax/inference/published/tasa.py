@@ -10,6 +10,7 @@ from typing import Any
 from sleepjax.core.labels import STAGES
 from sleepjax.core.settings import ModelSettings
 from sleepjax.inference.published.tensors import Tensors
+from sleepjax.models.tasa import RELEASED_HEAD_WIDTH
 from sleepjax.models.variables import Tree, Variables
 
 TITLE = "TASA"
@@ -27,7 +28,8 @@ def model_fields(
     fields["width"] = tensors.shape("backbone.embedding.3.weight")[0]
     fields["blocks"] = tensors.count("backbone.layers.{}.query.weight")
     fields["hidden_width"] = tensors.shape("backbone.ffns.0.0.weight")[0]
-    fields["head_width"] = tensors.shape("staging_head.fc.0.weight")[0]
+    if fields["width"] != RELEASED_HEAD_WIDTH:
+        fields["fixed_heads"] = tensors.shape("staging_head.fc.0.weight")[0] != fields["width"]
     return fields
 
 
@@ -43,7 +45,7 @@ def convert(tensors: Tensors, model: ModelSettings) -> Variables:
     )
     for block in range(sizes["blocks"]):
         encoder[f"Block_{block}"] = _block(tensors, block, width, sizes["hidden_width"])
-    head_width = sizes.get("head_width", width)
+    head_width = RELEASED_HEAD_WIDTH if sizes.get("fixed_heads") else width
     heads = {
         "Dense_0": tensors.dense("staging_head.fc.0", head_width, width),
         "Dense_1": tensors.dense("staging_head.fc.2", len(STAGES), head_width),
