@@ -22,6 +22,7 @@ REMOVED = {"score: ranges": "`night.ranges`"}
 # The manuals also mention flags of Slurm, of the launch scripts and of the benchmarks.
 OTHER_FLAGS = {"--gpus-per-node", "--gpus-per-task", "--dry-run", "--distil", "--seconds"}
 OTHER_FLAGS |= {"--list", "--minutes", "--only", "--quick"}
+OTHER_FLAGS |= {"--papers", "--sleep-edf", "--slpdb", "--for"}
 NOT_FIELDS = {"model.json", "model.objective"}  # A file, and an attribute that a loss reads.
 PUBLIC_MODULES = ("sleepjax", "sleepjax.layers", "sleepjax.models", "sleepjax.core.defaults")
 
