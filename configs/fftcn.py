@@ -44,6 +44,8 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(
         passes=50, batch_size=32, batch_unit="sequences", encoder_rate=0.01, keep="loss", **slowly
     )
+    # Without this, an ablation that skips a pretraining would leave that branch nearly random.
+    config.train.slow_random_branches = False
 
     if variant == "paper":
         config.model.update(raw_kernel=8, map_columns=60, map_widths=(32, 48, 64, 72))

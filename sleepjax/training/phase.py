@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import zlib
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -163,7 +163,8 @@ def set_up_phases(
         data: The datasets of each phase, by the phase's name.
         devices: The available devices.
     """
-    shape, is_shared, phases = data["train"].dataset.shape, True, []
+    shape, is_shared = data["train"].dataset.shape, True
+    phases: list[PhaseSetup] = []
     initial = functools.cache(functools.partial(init_variables, network, shape, settings.seed))
     for name, config in settings.phases_to_run().items():
         if lacks_branch(network, config) and name != "train":
@@ -177,7 +178,8 @@ def set_up_phases(
                 continue
         _check_widths(objective, heads, data[name].dataset)
         projection = initial_projection(network, config, shape, settings.seed)
-        learner = Learner(network, config, objective, settings.precision, projection)
+        pretrained = pretrained_branches(network, settings, [each.config for each in phases])
+        learner = Learner(network, config, objective, settings.precision, projection, pretrained)
         batch_size = examples_per_batch(name, config, learner.sequence)
         if config.loss != "supervised":
             _try_loss(learner, batch_size // config.accumulate, shape)
@@ -206,6 +208,23 @@ def set_up_phases(
 def lacks_branch(network: Network, phase: Phase) -> bool:
     """Returns whether the training settings `phase` name an encoder branch that `network` lacks."""
     return bool(phase.branch) and phase.branch not in network.encoder
+
+
+def pretrained_branches(
+    network: Network, settings: Settings, earlier: Iterable[Phase]
+) -> frozenset[str]:
+    """Returns the names of the encoder's branches that have been trained before a phase starts.
+
+    Args:
+        network: The network that all phases train.
+        settings: The parsed config. A model in `init_from` supplies every branch, since a model
+            that lacks one is rejected.
+        earlier: The settings of the phases that run before that phase.
+    """
+    branches = frozenset(network.encoder)
+    trained = {each.branch for each in earlier if each.learning_rate and not each.freeze_encoder}
+    # A phase that names no branch trains all of them.
+    return branches if settings.init_from or "" in trained else branches & trained
 
 
 def _objective(name: str, phase: Phase, heads: Collection[str], data: Dataset) -> dict[str, float]:

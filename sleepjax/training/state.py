@@ -66,6 +66,7 @@ class Learner:
         objective: The weight of each output head, such as "stage", in the loss.
         precision: The type that the weights are cast to in the forward pass.
         projection: The initial weights of the loss's projection head, if it has one.
+        pretrained: The names of the encoder's branches that start from trained weights.
     """
 
     network: Network
@@ -73,6 +74,7 @@ class Learner:
     objective: Mapping[str, float]
     precision: str = "float32"
     projection: Tree = dataclasses.field(default_factory=dict)
+    pretrained: frozenset[str] = frozenset()
 
     @property
     def sequence(self) -> int:
@@ -88,6 +90,16 @@ class Learner:
         """Returns the parameters that are updated, which excludes the encoder if it is frozen."""
         frozen = self.phase.freeze_encoder
         return {name: tree for name, tree in params.items() if not (frozen and is_encoder(name))}
+
+    def rate_factor(self, module: str) -> float:
+        """Returns the factor on the learning rate of a top-level module, such as "encoder_raw".
+
+        The factor is `encoder_rate` for a branch of the encoder, and otherwise 1. Unless
+        `slow_random_branches` is set, it is also 1 for a branch that starts from random weights.
+        """
+        is_pretrained = module.removeprefix("encoder_") in self.pretrained
+        is_slowed = is_encoder(module) and (is_pretrained or self.phase.slow_random_branches)
+        return self.phase.encoder_rate if is_slowed else 1.0
 
     def all_params(self, variables: Variables) -> Tree:
         """Returns the network's parameters, plus the initial trainable parameters of the loss.

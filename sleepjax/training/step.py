@@ -11,7 +11,7 @@ from jaxtyping import Array
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.logs import logger
 from sleepjax.layers.device.tuning import tuned
-from sleepjax.models.variables import Tree, is_encoder
+from sleepjax.models.variables import Tree
 from sleepjax.runtime import machine
 from sleepjax.runtime.mesh import DeviceMesh
 from sleepjax.runtime.process import is_debugging, return_freed_memory
@@ -72,9 +72,7 @@ def train_step(
     transformation = optimizers.transformation(phase)
     updates, opt_state = transformation.update(gradients, state.opt_state, params)
     for name, update in updates.items():
-        rate = inputs.learning_rate
-        if is_encoder(name):
-            rate = rate * phase.encoder_rate
+        rate = inputs.learning_rate * learner.rate_factor(name)
         params[name] = jax.tree.map(lambda w, u, rate=rate: w - rate * u, params[name], update)
     state = state.replace(
         params=state.params | params, batch_stats=batch_stats, opt_state=opt_state

@@ -128,6 +128,7 @@ OTHER_IN_A_PHASE = {
     "optimizer": ("sgd",),
     "learning_rate": (0.1,),
     "encoder_rate": (0.5,),
+    "slow_random_branches": (False,),  # test_encoder_rate.py measures its effect.
     "freeze_encoder": (True,),
     "weight_decay": (0.5,),
     "epsilon": (0.1,),

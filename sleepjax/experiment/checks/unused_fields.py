@@ -6,6 +6,7 @@ or may not read, are judged by tracing the code with two values.
 
 import copy
 import functools
+import itertools
 import re
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -20,7 +21,8 @@ from sleepjax.datasets.unused_fields import RAW_ARRAYS, explain_data_fields, use
 from sleepjax.experiment.checks.traced_network import TracedNetwork
 from sleepjax.experiment.run import Run
 from sleepjax.training.losses import LOSSES
-from sleepjax.training.phase import lacks_branch
+from sleepjax.training.phase import lacks_branch, pretrained_branches
+from sleepjax.training.state import Learner
 
 # These are meant to change no result. They only trade speed against memory.
 _FOR_SPEED = ("attention_block",)
@@ -30,6 +32,7 @@ _OF_CONTEXT = (
     "model.context_layers",
     "model.context_dropout",
 )
+_OF_ENCODER = ("freeze_encoder", "encoder_rate", "slow_random_branches")
 _PHASE_FIELD = re.compile(r"(?:train|pretrain\.([^.]+))\.(.+)")
 _READ_BY_LOSS = re.compile(r"objective\..+|label_smoothing|uncertainty")
 _NEED_VALIDATION = ("keep", "stop_after", "plateau_on", "patience")
@@ -120,7 +123,15 @@ class FieldEffects:
             _optimiser_field(leaf, phase, prefix)
             or self._sampling_field(name, leaf, phase)
             or self._network_field(leaf, phase)
+            or _encoder_rate_field(leaf, self._learner(name), prefix)
         )
+
+    def _learner(self, name: str) -> Learner:
+        """Returns the learner of a phase, assuming that the data lets every earlier phase run."""
+        network, phases = self._traced.network, self._settings.phases_to_run()
+        earlier = [phases[each] for each in itertools.takewhile(lambda each: each != name, phases)]
+        pretrained = pretrained_branches(network, self._settings, earlier)
+        return Learner(network, phases[name], {}, pretrained=pretrained)
 
     def _sampling_field(self, name: str, leaf: str, phase: Phase) -> str:
         settings, prefix = self._settings, phase_prefix(name)
@@ -149,7 +160,7 @@ class FieldEffects:
     def _network_field(self, leaf: str, phase: Phase) -> str:
         needed = LOSSES[phase.loss].labels
         match leaf.split("."):
-            case ["freeze_encoder" | "encoder_rate"] if not self._traced.has_encoder_weights(phase):
+            case [field] if field in _OF_ENCODER and not self._traced.has_encoder_weights(phase):
                 return (
                     f'the encoder of "{self._settings.model.name}" has no parameters, since the '
                     "model learns in its context"
@@ -214,7 +225,7 @@ def _optimiser_field(leaf: str, phase: Phase, prefix: str) -> str:
     match leaf:
         case "epsilon" if phase.optimizer == "sgd":
             return f"{prefix}.optimizer is sgd"
-        case "encoder_rate" if phase.freeze_encoder:
+        case "encoder_rate" | "slow_random_branches" if phase.freeze_encoder:
             return f"{prefix}.freeze_encoder is true"
         case "decay" if phase.schedule not in ("exponential", "plateau"):
             return f"{prefix}.schedule is {phase.schedule}"
@@ -224,6 +235,25 @@ def _optimiser_field(leaf: str, phase: Phase, prefix: str) -> str:
             return f"{prefix}.schedule is not plateau. For early stopping, set {prefix}.stop_after"
         case "plateau_on" if phase.schedule != "plateau" and not stops_by_plateau_score:
             return f"{prefix}.schedule is not plateau"
+    return ""
+
+
+def _encoder_rate_field(leaf: str, learner: Learner, prefix: str) -> str:
+    """Returns why `encoder_rate` or `slow_random_branches` has no effect in a phase, or else ""."""
+    phase = learner.phase
+    branches = {phase.branch} if phase.branch else set(learner.network.encoder)
+    slows_any = phase.slow_random_branches or branches & learner.pretrained
+    has_random = branches - learner.pretrained
+    match leaf:
+        case "encoder_rate" if phase.encoder_rate != 1 and not slows_any:
+            return (
+                f"no branch starts from trained weights, and {prefix}.slow_random_branches is false"
+            )
+        case "slow_random_branches" if phase.encoder_rate == 1:
+            return f"{prefix}.encoder_rate is 1"
+        # False is accepted here, so that a config file can be ready for its ablations.
+        case "slow_random_branches" if phase.slow_random_branches and not has_random:
+            return "every branch starts from trained weights"
     return ""
 
 
@@ -266,4 +296,5 @@ def _on_data(field: str, run: Run) -> str:
     should_validate = leaf in _NEED_VALIDATION and run.settings.cv.val_fraction
     if should_validate and not phase.dataset_split(run.split(0)).val.any():
         return "there are too few subjects for any to validate"
-    return ""
+    # The phase that would have pretrained a branch may have been skipped for lack of labels.
+    return _encoder_rate_field(leaf, phase.learner, phase_prefix(name))

@@ -157,7 +157,7 @@ def _loss_part(learner: Learner, phase: PhaseSetup) -> Part:
 
 
 class _Scale(nn.Module):
-    """A toy layer that multiplies its input elementwise by five learned weights.
+    """A toy layer that multiplies its input elementwise by learned weights.
 
     It is used to build a tiny network. If `head` names an output, such as "stage", the layer
     returns its result as the logits of that output. Otherwise it acts as the encoder of an epoch.
@@ -167,17 +167,22 @@ class _Scale(nn.Module):
 
     @nn.compact
     def __call__(self, x: jax.Array, train: bool) -> Any:
-        x = x * self.param("scale", nn.initializers.ones, (5,))
+        x = x * self.param("scale", nn.initializers.ones, x.shape[-1:])
         return {self.head: x} if self.head else x[..., 0, :]
 
 
 def _optimiser_part(learner: Learner) -> Part:
     """Returns a summary of what the optimiser computes, to detect code changes.
 
-    The summary is made from three training steps of a tiny network.
+    The summary is made from three training steps of a tiny network. That network has a branch for
+    each learning rate in the real encoder, so the summary shows whether `encoder_rate` applies.
     """
     phase = dataclasses.replace(learner.phase, loss="supervised", branch="", augment=Augmentation())
-    toy = Learner(Network({"raw": _Scale()}, _Scale("stage")), phase, {"stage": 1.0})
+    branches = [learner.phase.branch] if learner.phase.branch else learner.network.encoder
+    factors = {learner.rate_factor(f"encoder_{branch}") for branch in branches}
+    encoder = {name: _Scale() for name in ("raw", "random")[: len(factors)]}
+    pretrained = frozenset() if factors == {1} else frozenset({"raw"})
+    toy = Learner(Network(encoder, _Scale("stage")), phase, {"stage": 1.0}, pretrained=pretrained)
     shape = 1, 5
     variables, outputs = abstract_variables(toy.network, shape)
     inputs = toy.inputs(seed=0, step=0, micro_batch=0, learning_rate=0.3)
