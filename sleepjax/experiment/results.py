@@ -183,6 +183,8 @@ def _notes_on_run(workdir: Workdir, folds: list[dict[str, Any]], missing: list[i
         notes.append(f"Changed during the run: {adjustment}.")
     if workdir.is_from_earlier_release():
         notes += earlier_releases.ignored_settings(workdir.config)
+        if workdir.record()["environments"]:  # The run has trained since the upgrade.
+            notes += earlier_releases.notes_on_initial_weights(workdir.config)
     return notes
 
 

@@ -102,7 +102,7 @@ def source_of(name: str) -> str:
 
 
 def had_other_initial_weights(model: Mapping[str, Any]) -> bool:
-    """Returns whether earlier versions of sleepjax drew a model's initial weights differently.
+    """Returns whether the releases up to commit 07c0a34 drew other initial weights for a model.
 
     `model` is the `model` section of a stored config.
     """

@@ -15,7 +15,7 @@ from sleepjax.core.heads import is_regression
 from sleepjax.core.settings import Augmentation
 from sleepjax.evaluation import calibration
 from sleepjax.experiment.provenance import environment
-from sleepjax.experiment.provenance.parts import INITIAL_WEIGHTS, Numbers, Part
+from sleepjax.experiment.provenance.parts import Numbers, Part
 from sleepjax.experiment.provenance.programs import Trace, probe_device, results_of, seeded_weights
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Variables, abstract_variables, initialise
@@ -239,4 +239,4 @@ def _initialiser_part(network: Network, shape: Shape, branches: set[str]) -> dic
     trace, versions = Trace(draw, np.uint32(0)), environment.versions()
     libraries = f"{versions['jax']} {versions['flax']}"
     part = Part(trace.structure, trace.constants, software=libraries)
-    return {} if trace.is_opaque else {INITIAL_WEIGHTS: part}
+    return {} if trace.is_opaque else {"the initial weights": part}

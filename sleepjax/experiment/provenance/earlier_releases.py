@@ -1,7 +1,6 @@
 """Resumes runs of releases up to commit 07c0a34, which did not record what their code computes.
 
-This is the part of `core/migration.py` that needs the registered losses or runs a model. It
-also resumes the runs that began before the initial weights of two models were corrected.
+This is the part of `core/migration.py` that needs the registered losses or runs a model.
 """
 
 import dataclasses
@@ -14,8 +13,7 @@ from etils import epath
 
 from sleepjax.config.fields import differences
 from sleepjax.core import migration
-from sleepjax.core.errors import listing
-from sleepjax.core.files import read_arrays, read_stored
+from sleepjax.core.files import read_arrays
 from sleepjax.core.settings import Settings, phase_prefix
 from sleepjax.datasets.dataset import Dataset
 from sleepjax.evaluation import calibration
@@ -53,43 +51,14 @@ def ignored_settings(config: Mapping[str, Any]) -> list[str]:
     return notes
 
 
-def folds_with_earlier_start(folder: epath.Path, record: Mapping[str, Any]) -> list[int] | None:
-    """Returns the folds that a run finished before an upgrade changed its model's initial weights.
-
-    The result is None if the run began with today's initial weights, or has not begun.
-
-    Args:
-        folder: The workdir of the run.
-        record: The contents of its `run.json`, which stores the result from the upgrade on.
-    """
-    if "folds_with_earlier_start" in record:
-        return record["folds_with_earlier_start"]
-    config = folder / "config.json"
-    if not (config.exists() and had_other_initial_weights(read_stored(config)["model"])):
-        return None
-    return _finished_folds(folder)
-
-
-def notes_on_start(folder: epath.Path, record: Mapping[str, Any]) -> list[str]:
-    """Returns a note if a run went on after an upgrade changed its model's initial weights.
-
-    `folder` is the workdir of the run, and `record` is the contents of its `run.json`.
-    """
-    earlier = folds_with_earlier_start(folder, record)
-    if earlier is None or read_stored(folder / "config.json")["init_from"]:
+def notes_on_initial_weights(config: Mapping[str, Any]) -> list[str]:
+    """Returns a note if the release that began a run drew other initial weights for its model."""
+    if config["init_from"] or not had_other_initial_weights(config["model"]):
         return []
-    if not (later := [fold for fold in _finished_folds(folder) if fold not in earlier]):
-        return []
-    folds = f"Fold {later[0]} was" if len(later) == 1 else f"Folds {listing(later)} were"
     return [
-        f"An upgrade of sleepjax changed this model's initial weights during the run. {folds} "
-        "finished afterwards. A fold used the new weights unless its last phase had already begun."
+        "This run began with an earlier release, which drew other initial weights for this model. "
+        "Folds that began after the upgrade started from today's."
     ]
-
-
-def _finished_folds(folder: epath.Path) -> list[int]:
-    names = (file.parent.name.removeprefix("fold_") for file in folder.glob("fold_*/fold.json"))
-    return sorted(int(name) for name in names if name.isdigit())
 
 
 def reproduces_its_predictions(folder: epath.Path, dataset: Dataset, tolerance: float) -> bool:

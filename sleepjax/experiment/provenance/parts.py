@@ -50,7 +50,6 @@ class Part:
 
 
 Parts = Mapping[str, Part]  # By a name that an error message can show, such as "the network".
-INITIAL_WEIGHTS = "the initial weights"
 
 
 def changed_parts(stored: Parts, now: Parts) -> list[str]:
