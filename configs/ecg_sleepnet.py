@@ -13,7 +13,7 @@ What to expect:
   copy of the recipe reached κ -0.07 on semi-synthetic ECG.
 - `ecg_sleepnet:small` is a different model, which reads only the intervals between heartbeats. It
   reaches κ 0.16 on the same data, on which it was tuned.
-- `ecg_sleepnet:demo` is the paper's network with narrow layers. It reaches κ 0.71 on simulated
+- `ecg_sleepnet:demo` is the paper's network with narrow layers. It reaches κ 0.76 on simulated
   nights, within five minutes.
 """
 

@@ -13,7 +13,7 @@ What to expect:
 - The paper reports F1 0.79 and κ 0.66 for stages, and F1 0.74 and κ 0.58 for apnea. Its cohort is
   not public, so scores on MESA are not comparable. We have not trained on MESA.
 - `vit:small` reaches κ 0.90 for apnea on the eight real nights on which it was tuned.
-- `vit:demo` reaches κ 0.77 for stages on simulated nights, within five minutes.
+- `vit:demo` reaches κ 0.74 for stages on simulated nights, within five minutes.
 """
 
 from ml_collections import ConfigDict
