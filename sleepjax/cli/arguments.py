@@ -80,8 +80,8 @@ def _add_config_options(command: ArgumentParser, **settings: Any) -> None:
     """Adds `--config` with the given argparse `settings`, and the options for hypnogram tables."""
     meaning = (
         "a config file, or nightjar, kaleep, tasa, fftcn, vit, ecg_sleepnet, robustsleepnet, "
-        "seqsleepnet, attnsleep, tinysleepnet or usleep; the variant :small suits a laptop, and "
-        ":demo trains on simulated nights"
+        "seqsleepnet, attnsleep, tinysleepnet or usleep; the variant :paper follows the authors' "
+        "code, :small suits a laptop, and :demo trains on simulated nights"
     )
     add = _Options(command)
     add.value("--config NAME[:VARIANT]", meaning, **settings)

@@ -16,13 +16,6 @@ from sleepjax.training.state import Learner
 from sleepjax.training.step import loss_of
 from tests.support import runs
 
-RELEASED_FFTCN = {
-    "model.raw_kernel": 8,
-    "model.map_columns": 60,
-    "model.map_widths": (32, 48, 64, 72),
-}
-RELEASED_ECG = {"model.recurrent": "gru", "model.transform": "stft", "model.head": "mlp"}
-
 
 def shapes(spec, fields=None):
     """Returns the shapes of the variables and of the outputs of a config's network."""
@@ -37,9 +30,9 @@ def shapes(spec, fields=None):
     ("name", "fields", "count"),
     [
         ("kaleep", {}, 1_508_357),
-        ("kaleep", {"model.basis": "tanh"}, 1_845_317),
+        ("kaleep:paper", {}, 1_845_317),
         ("tasa", {}, 213_894),
-        ("fftcn", RELEASED_FFTCN, 1_187_701),
+        ("fftcn:paper", {}, 1_187_701),
         ("vit", {}, 2_036_489 - 2_002_432 + 1_996_288),
     ],
 )
@@ -53,7 +46,7 @@ def test_the_vits_trunk_has_its_count():
 
 def test_ecg_sleepnet_has_its_count_with_batch_statistics_and_the_kans_share():
     released, with_kan = (
-        shapes("ecg_sleepnet", RELEASED_ECG | {"model.head": head})[0] for head in ("mlp", "kan")
+        shapes("ecg_sleepnet:paper", {"model.head": head})[0] for head in ("mlp", "kan")
     )
     assert sum(np.prod(leaf.shape) for leaf in jax.tree.leaves(released)) == 4_140_421
     assert count_parameters(with_kan) - count_parameters(released) == 115_968

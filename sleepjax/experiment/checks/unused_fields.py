@@ -273,7 +273,7 @@ def unused_on_this_data(
 
 def _on_data(field: str, run: Run) -> str:
     dataset = run.dataset
-    if field in ("cv.seed", "cv.split") and is_presplit(dataset):
+    if field in ("cv.seed", "cv.split", "cv.order", "cv.test_fraction") and is_presplit(dataset):
         return "the data comes already split"
     if field == "cv.folds" and is_presplit(dataset) and run.settings.cv.folds > 1:
         return "the data comes already split"
