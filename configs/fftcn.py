@@ -3,13 +3,17 @@
 Paper: Bao et al., "A Feature Fusion Model Based on Temporal Convolutional Network for Automatic
 Sleep Staging Using Single-Channel EEG", IEEE JBHI, 2024.
 
-    sleepjax train --config=fftcn
+    sleepjax train --config=fftcn         # The paper's sizes, our schedule, ten folds of subjects.
+    sleepjax train --config=fftcn:paper   # The sizes, schedule and split of the authors' code.
 
 What to expect:
 
-- According to a secondary source, the paper reports accuracy 0.826. We have not run this recipe to
-  its end.
-- The learning rate is low and decays quickly, so the full recipe needs a large cohort.
+- According to a secondary source, the paper reports accuracy 0.826. We have not trained either
+  recipe on Sleep-EDF.
+- The authors' learning rate is low and decays quickly, so `fftcn:paper` needs a large cohort.
+  Trained on one real night and tested on another, their network reaches κ 0.27 with their schedule
+  and κ 0.62 with ours, which was chosen on those two nights.
+- A batch of the last phase is split among at most 8 devices. For more, raise `train.batch_size`.
 - `fftcn:small` reaches κ 0.71 on the two real nights on which it was tuned.
 - `fftcn:demo` reaches κ 0.89 on simulated nights, within five minutes.
 """
@@ -34,18 +38,26 @@ def get_config(variant: str = "") -> ConfigDict:
     # The report shows this published score beside yours, if you train on this cohort.
     note = "We know this figure, which is from ten folds, only from a secondary source."
     config.paper.sleep_edf_78 = {"recordings": 153, "accuracy": 0.826, "note": note}
-    slowly = {"learning_rate": 1e-5, "schedule": "exponential", "decay": 0.95}
     config.phases = "raw,wavelet,train"
     for branch in ("raw", "wavelet"):
-        config.pretrain[branch] = phase(
-            branch=branch, sampler="shifted", passes=20, batch_size=128, **slowly
-        )
-    # In the last phase, the pretrained branches learn at a hundredth of the learning rate.
-    config.train.update(
-        passes=50, batch_size=32, batch_unit="sequences", encoder_rate=0.01, keep="loss", **slowly
-    )
+        config.pretrain[branch] = phase(branch=branch, sampler="shifted", passes=20, batch_size=128)
+    config.train.update(passes=50, keep="loss")
     # Without this, an ablation that skips a pretraining would leave that branch nearly random.
     config.train.slow_random_branches = False
+
+    raw, wavelet, train = config.pretrain.raw, config.pretrain.wavelet, config.train
+    if not variant:
+        for each in (raw, wavelet, train):
+            each.update(learning_rate=1e-3, schedule="cosine", warmup_steps=10)
+        # A batch is 8 sequences. With the authors' 32, one night gets only 50 steps, too few for
+        # the running statistics of batch norm to settle. Counting the batch in epochs gives
+        # `model.context=none` about the same number of steps.
+        train.update(batch_size=400, batch_unit="epochs", encoder_rate=0.1)
+    else:
+        # This is the authors' schedule. "small" and "demo" replace most of it below.
+        for each in (raw, wavelet, train):
+            each.update(learning_rate=1e-5, schedule="exponential", decay=0.95)
+        train.update(batch_size=32, batch_unit="sequences", encoder_rate=0.01)
 
     if variant == "paper":
         config.model.update(raw_kernel=8, map_columns=60, map_widths=(32, 48, 64, 72))
@@ -60,10 +72,9 @@ def get_config(variant: str = "") -> ConfigDict:
         # Filtering and scaling remove the recorder's gain and offset, which the network has no
         # time to learn in a short schedule.
         config.signal.update(filter="butterworth", band_hz=(0.3, 45.0), scaling="robust", clip=20.0)
-        raw, wavelet = config.pretrain.raw, config.pretrain.wavelet
         laptop_schedule(raw, passes=2, steps_per_pass=200, batch_size=64, learning_rate=3e-3)
         laptop_schedule(wavelet, passes=2, steps_per_pass=60, batch_size=32, learning_rate=3e-3)
-        laptop_schedule(config.train, passes=2, steps_per_pass=30, batch_size=8, learning_rate=2e-3)
+        laptop_schedule(train, passes=2, steps_per_pass=30, batch_size=8, learning_rate=2e-3)
     if variant == "demo":
         demo_data(config)
     return config

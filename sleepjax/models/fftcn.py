@@ -30,11 +30,12 @@ The default config has 1,408,421 parameters. Shapes have the features last, and 
 Differences from the paper and its released code:
 
 - The sizes are the paper's, which we know only from a secondary source. The released code has
-  kernels of 8, maps of 60 columns and four wavelet blocks (see configs/fftcn.py).
+  kernels of 8, maps of 60 columns and four wavelet blocks, as `fftcn:paper` does.
 - The layers of the fifth wavelet block are our choice, as we found no description of them.
 - The wavelet maps are computed inside the model, instead of in advance.
 
-docs/models.md lists the differences in preprocessing and training.
+In the last phase, a pretrained branch learns at a reduced rate, and a branch without pretraining at
+the full rate. docs/models/fftcn.md lists the differences in preprocessing and training.
 """
 
 import flax.linen as nn
