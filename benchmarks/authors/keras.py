@@ -14,7 +14,7 @@ import numpy as np
 from sleepjax import load_config
 from sleepjax.config.fields import settings_of
 from sleepjax.layers import KAN, LTC
-from sleepjax.layers.liquid import block_places
+from sleepjax.layers.liquid.wiring import block_places
 from sleepjax.models import network_of
 from sleepjax.models.ecg_sleepnet import TRANSFORMS, window_maps
 from sleepjax.models.variables import Tree, first_difference, shapes_by_name

@@ -6,7 +6,7 @@ import pytest
 
 from sleepjax.layers import LTC, TCN, BiLSTM
 from sleepjax.layers.context import CONTEXTS
-from sleepjax.layers.liquid import auto_ncp
+from sleepjax.layers.liquid.wiring import auto_ncp
 from sleepjax.layers.recurrent import GRU
 
 KEY = jax.random.key(0, impl="rbg")
