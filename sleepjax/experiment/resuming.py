@@ -36,8 +36,17 @@ def compare(stored: Plain, asked: Plain) -> Comparison:
         # A model may have gained an option. Its network is then compared by what it computes.
         is_new_option = key.startswith("model.") and change[0] == ABSENT
         is_free = any(each.fullmatch(key) for each in (LABELS, PLACES, ADJUSTABLE, CHECKPOINTING))
+        if key == "train.slow_random_branches":
+            is_free = _skips_no_pretraining(stored)
         (found.free if is_free or is_new_option else found.refused)[key] = change
     return found
+
+
+def _skips_no_pretraining(config: Plain) -> bool:
+    """Returns whether a config runs all its pretraining phases, and adds no branch without one."""
+    phases = {name.strip() for name in config["phases"].split(",")}
+    has_all = bool(config["pretrain"]) and config["pretrain"].keys() <= phases
+    return has_all and not config["signal"]["beat_intervals"]
 
 
 def in_words(changes: Changes) -> list[str]:
