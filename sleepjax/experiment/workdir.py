@@ -276,7 +276,7 @@ def _has_run(folder: epath.Path) -> bool:
 
 
 def _has_results(folder: epath.Path) -> bool:
-    return any((folder / name).exists() for name in ("results.json", "report.html"))
+    return any((folder / name).exists() for name in ("results.json", "report.html", "model.json"))
 
 
 def _is_same_command(workdir: Workdir) -> bool:

@@ -336,3 +336,9 @@ def test_the_paper_config_fine_tunes_a_converted_model(name, authors, tiny, conv
     before, after = (sleepjax.load_model(tmp_path / at)[1]["params"] for at in ("out", "run"))
     moved = max(jax.tree.leaves(jax.tree.map(lambda a, b: abs(a - b).max(), before, after)))
     assert 0 < moved < 1e-4 and not fold["subjects_known"]
+
+
+def test_a_run_may_not_hide_its_models_behind_a_converted_one(tiny, convert, tmp_path):
+    convert(tiny)
+    with pytest.raises(SleepjaxError, match="out contains other results"):
+        sleepjax.cross_validate(sleepjax.load_config("tasa:demo"), tmp_path / "out")
