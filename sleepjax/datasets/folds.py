@@ -136,10 +136,9 @@ def _cuts(count: int, cv: CrossValidation) -> tuple[int, int]:
     slack = 1e-6  # Without it, a size such as 7.9999999 would be rounded down to 7.
     untested = count * (1 - cv.test_fraction)
     train = int(untested * (1 - cv.val_fraction) + slack)
-    # The two ways of rounding give exactly the splits of FFTCN's code and of TASA's code.
-    if cv.order == "sorted":
-        val = int(untested + slack) - train
-    else:
+    val = int(untested + slack) - train
+    if cv.split == "recording" and cv.order != "sorted":
+        # TASA's code rounds both sizes down. Doing the same selects exactly its test nights.
         val = int(untested * cv.val_fraction + slack)
     least_val = 1 if cv.val_fraction else 0
     train_end = max(1, min(train, count - 1 - least_val))

@@ -128,6 +128,12 @@ def test_in_any_order_the_sets_are_disjoint_and_nobody_is_tested_twice(
         assert sorted(names) == dataset.subjects
 
 
+@pytest.mark.parametrize(("subjects", "tested"), [(20, 2), (30, 3), (100, 10), (25, 3)])
+def test_a_single_split_tests_its_fraction_of_the_subjects_rounded_up(subjects, tested):
+    dataset, cv = two_nights_each(2 * subjects), CrossValidation(folds=1, test_fraction=0.1)
+    assert len(split_fold(dataset, cv, 0, 0).subjects(dataset)["test"]) == tested
+
+
 def test_a_single_split_of_one_subject_is_an_error():
     with pytest.raises(SleepjaxError, match=r"only 1 subject.*test_fraction=0"):
         count_folds(two_nights_each(2), cv_of("vit:paper"))
