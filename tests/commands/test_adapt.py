@@ -24,7 +24,8 @@ def start(tmp_path_factory):
 
 
 def test_fine_tuning_that_helps_is_kept_and_measured_on_people_left_out(start, lab, tmp_path):
-    fields = BRIEF | {"train.learning_rate": 0.03}
+    # The order of the folds has no effect on the final fit, which must not be an error.
+    fields = BRIEF | {"train.learning_rate": 0.03, "cv.order": "balanced"}
     found = sleepjax.adapt_model(lab, start, tmp_path / "out", fields)
     cohort = runs.on_folder(lab)
     before = sleepjax.evaluate_model(start, cohort, tmp_path / "before")["pooled"]["stage"]

@@ -84,6 +84,8 @@ class FineTuning:
         for key, value in self.fields.items():
             if not key.startswith("data.") and key != "cv.folds":
                 override(config, key, value)
+        if folds == 1:  # The folds have checked the user's fields. Some have no effect on this fit.
+            note_origin(config, given=config.to_dict())
         results = cross_validate(config, workdir, imports=self.imports)
         trained = (read_model(workdir / f"fold_{f['fold']:02d}/model") for f in results["folds"])
         return [
