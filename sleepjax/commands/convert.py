@@ -74,7 +74,7 @@ def convert(
 
 
 def _check_config(config: ConfigDict) -> None:
-    """Raises an error if a config's model cannot be converted, or an override has no effect."""
+    """Raises an error if a config's model cannot be converted, or an override cannot be saved."""
     if config.model.name not in SYSTEMS:
         raise SleepjaxError(
             f"Checkpoints of {config.model.name} cannot be converted. Choose --config from: "

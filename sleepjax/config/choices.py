@@ -58,7 +58,10 @@ def _supplied(config: Plain, given: Plain | None) -> list[Any]:
         return [given]
     # A user's file may be a copy of a shipped one, with its name or another.
     model = config["model"]["name"]
-    names = [config["name"], model, *(f"{model}:{variant}" for variant in variants_of(model))]
+    # The values of "paper" switch on rules and splits, so elsewhere they are the user's choice.
+    is_paper = config["name"].endswith(":paper")
+    variants = [variant for variant in variants_of(model) if variant != "paper" or is_paper]
+    names = [config["name"], model, *(f"{model}:{variant}" for variant in variants)]
     return [load_config(name) for name in dict.fromkeys(names) if is_shipped(name)] + [{}]
 
 

@@ -6,8 +6,12 @@ import numpy as np
 import pytest
 
 from sleepjax import SleepjaxError, load_config
-from sleepjax.config.fields import settings_of
+from sleepjax.config.fields import settings_of, to_plain
+from sleepjax.config.loading import with_defaults
+from sleepjax.config.parsed import parse_config
 from sleepjax.datasets.prepare import prepare
+from sleepjax.experiment import resuming
+from sleepjax.experiment.checks.before_training import check_run
 from sleepjax.experiment.run import Run
 from tests.support import files, runs
 from tests.training.test_leaks import a_pass
@@ -82,3 +86,24 @@ def test_prepare_counts_the_epochs_that_kaleeps_rule_removes(cli, tmp_path):
     code, out, _ = cli("prepare", "--config=kaleep:paper", *flags)
     assert code == 0 and "removes 4 of 20 epochs" in out and "N2 4 of 10" in out
     assert "removes" not in cli("prepare", "--config=kaleep", *flags)[1]
+
+
+@pytest.mark.parametrize(
+    ("name", "line"),
+    [("kaleep", "config.cv.reject_in_test = True"), ("tasa", "config.cv.test_fraction = 0.1")],
+)
+def test_a_value_of_the_paper_variant_must_have_an_effect_in_a_users_file(name, line, tmp_path):
+    shipped = (runs.ROOT / f"configs/{name}.py").read_text()
+    (file := tmp_path / "mine.py").write_text(shipped)
+    check_run(parse_config(load_config(f"{file}:paper")), tmp_path / "run", with_network=False)
+    file.write_text(shipped.replace("    return config", f"    {line}\n    return config"))
+    with pytest.raises(SleepjaxError, match="has no effect"):
+        check_run(parse_config(load_config(file)), tmp_path / "run", with_network=False)
+
+
+@pytest.mark.parametrize(("phases", "resumes"), [("raw,wavelet,train", True), ("raw,train", False)])
+def test_a_stored_fftcn_run_resumes_unless_it_slowed_a_random_branch(phases, resumes):
+    asked = to_plain(load_config("fftcn:demo", {"phases": phases}))
+    stored = to_plain(asked)
+    del stored["train"]["slow_random_branches"]
+    assert (not resuming.compare(with_defaults(stored), asked).refused) == resumes
