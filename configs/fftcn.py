@@ -41,7 +41,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.phases = "raw,wavelet,train"
     for branch in ("raw", "wavelet"):
         config.pretrain[branch] = phase(branch=branch, sampler="shifted", passes=20, batch_size=128)
-    config.train.update(passes=50, keep="loss")
+    config.train.update(passes=50, batch_unit="sequences", keep="loss")
     # Without this, an ablation that skips a pretraining would leave that branch nearly random.
     config.train.slow_random_branches = False
 
@@ -49,15 +49,14 @@ def get_config(variant: str = "") -> ConfigDict:
     if not variant:
         for each in (raw, wavelet, train):
             each.update(learning_rate=1e-3, schedule="cosine", warmup_steps=10)
-        # A batch is 8 sequences. With the authors' 32, one night gets only 50 steps, too few for
-        # the running statistics of batch norm to settle. Counting the batch in epochs gives
-        # `model.context=none` about the same number of steps.
-        train.update(batch_size=400, batch_unit="epochs", encoder_rate=0.1)
+        # With the authors' batch of 32 sequences, one night gets only 50 steps, which are too few
+        # for the running statistics of batch norm to settle.
+        train.update(batch_size=8, encoder_rate=0.1)
     else:
         # This is the authors' schedule. "small" and "demo" replace most of it below.
         for each in (raw, wavelet, train):
             each.update(learning_rate=1e-5, schedule="exponential", decay=0.95)
-        train.update(batch_size=32, batch_unit="sequences", encoder_rate=0.01)
+        train.update(batch_size=32, encoder_rate=0.01)
 
     if variant == "paper":
         config.model.update(raw_kernel=8, map_columns=60, map_widths=(32, 48, 64, 72))
