@@ -1,6 +1,7 @@
 """Checks that a saved model fits a run, so that the run can start from its weights."""
 
 import dataclasses
+import re
 
 from sleepjax.config.fields import differences
 from sleepjax.core.errors import SleepjaxError, listing, warn
@@ -8,6 +9,9 @@ from sleepjax.core.logs import logger
 from sleepjax.inference.card import Card, SavedModel
 from sleepjax.layers.kan_edges import with_refined_grids
 from sleepjax.models.variables import Variables, first_difference, is_encoder, shapes_by_name
+
+# Fine-tuning may change these sizes, since the saved weights still compute the same function.
+_HARMLESS = re.compile(r"dropout|momentum|attention_block|grid_intervals")
 
 
 def _encoder_of(variables: Variables) -> Variables:
@@ -49,12 +53,19 @@ def check_fit(path: str, saved: SavedModel, new: Card, shapes: Variables) -> Var
         logger.info(f"{path} has no context, so only its encoder is loaded.")
         variables, shapes = _encoder_of(variables), _encoder_of(shapes)
     variables = variables | {"params": with_refined_grids(variables["params"], shapes["params"])}
+    fields = {
+        key: f"model.{key} is {there} there and {here} here"
+        for key, (there, here) in differences(old.model.fields(), new.model.fields()).items()
+    }
     if difference := first_difference(shapes_by_name(variables), shapes_by_name(shapes)):
-        fields = [
-            f"model.{key} is {there} there and {here} here"
-            for key, (there, here) in differences(old.model.fields(), new.model.fields()).items()
-        ]
-        raise refuse(listing([*fields[:4], difference]))
+        raise refuse(listing([*list(fields.values())[:4], difference]))
+    # A size such as an attention window changes what the weights compute, but none of their shapes.
+    sizes = old.model.sizes.keys() & new.model.sizes.keys()
+    if unseen := [fields[key] for key in fields if key in sizes and not _HARMLESS.search(key)]:
+        warn(
+            f"{path} was trained with other sizes: {listing(unseen)}. Its weights will compute "
+            "something else. Unless you intend that, set the saved values."
+        )
     changed = differences(dataclasses.asdict(old.signal), dataclasses.asdict(new.signal))
     if changed:
         warn(f"{path} was trained with other preprocessing: signal.{listing(changed)} differs.")

@@ -1,6 +1,7 @@
 """Converts `torch.save` files that contain the authors' weights, and uses the resulting models."""
 
 import argparse
+import dataclasses
 import json
 import pickle
 import re
@@ -13,7 +14,9 @@ import pytest
 
 import sleepjax
 from benchmarks.authors.pytorch import FIELDS
-from sleepjax import SleepjaxError, SleepjaxWarning
+from sleepjax import SleepjaxError, SleepjaxWarning, load_config
+from sleepjax.config.fields import settings_of
+from sleepjax.experiment.finetune import check_fit
 from sleepjax.inference.card import UNKNOWN_SUBJECTS
 from sleepjax.inference.saved_model import checksum, load_one
 from tests.support import checkpoints, runs
@@ -342,3 +345,11 @@ def test_a_run_may_not_hide_its_models_behind_a_converted_one(tiny, convert, tmp
     convert(tiny)
     with pytest.raises(SleepjaxError, match="out contains other results"):
         sleepjax.cross_validate(sleepjax.load_config("tasa:demo"), tmp_path / "out")
+
+
+def test_fine_tuning_with_another_window_warns_although_the_shapes_fit(tiny, convert, tmp_path):
+    convert(tiny, fields=TINY | {"model.window": 5, "model.dropout": 0.3})
+    saved = load_one(tmp_path / "out")
+    run = dataclasses.replace(saved.card, model=settings_of(load_config("tasa:paper", TINY)).model)
+    with pytest.warns(SleepjaxWarning, match=r"sizes: model.window is 5 there and 64 here\. "):
+        check_fit("out", saved, run, saved.variables)
