@@ -110,7 +110,7 @@ class Ensemble:
         if self.is_pretrained:
             notes.append("Probabilities are not calibrated for your recordings.")
         elif not self.is_calibrated:
-            notes.append("Probabilities are uncalibrated: the model had no validation subjects.")
+            notes.append("Probabilities are uncalibrated: no validation subjects were available.")
         return notes
 
     @property

@@ -253,6 +253,16 @@ def test_the_key_chooses_between_state_dicts_that_differ(tiny, convert):
     assert convert(saved, key="ema.weights") == convert(averaged) != convert(saved, key="model")
 
 
+def test_a_network_inside_another_module_is_found_by_its_prefix(torch, tiny, convert):
+    averaged = {k: v * 2 for k, v in tiny.items()}
+    wrapped = {f"model.{k}": v for k, v in tiny.items()} | {"criterion.weight": torch.ones(5)}
+    assert convert({"state_dict": wrapped}) == convert(tiny)
+    wrapped |= {f"ema.{k}": v for k, v in averaged.items()}
+    with pytest.raises(SleepjaxError, match=r"differ: state_dict.model, state_dict.ema"):
+        convert({"state_dict": wrapped})
+    assert convert({"state_dict": wrapped}, key="state_dict.ema") == convert(averaged)
+
+
 def test_tasas_heads_and_window_are_checked_or_else_stated(torch, tiny, cli, tmp_path):
     file, module = tmp_path / "saved.pt", checkpoints.as_module(tiny)
     module.backbone.num_heads, module.backbone.window_size = 2, 9

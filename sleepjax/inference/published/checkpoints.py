@@ -70,15 +70,28 @@ def _candidates(file: Path) -> dict[str, Checkpoint]:
     check_limits(size=file.stat().st_size)
     content = TorchFile(file.read_bytes())
     states, settings = _search(content.saved)
-    found = {
-        place: Checkpoint(system, content.tensors(state), settings)
-        for place, state in states.items()
-        for system, module in SYSTEMS.items()
-        if module.FIRST_LAYER in state
-    }
+    found = {}
+    for place, state in states.items():
+        for system, module in SYSTEMS.items():
+            for prefix, weights in _by_prefix(state, module.FIRST_LAYER).items():
+                key = f"{place}.{prefix}".strip(".") or "."
+                found[key] = Checkpoint(system, content.tensors(weights), settings)
     if not found:
         raise _nothing_found(file, [name for state in states.values() for name in state])
     return found
+
+
+def _by_prefix(state: dict[str, Any], first_layer: str) -> dict[str, dict[str, Any]]:
+    """Returns the tensors of each network in a state dict that has this layer, by their prefix.
+
+    The prefix is "" for a bare network. If the network is an attribute of another module, as in
+    PyTorch Lightning, the prefix is like "model.", and is removed from the tensors' names.
+    """
+    ends = [name for name in state if f".{name}".endswith(f".{first_layer}")]
+    return {
+        prefix: {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}
+        for prefix in (name.removesuffix(first_layer) for name in ends)
+    }
 
 
 def _search(saved: Any) -> tuple[dict[str, dict[str, Any]], dict[str, int]]:

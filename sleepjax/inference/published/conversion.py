@@ -94,7 +94,10 @@ def _variables(file: Path, checkpoint: Checkpoint, tensors: Tensors, card: Card)
             raise
     if changes:
         causes = [f"{key} is {given.get(key)}, not {value}" for key, value in changes.items()]
-        raise SleepjaxError(f"{file} was not trained with this config: {'; '.join(causes)}.\n{fix}")
+        raise SleepjaxError(
+            f"The config contradicts {file} or the authors' code: {'; '.join(causes)}. A network "
+            f"that was edited in this way cannot be converted.\n{fix}"
+        )
     if channels != len(card.inputs):
         raise SleepjaxError(
             f"{file} does not fit the config: {system.FIRST_LAYER} is {first} in the checkpoint "
