@@ -39,7 +39,7 @@ def get_config(variant: str = "") -> ConfigDict:
         without="nothing",
     )
     # The report shows these published scores beside yours, if you train on one of these cohorts.
-    note = "The authors' code leaves out the test epochs that exceed ±100 µV."
+    note = "The authors' code has tanh edges, not splines, and does not test epochs over ±100 µV."
     scores = {
         "sleep_edf_20": {"recordings": 39, "accuracy": 0.865, "macro_f1": 0.768, "kappa": 0.79},
         "sleep_edf_78": {"recordings": 153, "accuracy": 0.850, "macro_f1": 0.770, "kappa": 0.78},

@@ -84,9 +84,12 @@ def learning_charts(phase: str, histories: list[History]) -> dict[str, bytes]:
     """
     recorded = {key for history in histories for entry in history for key in entry}
     weights = {f"task_weight_{head}": head.capitalize() for head in HEADS}
+    losses = {"loss": "Training", "val_loss": "Validation"}
+    if not recorded.isdisjoint(weights):  # The gap between the two is then no sign of overfitting.
+        losses = {"loss": "Training, learned task weights", "val_loss": "Validation, fixed weights"}
     images = {}
     for quantity, labels in (
-        ("Loss", {"loss": "Training", "val_loss": "Validation"}),
+        ("Loss", losses),
         ("Accuracy", {"val_accuracy": "Validation"}),
         ("Learned task weight, 1/σ²", weights),
     ):

@@ -39,6 +39,9 @@ def paper_section(results: dict[str, Any]) -> PaperSection:
     if paper.get("stand_in"):
         about += " They are from another cohort, so they are not comparable with this run's."
         column += ", on another cohort"
+    if any(each["field"] == "data.classes" for each in paper["differences"]):
+        about += " They are for five stages, so they are not comparable with this run's."
+        column += ", in five stages"
     rows = [["Score", column, "This run, pooled", "This run, mean ± SD"]]
     for head, published in (("stage", paper), ("apnea", paper.get("apnea", {}))):
         for key, (title, name) in _SCORES.items():

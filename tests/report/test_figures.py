@@ -50,7 +50,8 @@ def test_task_weights_are_logged_and_drawn_after_passes_that_lack_them(tmp_path,
     assert list(charts.learning_charts("train", [state.history])) == ["Loss by pass: train"]
     progress.end_pass(0.1, {"loss": 1.0, "accuracy": 0.75}, {"stage": np.float32(math.log(4))})
 
-    _, accuracy, weights = charts.learning_charts("train", [state.history]).values()
+    loss, accuracy, weights = charts.learning_charts("train", [state.history]).values()
+    assert loss.axes[0].get_legend().get_texts()[1].get_text() == "Validation, fixed weights"
     assert points(accuracy.axes[0]) == [("-", [[2, 0.75]])]
     assert points(weights.axes[0]) == [("-", [[2, pytest.approx(0.25)]])]
     (log,) = tmp_path.glob("events.*")

@@ -129,6 +129,12 @@ def test_the_vits_figures_are_shown_as_those_of_another_cohort():
     assert section.verdict.endswith("no setting.") and not section.differences
 
 
+def test_scores_in_fewer_classes_are_marked_as_not_comparable():
+    paper = compared(load_config("kaleep:paper", {"data.classes": 3}))
+    section = paper_section({"classes": {}, "pooled": {}, "paper": paper})
+    assert "not comparable" in section.about and "five stages" in section.scores[0][1]
+
+
 def test_a_users_config_shows_the_figure_in_the_summary_the_page_and_the_json(cli, tmp_path):
     stages = np.random.default_rng(0).choice(list("W123R"), (3, 20))
     for number, night in enumerate(["SC4001", "SC4011", "SC4021"]):
