@@ -197,6 +197,8 @@ def _flags_by_run(words: Sequence[str], papers: Sequence[str]) -> dict[tuple[str
             for run in chosen:
                 flags[run].append(word)
             continue
+        if not names:
+            raise SleepjaxError("--for needs names after an equals sign, as in --for=tasa.")
         named = names.split(",")
         for name in named:
             check_choice("A name after --for=", name, choices)

@@ -227,6 +227,7 @@ def test_a_flag_reaches_exactly_the_runs_that_its_for_names(groups):
         ("--config.data.name=slpd", 'Did you mean "slpdb"'),
         ("--for=tasa --config.train.patience=9", "tasa:paper: train.patience=9 has no effect"),
         ("--for=tasa --config.model.heads=5", "tasa:paper: .*heads"),
+        ("--for tasa --jobs=1", "as in --for=tasa"),
         ("--for=tasa", "To choose papers, use --papers"),
         ("--papers=tasa --for=fftcn --jobs=1", 'cannot be "fftcn"'),
         ("--jobs=0", "Give 1 or more"),
