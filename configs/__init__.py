@@ -7,5 +7,5 @@
     --config=NAME:demo    a quick run on simulated nights, which needs no download
 
 docs/config.md explains every field, and docs/results.md says how the scores that these files quote
-were measured. None of the published recipes has been run to its end in this project.
+were measured. None of the published recipes has been run on its cohort in this project.
 """
