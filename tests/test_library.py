@@ -77,7 +77,8 @@ def test_a_night_with_gaps_prints_plots_and_goes_to_yasa(real, trained):
     assert hypnogram.as_int().tolist() == np.where(night.stages < 0, -2, night.stages).tolist()
     assert hypnogram.sleep_statistics()["TST"] == np.sum(night.stages > 0) / 2
     figure = night.plot()
-    assert [axes.get_ylabel() for axes in figure.axes] == ["Model", "Probability", ""]
+    labels = [axes.get_ylabel() for axes in figure.axes]
+    assert labels == ["Model", "Transition", "Probability", ""]
     pyplot.close(figure)
     read = (sleepjax.read_recording(file), sleepjax.read_hypnogram(file.with_suffix(".tsv")))
     assert all(len(repr(thing)) < 250 for thing in (night, stager, *read))

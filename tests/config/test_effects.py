@@ -84,7 +84,7 @@ OTHER = {
     "cv.split": ("epoch",),
     "cv.reject_in_test": (True, {"signal.limit_uv": 100}),
     "cv.seed": (5,),
-    "cv.test_fraction": (0.5, {"cv.folds": 1}),
+    "cv.test_fraction": (0.5, {"cv.folds": 1, "cv.test_fraction": 0.25}),
     "cv.order": ("sorted",),
     "model.name": ("tasa",),
     "model.width": (6,),
