@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any, Self
 
 from launch.reproduction.plan import PlannedRun, download_of
+from sleepjax.cli.printing import aligned
 from sleepjax.config.loading import stored_config
 from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core import progress
@@ -68,7 +69,7 @@ def score_files(outcomes: Sequence[Outcome]) -> dict[str, str]:
     wrapped = map(
         textwrap.TextWrapper(100, subsequent_indent="  ", break_on_hyphens=False).fill, notes
     )
-    text = "\n".join([_aligned([_HEADER, *map(_cells, rows)]), "", *wrapped, ""])
+    text = "\n".join([aligned([_HEADER, *map(_cells, rows)]), "", *wrapped, ""])
     flat = [{k: " ".join(v) if isinstance(v, list) else v for k, v in row.items()} for row in rows]
     return dict(zip(FILES, (text, csv_of_rows(flat)), strict=True))
 
@@ -203,13 +204,8 @@ def cost_text(runs: Sequence[PlannedRun], estimates: Sequence[dict[str, Any] | N
     about = (
         "A file that several runs need is downloaded once. The times are for one fold at a time."
     )
-    return f"{_aligned(lines)}\n\n{about}"
+    return f"{aligned(lines)}\n\n{about}"
 
 
 def _size(count: int | None) -> str:
     return "n/a" if count is None else progress.size(count) if count else "none"
-
-
-def _aligned(lines: Sequence[Sequence[str]]) -> str:
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)

@@ -10,7 +10,7 @@ _HEADLINE = {"accuracy": "accuracy", "macro_f1": "macro F1", "kappa": "κ"}
 _MOST_DIFFERENCES = 10
 
 
-def _table(rows: list[list[str]]) -> str:
+def aligned(rows: list[list[str]]) -> str:
     """Returns rows of cells as lines of text with aligned columns."""
     widths = [max(len(cell) for cell in column) for column in zip(*rows, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
@@ -42,7 +42,7 @@ def _head_table(summary: dict[str, Any], head: str) -> str:
         rows.append(["mean ± sd", "", *map(mean_and_sd, spreads)])
     subjects = sum(head in heads for heads in summary["subjects"].values())
     lines = [
-        _table([titles, *rows, row("pooled", pooled)]),
+        aligned([titles, *rows, row("pooled", pooled)]),
         f"Test subjects: {subjects}",
         f"Accuracy of always guessing the most common class: {number(pooled['majority_accuracy'])}",
     ]
@@ -58,10 +58,10 @@ def _head_table(summary: dict[str, Any], head: str) -> str:
 def _paper(summary: dict[str, Any]) -> str:
     """Formats the paper's scores beside a run's, and the settings in which the run differs."""
     section = paper_section(summary)
-    lines = [_table(section.scores), section.about, section.verdict]
+    lines = [aligned(section.scores), section.about, section.verdict]
     if section.differences:
         lines[-1] += ":"
-        lines.append(_table(section.differences[: 1 + _MOST_DIFFERENCES]))
+        lines.append(aligned(section.differences[: 1 + _MOST_DIFFERENCES]))
     if (more := len(summary["paper"]["differences"]) - _MOST_DIFFERENCES) > 0:
         lines.append(f"report.html and results.json list {more} more.")
     return "\n".join(lines)
@@ -113,7 +113,7 @@ def inspection(result: dict[str, Any]) -> str:
             [c["label"], f"{c['rate_hz']:g}", c["unit"], "bad" if c["bad"] else c["role"] or ""]
             for c in result["channels"]
         ]
-        lines.append(_table([["label", "Hz", "unit", "role"], *rows]))
+        lines.append(aligned([["label", "Hz", "unit", "role"], *rows]))
         lines += [f"{role}: {label}" for role, label in result["roles"].items()]
         gaps = ", ".join(f"{start:g}-{end:g} s" for start, end in result["gaps"][:5])
         lines.append(f"Gaps: {len(result['gaps'])}" + (f", first {gaps}" if gaps else ""))
@@ -157,7 +157,7 @@ def scores_table(rows: list[dict[str, Any]], key: str, notes: list[str]) -> str:
         change = estimate(row["kappa_difference"], row["kappa_difference_interval"], "")
         rest = [change, p_value(row["kappa_p_holm"], ""), count(row["parameters"])]
         lines.append([row[key], row["status"], row["head"], count(row["subjects"]), *scores, *rest])
-    return "\n".join([_table(lines), *notes])
+    return "\n".join([aligned(lines), *notes])
 
 
 def agreement(summary: dict[str, Any]) -> str:
@@ -168,7 +168,7 @@ def agreement(summary: dict[str, Any]) -> str:
         kappa = estimate(pooled["kappa"], pooled.get("intervals", {}).get("kappa"))
         means = (spread(mean[k], mean[f"{k}_sd"]) for k in ("kappa", "accuracy", "weighted_f1"))
         lines.append([name, str(len(scores["nights"])), str(scores["subjects"]), kappa, *means])
-    return _table(lines)
+    return aligned(lines)
 
 
 def adaptation(summary: dict[str, Any]) -> str:
@@ -177,4 +177,4 @@ def adaptation(summary: dict[str, Any]) -> str:
     for when in ("before", "after"):
         scores = summary[when]
         lines.append([when, number(scores["kappa"]), number(scores["calibration_error"])])
-    return "\n".join([_table(lines), *summary["notes"]])
+    return "\n".join([aligned(lines), *summary["notes"]])
