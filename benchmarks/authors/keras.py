@@ -148,11 +148,10 @@ def _detector(layers: Layers) -> tuple[Tree, Tree]:
 
 def ecg_sleepnet(file: File) -> dict[str, Any]:
     """Runs ECG-SleepNet at its released size, with its transforms and its training loss."""
-    fields = {"model.recurrent": "gru", "model.transform": "stft", "model.head": "mlp"}
     # Keras computed the loss in evaluation mode. So our training loss must drop no unit, and must
     # normalise with the running statistics, as it does for a frozen encoder.
-    fields |= {"model.dropout": 0.0, "train.freeze_encoder": True}
-    settings = settings_of(load_config("ecg_sleepnet", fields))
+    fields = {"model.dropout": 0.0, "train.freeze_encoder": True}
+    settings = settings_of(load_config("ecg_sleepnet:paper", fields))
     network, layers = network_of(settings), Layers(file)
     x, labels = file["input"][:, None, :, None], file["labels"][:, None]
     valid = np.ones(labels.shape, bool)
