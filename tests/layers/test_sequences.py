@@ -8,6 +8,7 @@ from sleepjax.layers import LTC, TCN, BiLSTM
 from sleepjax.layers.context import CONTEXTS
 from sleepjax.layers.liquid.wiring import auto_ncp
 from sleepjax.layers.recurrent import GRU
+from tests.support.liquid import dense_loop, places_of
 
 KEY = jax.random.key(0, impl="rbg")
 
@@ -75,26 +76,10 @@ def test_the_published_wiring_has_its_count_of_synapses():
 def test_the_ltc_equals_a_dense_loop():
     x, layer = normal(2, 5, 6), LTC(16, 6)
     variables = jax.jit(layer.init)(KEY, x)
-    p = jax.tree.map(np.asarray, variables["params"])
-    motor, command, inter, inputs = slice(0, 6), slice(6, 10), slice(10, 16), slice(16, 22)
-    places = {
-        "sensory": (inputs, inter),
-        "inter": (inter, command),
-        "command": (command, command),
-        "motor": (command, motor),
-    }
-    mask, w, sigma, mu, reversal = np.zeros((5, 22, 16))
+    signs, places, motor = np.zeros((22, 16)), places_of(6, 4, 6), slice(0, 6)
     for block, at in places.items():
-        mask[at] = np.abs(auto_ncp(6, 16, 6)[block])
-        w[at], sigma[at], mu[at], reversal[at] = (
-            p[f"{block}_{k}"] for k in ("weight", "steepness", "threshold", "reversal")
-        )
-    v, capacity = np.zeros((2, 16)), 6 * p["capacitance"]
-    for step in np.repeat(range(5), 6):
-        g = mask * w / (1 + np.exp(-sigma * (np.hstack([v, x[:, step]])[..., None] - mu)))
-        v = (capacity * v + p["leak"] * p["rest"] + (g * reversal).sum(1)) / (
-            capacity + p["leak"] + g.sum(1) + 1e-8
-        )
+        signs[at] = auto_ncp(6, 16, 6)[block]
+    v = dense_loop(variables["params"], x, signs, places)
     np.testing.assert_allclose(jax.jit(layer.apply)(variables, x), v[:, motor], atol=1e-5)
 
 

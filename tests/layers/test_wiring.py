@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 
 from sleepjax import SleepjaxError
 from sleepjax.layers import LTC
+from tests.support.liquid import dense_loop, places_of
 
 KEY = jax.random.key(0, impl="rbg")
 X = np.random.default_rng(0).standard_normal((2, 4, 3), np.float32)
@@ -32,23 +33,7 @@ def test_a_given_wiring_equals_a_dense_loop():
     signs = random_wiring(2, 5, 2)  # The default wiring would have two command neurons.
     layer = wired(signs, 2)
     variables = jax.jit(layer.init)(KEY, X)
-    p = jax.tree.map(np.asarray, variables["params"])
-    motor, command, inter, inputs = slice(0, 2), slice(2, 7), slice(7, 9), slice(9, 12)
-    places = {
-        "sensory": (inputs, inter),
-        "inter": (inter, command),
-        "command": (command, command),
-        "motor": (command, motor),
-    }
-    w, sigma, mu = np.zeros((3, *signs.shape))
-    for block, at in places.items():
-        w[at], sigma[at], mu[at] = (p[f"{block}_{k}"] for k in ("weight", "steepness", "threshold"))
-    v, capacity = np.zeros((2, 9)), 6 * p["capacitance"]
-    for step in np.repeat(range(4), 6):
-        g = abs(signs) * w / (1 + np.exp(-sigma * (np.hstack([v, X[:, step]])[..., None] - mu)))
-        v = (capacity * v + p["leak"] * p["rest"] + (g * signs).sum(1)) / (
-            capacity + p["leak"] + g.sum(1) + 1e-8
-        )
+    v, motor = dense_loop(variables["params"], X, signs, places_of(2, 5, 2)), slice(0, 2)
     apply = jax.jit(lambda layer, x: layer.apply(variables, x), static_argnums=0)
     np.testing.assert_allclose(apply(layer, X), v[:, motor], atol=1e-5)
     assert np.abs(v[0, motor] - v[1, motor]).max() > 1e-3, "The input must reach the output."
