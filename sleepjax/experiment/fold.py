@@ -10,7 +10,8 @@ from etils import epath
 from sleepjax.core.errors import listing, warn
 from sleepjax.core.files import locked, write_arrays, write_json
 from sleepjax.core.labels import UNSCORED
-from sleepjax.datasets.dataset import DatasetInfo, RecordingInfo
+from sleepjax.core.settings import CrossValidation
+from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo
 from sleepjax.datasets.folds import Split
 from sleepjax.evaluation import calibration
 from sleepjax.experiment import predictions, pretraining
@@ -59,8 +60,7 @@ def train_and_test(run: Run, fold: int, folder: epath.Path) -> None:
     """
     dataset, split = run.dataset, run.split(fold)
     subjects = split.subjects(dataset)
-    if run.settings.cv.reject_in_test:
-        split = Split(*(mask & ~dataset.too_large for mask in split.parts().values()))
+    split = without_rejected(split, dataset, run.settings.cv)
     learned_from = dataset.recordings_in(split.train | split.val)
     leaked = _leaked_subjects(run, fold, learned_from, dataset.recordings_in(split.test))
 
@@ -93,6 +93,13 @@ def train_and_test(run: Run, fold: int, folder: epath.Path) -> None:
                 "parameters": run.parameters,
             }
             write_json(folder / "fold.json", record)
+
+
+def without_rejected(split: Split, dataset: Dataset, cv: CrossValidation) -> Split:
+    """Removes the epochs beyond `signal.limit_uv` from a split, if `cv.reject_in_test` is set."""
+    if not cv.reject_in_test:
+        return split
+    return Split(*(mask & ~dataset.too_large for mask in split.parts().values()))
 
 
 def train_phases(
@@ -162,6 +169,17 @@ def _leaked_subjects(
             f"LEAK: {run.settings.init_from} was trained on {listing(seen)}, whom fold {fold} "
             "tests. The scores of this fold will be too high."
         )
+    return sorted({*seen, *duplicated_subjects(fold, learned_from, tested)})
+
+
+def duplicated_subjects(
+    fold: int, learned_from: list[RecordingInfo], tested: list[RecordingInfo]
+) -> list[str]:
+    """Returns the test subjects whose signal is in the training data under another subject's name.
+
+    It also warns about each of their recordings.
+    """
+    seen = []
     known = KnownSignals({d: each.subject for each in learned_from for d in each.digests})
     for each in tested:
         if others := known.owners_of(each.digests) - {each.subject}:

@@ -54,6 +54,7 @@ class Identity:
     # Digests of the files that define a user's model and losses. Earlier releases stored these.
     source: str
     losses: dict[str, str]
+    method: str | None = None  # Only `record_fold` sets it. See `RunFolder.method`.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -81,6 +82,13 @@ class RunFolder:
     def is_from_earlier_release(self) -> bool:
         """Returns whether the run began before sleepjax recorded what a run computes."""
         return _has_run(self.folder) and self.record()["earlier_release"]
+
+    def method(self) -> str | None:
+        """Returns the name of the outside method whose predictions `record_fold` stored here.
+
+        The result is "" if the user gave no name, and None if `record_fold` did not make the run.
+        """
+        return self.record().get("method") if _has_run(self.folder) else None
 
     def parts(self) -> dict[str, Part]:
         """Reads the summaries of the run's data and code that are used to detect changes to them.
@@ -173,7 +181,7 @@ class Workdir(RunFolder):
                     return
                 if will_train:
                     adjusted = {k: v for k, v in changes.items() if k.endswith(".accumulate")}
-            self._write(identity, resuming.in_words(adjusted), will_train)
+            self.write(identity, resuming.in_words(adjusted), will_train)
 
     def store_numbers(self, parts: Parts) -> None:
         """Stores sample outputs of the run's JAX functions in `provenance.json`, if it lacks them.
@@ -189,11 +197,12 @@ class Workdir(RunFolder):
                     stored[name] = dataclasses.replace(stored[name], numbers=numbers)
                 self._write_parts(stored)
 
-    def _write(self, identity: Identity, adjustments: list[str], will_train: bool) -> None:
+    def write(self, identity: Identity, adjustments: list[str], will_train: bool) -> None:
         """Writes `provenance.json`, `run.json` and `config.json`, which describe the run.
 
         `config.json` is written last, since its presence shows that the run has begun.
         `adjustments` describes the config fields that have changed since the run was last trained.
+        The caller must hold the folder's lock.
         """
         is_new = not _has_run(self.folder)
         record = migration.upgrade_run_record({}) if is_new else self.record()
@@ -215,6 +224,8 @@ class Workdir(RunFolder):
             "signals": identity.signals,
             "shapes": identity.shapes,
         }
+        if identity.method is not None:
+            record["method"] = identity.method
         self._write_parts(parts)
         write_json(self.folder / "run.json", record)
         if is_new or will_train:
@@ -289,6 +300,8 @@ def _is_same_command(workdir: Workdir) -> bool:
     try:
         if workdir.is_from_earlier_release():  # Nothing shows which code it was made with.
             return False
+        if workdir.method() is not None:
+            return False
         found = resuming.compare(stored_config(workdir.folder), workdir.config)
         results = workdir.folder / "results.json"
         finished = results.exists() and read_json(results)["complete"]
@@ -300,7 +313,15 @@ def _is_same_command(workdir: Workdir) -> bool:
 
 
 def _check_config(folder: epath.Path, config: Plain) -> resuming.Comparison:
-    """Compares a config with the one stored in a folder, and raises an error if they conflict."""
+    """Compares a config with the one stored in a folder, and raises an error if they conflict.
+
+    A folder that `record_fold` made conflicts with every config, since it has no model to train.
+    """
+    if RunFolder(folder).method() is not None:
+        raise SleepjaxError(
+            f"{folder} contains predictions from record_fold, so there is no training to resume.\n"
+            "Choose a new --workdir to train a model, or call record_fold to add a missing fold."
+        )
     found = resuming.compare(stored_config(folder), config)
     if found.refused:
         raise SleepjaxError(
