@@ -27,13 +27,17 @@ class Night:
         name: A name that is unique within the cohort.
         subject: The person who was recorded. Folds keep each subject's nights together.
         files: All files that `read` opens. Their checksums are part of the dataset's cache key.
-        read: Reads the recording and the hypnogram. It may run in a worker process.
+        read: Reads the recording and the hypnogram. It may run in a worker process. If the night
+            has several scorers, the hypnogram is the result of `read_scorers` in
+            `core/scorers/training_labels.py`, as in `cohorts/isruc.py`.
         subject_from: How the subject was determined, in words for the report.
         part: "train" or "test" if the cohort comes already split, and otherwise "".
         variant: The settings of a simulated night, which take the place of files in the cache key.
         likely_subject: The probable person, if `subject` was guessed from a name that looks like
             one of several visits.
         row: The night's row of `subjects.csv`, or None if the cohort has not looked for one.
+        family: An id that relatives share, or "" if it is unknown.
+        scorers: The numbers of the scorers whose hypnograms `read` opens, if they are numbered.
     """
 
     name: str
@@ -45,6 +49,8 @@ class Night:
     variant: str = ""
     likely_subject: str = ""
     row: SubjectRow | None = dataclasses.field(default=None, compare=False)
+    family: str = ""
+    scorers: tuple[int, ...] = ()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,12 +127,19 @@ def by_name(files: list[Path]) -> dict[str, Path]:
     return {file.name.lower(): file for file in files}
 
 
-def _read_pair(recording: Path, labels: Path, codes: str) -> tuple[Recording, Hypnogram]:
-    """Reads a recording and its hypnogram file `labels`, and aligns the two in time."""
+def published_hypnogram(recording: Path, labels: Path, codes: str) -> Hypnogram:
+    """Reads the hypnogram file `labels` of a published cohort's recording.
+
+    In the published cohorts, onsets count from the start of the recording, and epochs last 30 s.
+    """
     if not labels.exists():
         raise SleepjaxError(f"{recording} has no hypnogram. Put {labels.name} beside it.")
-    # In the published cohorts, onsets count from the start of the recording, and epochs last 30 s.
-    hypnogram = read_hypnogram(labels, stage_codes=codes, epoch_seconds=EPOCH_S).shifted(0)
+    return read_hypnogram(labels, stage_codes=codes, epoch_seconds=EPOCH_S).shifted(0)
+
+
+def _read_pair(recording: Path, labels: Path, codes: str) -> tuple[Recording, Hypnogram]:
+    """Reads a recording and its hypnogram file `labels`, and aligns the two in time."""
+    hypnogram = published_hypnogram(recording, labels, codes)
     opened = read_recording(recording)
     return opened, place(hypnogram, opened).hypnogram
 

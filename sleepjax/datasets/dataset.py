@@ -92,6 +92,8 @@ class RecordingInfo:
             one of several visits.
         has_unit: Whether any of its channels is a voltage in a known unit.
         summary: A few numbers by which its preprocessed signals can be compared up to rounding.
+        family: An id that relatives share, or "" if it is unknown. If several cohorts are pooled,
+            it starts with the cohort's label.
     """
 
     name: str
@@ -106,6 +108,7 @@ class RecordingInfo:
     likely_subject: str = ""
     has_unit: bool = True
     summary: tuple[float, ...] = ()
+    family: str = ""
 
     @property
     def subject_in_cohort(self) -> str:
@@ -136,6 +139,11 @@ class Dataset:
         bounds: Recording r has the epochs from `bounds[r]` up to, but excluding, `bounds[r + 1]`.
         recordings: A description of each recording.
         info: A summary of the whole dataset.
+        scorings: Each scorer's stages, as [epochs, scorers], or None if no night has several
+            scorers. It is -1 where a scorer gave no stage, and in nights that have only one scorer.
+        scorers: The number of the scorer in each column of `scorings`.
+        shares: The soft labels, as [epochs, classes], or None if no night has any. It is zero in
+            nights that have none. Read it through `soft_stages`.
     """
 
     signals: Signals
@@ -146,6 +154,9 @@ class Dataset:
     bounds: np.ndarray
     recordings: list[RecordingInfo]
     info: DatasetInfo
+    scorings: np.ndarray | None = None
+    scorers: tuple[int, ...] = ()
+    shares: np.ndarray | None = None
 
     def __len__(self) -> int:
         return len(self.flags)
@@ -153,6 +164,21 @@ class Dataset:
     def read(self, epochs: np.ndarray) -> np.ndarray:
         """Returns the signals of the numbered epochs, as [*epochs.shape, samples, channels]."""
         return self.signals[epochs.ravel()].reshape(*epochs.shape, *self.shape)
+
+    def soft_stages(self, epochs: np.ndarray) -> np.ndarray:
+        """Returns the soft labels of the numbered epochs, as float32 [*epochs.shape, classes].
+
+        They are the scorers' shares with `data.scorer=0`, or the probabilities in an array file.
+        Any other label is one-hot, and an epoch without a label has zeros.
+        """
+        known = self.labels.get("stage")
+        stages = np.full(np.shape(epochs), UNSCORED) if known is None else known[epochs]
+        soft = (stages[..., None] == np.arange(len(self.info.classes))).astype(np.float32)
+        if self.shares is None:
+            return soft
+        shares = self.shares[epochs]
+        is_soft = (stages != UNSCORED) & shares.any(axis=-1)
+        return np.where(is_soft[..., None], shares, soft)
 
     def span(self, recording: int) -> slice:
         """Returns the range of epoch numbers that belong to the recording with this index."""
@@ -203,7 +229,10 @@ class Dataset:
         """Returns a copy of the dataset in which the labels of all other subjects are removed."""
         kept = self.epochs_of(subjects)
         labels = {head: np.where(kept, values, UNSCORED) for head, values in self.labels.items()}
-        return dataclasses.replace(self, labels=labels)
+        scorings = self.scorings
+        if scorings is not None:
+            scorings = np.where(kept[:, None], scorings, UNSCORED)
+        return dataclasses.replace(self, labels=labels, scorings=scorings)
 
     def labelled(self, heads: Sequence[str]) -> np.ndarray:
         """Returns a mask of the epochs with a usable signal and a label for any of these tasks.

@@ -25,6 +25,8 @@ class EpochDataset:
 
     - `signal`: The preprocessed signal, as float32 with the shape [samples, channels].
     - `stage`: 0 to 4 for W to REM, or -1 if unscored. Fewer `data.classes` also count from 0.
+    - `soft_labels`: A probability for each stage, as float32: the scorers' shares with
+      `data.scorer=0`, the soft labels of an array file, or else one-hot. It is zero if unscored.
     - `apnea`: An index into `summary["apnea_classes"]` or -1, if the data has such labels.
     - `valid`: Whether the epoch has both a signal and a label. Epochs in gaps are kept as invalid.
     - `subject`, `recording`, `onset_s`: Where the epoch comes from.
@@ -50,6 +52,7 @@ class EpochDataset:
             "signal": dataset.read(np.array(epoch)),
             "stage": UNSCORED,
             **{head: int(dataset.labels[head][epoch]) for head in self._heads},
+            "soft_labels": dataset.soft_stages(np.array(epoch)),
             "valid": bool(self._heads and self._valid[epoch]),
             "subject": recording.subject,
             "recording": recording.name,

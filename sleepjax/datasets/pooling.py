@@ -84,7 +84,11 @@ def _pool(cohorts: Mapping[str, Dataset]) -> Dataset:
     parts = list(cohorts.values())
     recordings = [
         dataclasses.replace(
-            night, name=f"{label}/{night.name}", subject=f"{label}/{night.subject}", cohort=label
+            night,
+            name=f"{label}/{night.name}",
+            subject=f"{label}/{night.subject}",
+            cohort=label,
+            family=night.family and f"{label}/{night.family}",
         )
         for label, cohort in cohorts.items()
         for night in cohort.recordings
@@ -97,6 +101,7 @@ def _pool(cohorts: Mapping[str, Dataset]) -> Dataset:
         if any(head in part.labels for part in parts)
     }
     signals, lengths = PooledSignals(parts), [np.diff(part.bounds) for part in parts]
+    scorers = sorted({number for part in parts for number in part.scorers})
     return Dataset(
         signals=signals,
         shape=signals.shape,
@@ -106,6 +111,27 @@ def _pool(cohorts: Mapping[str, Dataset]) -> Dataset:
         bounds=np.cumsum(np.concatenate([[0], *lengths])),
         recordings=recordings,
         info=_pooled_info(cohorts, recordings),
+        scorings=np.concatenate([_scorings(part, scorers) for part in parts]) if scorers else None,
+        scorers=tuple(scorers),
+        shares=_pooled_shares(parts),
+    )
+
+
+def _scorings(part: Dataset, scorers: list[int]) -> np.ndarray:
+    """Returns a cohort's `scorings` with a column for each of the numbered `scorers`."""
+    scorings = np.full((len(part), len(scorers)), UNSCORED, np.int8)
+    if part.scorings is not None:
+        scorings[:, [scorers.index(number) for number in part.scorers]] = part.scorings
+    return scorings
+
+
+def _pooled_shares(parts: Sequence[Dataset]) -> np.ndarray | None:
+    """Concatenates the cohorts' `shares`, with zeros for a cohort that has none."""
+    if all(part.shares is None for part in parts):
+        return None
+    classes = len(parts[0].info.classes)
+    return np.concatenate(
+        [np.zeros((len(p), classes), np.float32) if p.shares is None else p.shares for p in parts]
     )
 
 

@@ -2,6 +2,7 @@
 
 import collections
 import shutil
+import zlib
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from sleepjax.core.heads import HEADS
 from sleepjax.core.hypnogram import too_few_classes
 from sleepjax.core.labels import STAGE_SETS, STAGES, UNSCORED, Breathing
 from sleepjax.core.logs import logger
+from sleepjax.core.scorers.training_labels import CONSENSUS
 from sleepjax.core.settings import DataSettings, Preprocessing
 from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo, Signals
 from sleepjax.datasets.download import cache_dir, fetch, local_cache_dir
@@ -22,6 +24,7 @@ from sleepjax.datasets.simulator import is_simulated
 from sleepjax.datasets.store import bucket
 from sleepjax.datasets.store.cache_key import building_code, digest
 from sleepjax.datasets.store.records import Records, check_installed, damage_in
+from sleepjax.datasets.store.scorings import unpack_scorings, unpack_shares
 from sleepjax.datasets.subject_table import rows_of
 from sleepjax.signal.channels import Input
 from sleepjax.signal.quality import Flag
@@ -158,10 +161,16 @@ def assemble(
             likely_subject=night.likely_subject,
             has_unit=entry.get("has_unit", True),
             summary=tuple(entry.get("summary", ())),
+            family=night.family,
         )
         for night, entry, row, labelled in zip(usable, entries, rows, has_label, strict=True)
     ]
-    checksums = [(n.name, n.subject, e["checksum"]) for n, e in zip(usable, entries, strict=True)]
+    checksums: list[Any] = [
+        (night.name, night.subject, entry["checksum"])
+        for night, entry in zip(usable, entries, strict=True)
+    ]
+    if data.scorer == CONSENSUS and len(index["shares"]):
+        checksums.append(zlib.crc32(index["shares"].data))
 
     if visits := describe_visits(recordings):
         warn(f"Without a subjects.csv, {visits}.")
@@ -195,8 +204,21 @@ def assemble(
         skipped=skipped,
         fingerprint=digest(checksums),
     )
+    scorings, scorers = unpack_scorings(index["scorings"], entries, bounds, data.classes)
+    if scorings is not None:
+        scorings[flat] = UNSCORED
     return Dataset(
-        signals, plan.shape, heads, index["flags"], index["onset_s"], bounds, recordings, info
+        signals=signals,
+        shape=plan.shape,
+        labels=heads,
+        flags=index["flags"],
+        onsets_s=index["onset_s"],
+        bounds=bounds,
+        recordings=recordings,
+        info=info,
+        scorings=scorings,
+        scorers=scorers,
+        shares=unpack_shares(index["shares"], entries, bounds, data.classes),
     )
 
 

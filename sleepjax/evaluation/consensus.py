@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sleepjax.core.scorers.voting import count_votes, majority, reliabilities
+
 
 class Consensus(NamedTuple):
     """The majority vote of a group of scorers on one night.
@@ -20,28 +22,6 @@ class Consensus(NamedTuple):
     stages: np.ndarray
     weights: np.ndarray
     group: list[int]
-
-
-def _votes(scorers: np.ndarray, classes: int) -> np.ndarray:
-    """Counts how many scorers gave each label to each epoch, as an array [classes + 1, epochs].
-
-    `scorers` has the stages as [scorers, epochs]. The last row counts the votes for unscored, so
-    that the label -1 indexes it.
-    """
-    return np.array([np.sum(scorers == label, axis=0) for label in (*range(classes), -1)])
-
-
-def _soft_agreements(scorers: np.ndarray, classes: int) -> np.ndarray:
-    """Returns how well each scorer agrees with the other scorers, from 0 to 1.
-
-    For each epoch, the others' votes for the scorer's label are divided by their votes for the most
-    popular label. These ratios are averaged. `scorers` has the stages as [scorers, epochs].
-    """
-    epochs, agreements = np.arange(scorers.shape[1]), []
-    for number, stages in enumerate(scorers):
-        votes = _votes(np.delete(scorers, number, axis=0), classes)
-        agreements.append(np.mean(votes[stages, epochs] / votes.max(axis=0)))
-    return np.round(agreements, 12)  # Rounding errors must not break a tie.
 
 
 def consensuses_for(judged: int | None, scorers: np.ndarray, classes: int) -> list[Consensus]:
@@ -61,15 +41,13 @@ def consensuses_for(judged: int | None, scorers: np.ndarray, classes: int) -> li
         scorers: The stages of two or more scorers, as [scorers, epochs].
         classes: The number of classes.
     """
-    reliability, consensuses = _soft_agreements(scorers, classes), []
+    reliability, consensuses = reliabilities(scorers, classes), []
     least_reliable = np.flatnonzero(reliability == reliability.min())
     for absent in least_reliable if judged is None else [judged]:
         group = [number for number in range(len(scorers)) if number != absent]
-        votes = _votes(scorers[group], classes)
-        is_tie = np.sum(votes == votes.max(axis=0), axis=0) > 1
-        majority = np.array([*range(classes), -1])[votes.argmax(axis=0)]
+        votes = count_votes(scorers[group], classes)
         for best in scorers[group][reliability[group] == reliability[group].max()]:
-            stages = np.where(is_tie, best, majority).astype(np.int8)
+            stages = majority(votes, best)
             weights = votes[stages, np.arange(len(stages))] / len(group)
             consensuses.append(Consensus(stages, weights, group))
     return consensuses

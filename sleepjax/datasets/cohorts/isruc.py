@@ -7,11 +7,17 @@ import tempfile
 from pathlib import Path
 
 from sleepjax.core.errors import SleepjaxError, check_choice
+from sleepjax.core.hypnogram import Hypnogram
+from sleepjax.core.recording import Recording
+from sleepjax.core.scorers.training_labels import CONSENSUS, read_scorers
 from sleepjax.core.settings import DataSettings
-from sleepjax.datasets.cohort import Cohort, Extent, Night, paired, source_files
+from sleepjax.datasets.cohort import Cohort, Extent, Night, published_hypnogram, source_files
 from sleepjax.datasets.download import Download, download_dir
+from sleepjax.io.placement import place
+from sleepjax.io.recordings import read_recording
 
 SUBJECTS = range(1, 101)
+_SCORERS = (1, 2)
 _URL = "http://dataset.isr.uc.pt/ISRUC_Sleep/subgroupI"
 _ADVICE = (
     "ISRUC's own server is reported retired. Its page, sleeptight.isr.uc.pt, links to a manual "
@@ -41,11 +47,12 @@ def _downloads(data: DataSettings) -> list[Download]:
     base, root, downloads = (data.mirror or _URL).rstrip("/"), download_dir("isruc"), []
     for number in SUBJECTS:
         archive, folder = root / f"{number}.rar", root / str(number)
+        recording = folder / f"{number}.rec"
         downloads.append(
             Download(
                 urls=(f"{base}/{archive.name}",),
                 target=archive,
-                provides=(folder / f"{number}.rec", folder / f"{number}_{data.scorer}.txt"),
+                provides=(recording, *(_labels(recording, each) for each in _needed(data))),
                 unpack=functools.partial(_unpack, archive, folder),
                 advice=_ADVICE,
             )
@@ -56,14 +63,44 @@ def _downloads(data: DataSettings) -> list[Download]:
     return downloads
 
 
+def _labels(recording: Path, scorer: int) -> Path:
+    return recording.with_name(f"{recording.stem}_{scorer}.txt")
+
+
+def _needed(data: DataSettings) -> tuple[int, ...]:
+    """Returns the scorers without whose hypnograms a night has no labels."""
+    return _SCORERS if data.scorer == CONSENSUS else (data.scorer,)
+
+
+def _read(file: Path, scorers: tuple[int, ...], data: DataSettings) -> tuple[Recording, Hypnogram]:
+    """Reads a recording and the hypnograms of these scorers."""
+    recording = read_recording(file)
+
+    def read_scorer(scorer: int) -> Hypnogram:
+        return place(published_hypnogram(file, _labels(file, scorer), "rem5"), recording).hypnogram
+
+    readers = {scorer: functools.partial(read_scorer, scorer) for scorer in scorers}
+    return recording, read_scorers(str(file), readers, data.scorer, data.classes)
+
+
+def _night(file: Path, data: DataSettings) -> Night:
+    """Returns the night in a recording file, with both scorers unless an unused one is absent."""
+    if data.source:
+        scorers = tuple(n for n in _SCORERS if n in _needed(data) or _labels(file, n).exists())
+        in_cache_key = scorers
+    else:
+        # The cache key must be the same before and after the archive is unpacked.
+        scorers, in_cache_key = _SCORERS, _needed(data)
+    files = (file, *(_labels(file, scorer) for scorer in in_cache_key))
+    read = functools.partial(_read, file, scorers, data)
+    return Night(file.stem, file.stem, files, read, scorers=scorers)
+
+
 def _find(data: DataSettings) -> list[Night]:
-    check_choice("data.scorer", str(data.scorer), ("1", "2"))
+    check_choice("data.scorer", str(data.scorer), ("0", "1", "2"))
     files = source_files(data.source) if data.source else [d.provides[0] for d in _downloads(data)]
     recordings = [f for f in files if f.suffix.lower() in (".rec", ".edf") and f.stem.isdecimal()]
-    return [
-        paired(f.stem, f.stem, f, f.with_name(f"{f.stem}_{data.scorer}.txt"), "rem5")
-        for f in sorted(recordings, key=lambda file: int(file.stem))
-    ]
+    return [_night(file, data) for file in sorted(recordings, key=lambda file: int(file.stem))]
 
 
 ISRUC = Cohort(

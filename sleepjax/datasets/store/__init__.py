@@ -9,5 +9,6 @@
 Terms:
     shard: One ArrayRecord file, with the epochs of several nights.
     index: The labels, onsets and quality flags of all epochs (`index.npz`).
+        `scorings.py` adds each scorer's stages and the soft labels, where nights have them.
     entry: The metadata of one night, such as its name and checksums (in `recordings.json`).
 """

@@ -18,6 +18,7 @@ from sleepjax.core.errors import quiet_absl
 from sleepjax.core.files import read_arrays, write_arrays, write_json
 from sleepjax.datasets.selection import STORE_VERSION, Selection
 from sleepjax.datasets.store.epoching import cut_nights
+from sleepjax.datasets.store.scorings import SCORER_FIELDS
 
 INDEX_FIELDS = {"flags": np.uint8, "onset_s": np.float64, "stage": np.int8, "breathing": np.int8}
 # A reader keeps every shard open. A run has several datasets, and macOS allows 256 open files.
@@ -87,9 +88,10 @@ class EpochBuilder(dataset_builder.ShardBasedBuilder, skip_registration=True):  
         targets = [self._drafts / f"{i}.npz" for i in range(len(nights))]
         skipped = cut_nights(nights, targets, plan, self._selection.data.skip_unreadable)
         drafts = [t for night, t in zip(nights, targets, strict=True) if night.name not in skipped]
-        parts = [read_arrays(draft, "entry", *INDEX_FIELDS) for draft in drafts]
+        fields = (*INDEX_FIELDS, *SCORER_FIELDS)
+        parts = [read_arrays(draft, "entry", *fields) for draft in drafts]
         recordings = [json.loads(str(part["entry"])) for part in parts]
-        index = {name: np.concatenate([part[name] for part in parts]) for name in INDEX_FIELDS}
+        index = {name: np.concatenate([part[name] for part in parts]) for name in fields}
         write_arrays(self.data_path / "index.npz", index)
         contents = {"recordings": recordings, "skipped": skipped}
         write_json(self.data_path / "recordings.json", contents)

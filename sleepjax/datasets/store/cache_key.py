@@ -14,6 +14,7 @@ from typing import Any
 from sleepjax.core import progress
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.files import read_json, write_json
+from sleepjax.core.scorers.training_labels import CONSENSUS
 from sleepjax.core.settings import DataSettings
 from sleepjax.core.sources import code_digest
 from sleepjax.datasets.cohort import Night
@@ -26,12 +27,14 @@ _BUILDING_CODE = (
     "core/labels.py",
     "core/origin.py",
     "core/recording.py",
+    "core/scorers/*.py",
     "datasets/cohort.py",
     "datasets/cohorts/*.py",
     "datasets/finding/*.py",
     "datasets/simulator/*.py",
     "datasets/store/builder.py",
     "datasets/store/epoching.py",
+    "datasets/store/scorings.py",
     "io/**/*.py",
     "signal/**/*.py",
 )
@@ -65,6 +68,8 @@ def cache_key(
     ]
     options = [data.stage_column, data.stage_codes, data.epoch_seconds]
     options += [data.scorer, data.skip_unreadable, data.keep_unscored]
+    if data.scorer == CONSENSUS:
+        options.append(data.classes)  # The scorers vote after their stages are merged.
     return digest([code, dataclasses.asdict(plan), plan.preprocessing.top_hz, options, files])
 
 

@@ -32,6 +32,7 @@ from sleepjax.core.settings import Preprocessing
 from sleepjax.core.subprocesses import end_with_parent
 from sleepjax.datasets.cohort import Night
 from sleepjax.datasets.simulator import is_simulated
+from sleepjax.datasets.store.scorings import scorer_entry, scorer_index
 from sleepjax.io.night import with_markers_of
 from sleepjax.signal.channels import Pick, Tie, find_channels
 from sleepjax.signal.digest import checksum_of, digests_of, summarise
@@ -141,7 +142,8 @@ def index_of(
 
     Returns:
         The range, and a dictionary of arrays for that range: "flags" (signal quality), "onset_s"
-        (start times), "stage" (sleep stages) and "breathing" (apnea labels).
+        (start times), "stage" (sleep stages) and "breathing" (apnea labels). It also has the
+        flat arrays "scorings" and "shares", which `scorings.py` describes.
     """
     count, absent = len(epochs.flags), (epochs.flags & (Flag.MISSING | Flag.MARKED_BAD)) > 0
     stages = np.where(absent, UNSCORED, hypnogram.first(count)).astype(np.int8)
@@ -152,6 +154,7 @@ def index_of(
         "onset_s": epochs.onsets_s[span].astype(np.float64),
         "stage": stages[span],
         "breathing": breathing[span],
+        **scorer_index(hypnogram, span, absent),
     }
 
 
@@ -179,6 +182,7 @@ def entry_of(
         "checksum": checksum,
         "digests": digests_of(stored),
         "signal_checksum": checksum_of(stored),
+        **scorer_entry(hypnogram),
     }
 
 
