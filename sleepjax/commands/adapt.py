@@ -7,6 +7,7 @@ from etils import epath
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.files import PathLike, as_path, json_text
+from sleepjax.core.output.figures import write_figures
 from sleepjax.core.output.folder import Outputs, files_below
 from sleepjax.experiment.assessment.adaptation import adapt
 from sleepjax.inference.ensemble import Ensemble
@@ -64,9 +65,11 @@ def adapt_model(
         attempt = 2 if (root / _SUMMARY).exists() else 1
     runs = "training" if attempt == 1 else f"training_{attempt}"
     summary, files = adapt(folder, ensembles, fields or {}, imports, root / runs)
-    files |= {_PAGE: adaptation_report(summary), _SUMMARY: json_text(summary)}
+    report = adaptation_report(summary)
+    files |= {_PAGE: report.html, _SUMMARY: json_text(summary)}
     sources = {"folder": as_path(folder), "models": summary["models"], "attempt": attempt}
     outputs.write(files, sources, written=files_below(root, runs))
+    write_figures(out, "adapt", report.figures)
     return summary
 
 

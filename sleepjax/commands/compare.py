@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from sleepjax.core.files import PathLike
+from sleepjax.core.output.figures import write_figures
 from sleepjax.core.output.folder import Outputs
 from sleepjax.experiment.comparison import compare
 from sleepjax.report.table import file_names, table_files
@@ -22,7 +23,8 @@ def compare_runs(
 
     Args:
         paths: The workdirs of runs, or folders that `evaluate_model` wrote.
-        out: The folder for `comparison.html`, `comparison.csv` and `comparison.tex`.
+        out: The folder for `comparison.html`, `comparison.csv` and `comparison.tex`. Its subfolder
+            `figures` gets each plot as PDF.
         baseline: The workdir, or the name of the row, that the other rows are tested against. The
             default is the first row.
         overwrite: Whether to replace an earlier comparison in `out`.
@@ -40,5 +42,7 @@ def compare_runs(
     outputs = Outputs(out, "compare", overwrite)
     outputs.check_free(file_names(_STEM))
     table = compare(paths, baseline)
-    outputs.write(table_files(_STEM, "run", table), {"runs": list(paths)})
+    texts, figures = table_files(_STEM, "run", table)
+    outputs.write(texts, {"runs": list(paths)})
+    write_figures(out, "compare", figures)
     return {"baseline": table["baseline"], "table": table["rows"], "notes": table["notes"]}

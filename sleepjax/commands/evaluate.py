@@ -5,6 +5,7 @@ from typing import Any
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.files import PathLike, as_path, json_text, npz_bytes
+from sleepjax.core.output.figures import write_figures
 from sleepjax.core.output.folder import Outputs
 from sleepjax.experiment.assessment.saved_models import evaluate
 from sleepjax.inference.scoring import Models, load_ensembles
@@ -28,7 +29,7 @@ def evaluate_model(
             the pretrained default.
         fields: The `data.*` config fields that select the cohort. Set `data.classes` to merge the
             stages into fewer classes.
-        out: The folder for `results.json`, `report.html` and `predictions.npz`.
+        out: The folder for `results.json`, `report.html`, `predictions.npz` and `figures/`.
         live: Whether to predict each epoch without any later sample, as `Stager.stream` does.
         overwrite: Whether to replace earlier results in `out`.
 
@@ -49,10 +50,12 @@ def evaluate_model(
     outputs.check_free(("results.json", "report.html", "predictions.npz"))
     results = evaluate(load_ensembles(model), fields, live)
     summary = results.to_json()
+    report = run_report(summary)
     files: dict[str, str | bytes] = {
         "predictions.npz": npz_bytes(results.predictions),
         "results.json": json_text(summary),
-        "report.html": run_report(summary),
+        "report.html": report.html,
     }
     outputs.write(files, {"models": results.models, "data": summary["data"]})
+    write_figures(out, "evaluate", report.figures)
     return summary

@@ -9,6 +9,7 @@ import numpy as np
 from sleepjax.core import migration
 from sleepjax.core.errors import listing, plural
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
+from sleepjax.core.output.figures import write_figures
 from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo, removed_by_limit
 from sleepjax.datasets.finding.visits import describe_visits
 from sleepjax.datasets.folds import leak_of
@@ -124,7 +125,7 @@ def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Resul
         workdir: The folder of the run. At least one fold must be finished.
         dataset: The dataset of the run.
         count: The total number of folds, finished or not.
-        write: Whether to write `results.json` and `report.html` into the workdir.
+        write: Whether to write `results.json`, `report.html` and `figures/` into the workdir.
     """
     with locked(workdir.folder / ".lock"):
         contents = _read_finished_folds(workdir, dataset, count).to_json()
@@ -132,7 +133,9 @@ def gather(workdir: Workdir, dataset: Dataset, count: int, write: bool) -> Resul
             from sleepjax.report.run import run_report  # Matplotlib is slow to import.
 
             write_json(workdir.folder / "results.json", contents)
-            write_text(workdir.folder / "report.html", run_report(contents))
+            report = run_report(contents)
+            write_text(workdir.folder / "report.html", report.html)
+            write_figures(workdir.folder, "run", report.figures)
     return contents
 
 

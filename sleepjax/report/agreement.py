@@ -9,8 +9,8 @@ from matplotlib.axes import Axes
 
 from sleepjax.evaluation.agreement import SCORES
 from sleepjax.evaluation.statistics import AASM
-from sleepjax.report.charts import confusion_chart
-from sleepjax.report.figures import BLUE, RED, figure, png
+from sleepjax.report.charts import Chart, confusion_chart
+from sleepjax.report.figures import BLUE, RED, figure
 from sleepjax.report.page import render
 from sleepjax.report.table import csv_of_rows
 
@@ -41,7 +41,7 @@ def agreement_csv(summary: dict[str, Any]) -> str:
 
 
 def agreement_section(agreement: dict[str, Any], classes: Sequence[str]) -> dict[str, Any]:
-    """Returns the values and images that the template `agreement_section.html` shows.
+    """Returns the values and charts that the template `agreement_section.html` shows.
 
     Args:
         agreement: The output of `evaluation.agreement.agreement_of`.
@@ -74,8 +74,8 @@ def _latency_tests(nights: dict[str, Any]) -> dict[str, Any]:
     return firsts
 
 
-def _bland_altman_plots(agreement: dict[str, Any], labels: dict[str, str]) -> bytes:
-    """Returns a PNG image with a Bland-Altman plot for each sleep statistic in `labels`."""
+def _bland_altman_plots(agreement: dict[str, Any], labels: dict[str, str]) -> Chart:
+    """Returns a chart with a Bland-Altman plot for each sleep statistic in `labels`."""
     rows, nights = math.ceil(len(labels) / _COLUMNS), agreement["nights"].values()
     with figure(11, 0.4 + 2.1 * rows, layout=None) as drawn:
         margins = {"left": 0.07, "right": 0.99, "top": 1 - 0.15 / rows, "bottom": 0.26 / rows}
@@ -91,7 +91,7 @@ def _bland_altman_plots(agreement: dict[str, Any], labels: dict[str, str]) -> by
             legend += " Dashed: the limits of agreement. Shaded: 95 % confidence intervals."
         drawn.supxlabel(legend, size=9)
         drawn.supylabel("Test minus reference", size=9)
-        return png(drawn)
+        return Chart(drawn)
 
 
 def _draw_bland_altman(

@@ -1,19 +1,22 @@
-"""Draws the charts in the reports of runs, sweeps and comparisons, as PNG images."""
+"""Draws the charts in the reports of runs, sweeps and comparisons."""
 
 import textwrap
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
 from sleepjax.core.heads import HEADS
-from sleepjax.report.figures import COLOURS, ORANGE, figure, png
+from sleepjax.report.figures import BLUE, COLOURS, ORANGE, figure, pdf, png
 
 History = list[dict[str, Any]]  # The metrics of each pass over the training data.
 Curve = list[float | None]  # One score after each pass, or None where it is undefined.
 _SMALL = (3.7, 3.3)  # Width and height in inches. Three such charts fit in a row of a page.
 _MOST_LINES = 12
+_TERM = "term: "
 _GREY: dict[str, Any] = {
     "color": "0.8",
     "marker": ".",
@@ -23,8 +26,30 @@ _GREY: dict[str, Any] = {
 }
 
 
-def confusion_chart(confusion: list[list[float]], classes: list[str]) -> bytes:
-    """Returns a PNG image of a confusion matrix, with each cell shaded by its share of the row.
+class Chart:
+    """A figure that is drawn once, and saved both for a page and for a paper.
+
+    Attributes:
+        figure: The Matplotlib figure.
+        png: The image for the page.
+    """
+
+    def __init__(self, drawn: Figure) -> None:
+        self.figure, self.png = drawn, png(drawn)
+
+
+def pdfs(charts: Mapping[str, Chart | None], *results: Mapping[str, Any]) -> dict[str, bytes]:
+    """Returns each chart as PDF, under the same key. A chart that is None is left out.
+
+    The files carry a warning if any of the `results` that they show is `simulated` or `leaky`.
+    """
+    warnings = {"simulated": "SIMULATED data", "leaky": "LEAK between training and test"}
+    warning = "; ".join(text for key, text in warnings.items() if any(r[key] for r in results))
+    return {name: pdf(chart.figure, warning) for name, chart in charts.items() if chart}
+
+
+def confusion_chart(confusion: list[list[float]], classes: list[str]) -> Chart:
+    """Returns a chart of a confusion matrix, with each cell shaded by its share of the row.
 
     Counts are rounded, since they may be means over several references.
     """
@@ -32,18 +57,21 @@ def confusion_chart(confusion: list[list[float]], classes: list[str]) -> bytes:
     shares = counts / np.maximum(counts.sum(1, keepdims=True), 1)
     with figure(*_SMALL) as drawn:
         axes = drawn.subplots()
-        axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto")
+        edges = np.arange(len(classes) + 1) - 0.5
+        # Unlike an image, a mesh stays sharp in a PDF.
+        axes.pcolormesh(edges, edges, shares, cmap="Blues", vmin=0, vmax=1)
+        axes.invert_yaxis()
         for (row, column), count in np.ndenumerate(counts):
             colour = "white" if shares[row, column] > 0.55 else "black"
             axes.text(column, row, f"{count:,.0f}", ha="center", va="center", color=colour, size=8)
         axes.set_xticks(range(len(classes)), classes, size=8)
         axes.set_yticks(range(len(classes)), classes, size=8)
         axes.set(xlabel="Predicted", ylabel="Reference", title="Epochs, shaded by row")
-        return png(drawn)
+        return Chart(drawn)
 
 
-def reliability_chart(reliability: dict[str, Any]) -> bytes:
-    """Returns a PNG image of accuracy against confidence, from `calibration.reliability`."""
+def reliability_chart(reliability: dict[str, Any]) -> Chart:
+    """Returns a chart of accuracy against confidence, from `calibration.reliability`."""
     confidence, accuracy, epochs = (
         np.array(reliability[k], float) for k in ("confidence", "accuracy", "epochs")
     )
@@ -56,11 +84,11 @@ def reliability_chart(reliability: dict[str, Any]) -> bytes:
         axes.set(xlabel="Confidence", ylabel="Accuracy", xlim=(0, 1), ylim=(0, 1.02))
         axes.set_title(f"Calibration error {reliability['error']:.3f}")
         axes.legend(loc="upper left")
-        return png(drawn)
+        return Chart(drawn)
 
 
-def subjects_chart(kappas: list[float | None], pooled: float | None) -> bytes:
-    """Returns a PNG image of each subject's κ in ascending order, with a line at the pooled κ."""
+def subjects_chart(kappas: list[float | None], pooled: float | None) -> Chart:
+    """Returns a chart of each subject's κ in ascending order, with a line at the pooled κ."""
     defined = sorted(kappa for kappa in kappas if kappa is not None)
     with figure(*_SMALL) as drawn:
         axes = drawn.subplots()
@@ -70,39 +98,47 @@ def subjects_chart(kappas: list[float | None], pooled: float | None) -> bytes:
         axes.set_ylim(min([0, *defined]) - 0.02, 1.02)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True))
         axes.legend(loc="lower right")
-        return png(drawn)
+        return Chart(drawn)
 
 
-def learning_charts(phase: str, histories: list[History]) -> dict[str, bytes]:
-    """Returns PNG images of one phase's loss, validation accuracy and learned task weights by pass.
+def learning_charts(phase: str, histories: list[History]) -> dict[str, Chart]:
+    """Returns charts of one phase's loss, its terms, accuracy and task weights after each pass.
 
-    The images are keyed by their description. An image is left out if no pass has its values.
+    The charts are keyed by their description. A chart is left out if no pass has its values.
 
     Args:
         phase: The name for the title: "train", or the name of a pretraining phase.
         histories: For each cross-validation fold, the metrics of each pass over the training data.
     """
-    recorded = {key for history in histories for entry in history for key in entry}
+    histories = [[entry | _terms_of(entry) for entry in history] for history in histories]
+    recorded = dict.fromkeys(key for history in histories for entry in history for key in entry)
+    terms = {key: key.removeprefix(_TERM) for key in recorded if key.startswith(_TERM)}
     weights = {f"task_weight_{head}": head.capitalize() for head in HEADS}
     losses = {"loss": "Training", "val_loss": "Validation"}
-    if not recorded.isdisjoint(weights):  # The gap between the two is then no sign of overfitting.
+    if weights.keys() & recorded:  # The gap between the two is then no sign of overfitting.
         losses = {"loss": "Training, learned task weights", "val_loss": "Validation, fixed weights"}
-    images = {}
+    found = {}
     for quantity, labels in (
         ("Loss", losses),
+        ("Loss terms", terms),
         ("Accuracy", {"val_accuracy": "Validation"}),
         ("Learned task weight, 1/σ²", weights),
     ):
         if shown := {key: label for key, label in labels.items() if key in recorded}:
-            image = _history_chart(f"Phase: {phase}", quantity, shown, histories)
-            images[f"{quantity} by pass: {phase}"] = image
-    return images
+            chart = _history_chart(f"Phase: {phase}", quantity, shown, histories)
+            found[f"{quantity} by pass: {phase}"] = chart
+    return found
+
+
+def _terms_of(entry: dict[str, Any]) -> dict[str, Any]:
+    """Returns the named terms of one pass's loss, under keys that no other metric has."""
+    return {_TERM + name: value for name, value in entry.get("terms", {}).items()}
 
 
 def _history_chart(
     title: str, quantity: str, labels: dict[str, str], histories: list[History]
-) -> bytes:
-    """Returns a PNG image with a line for each fold and each key of the history in `labels`."""
+) -> Chart:
+    """Returns a chart with a line for each fold and each key of the history in `labels`."""
     with figure(*_SMALL) as drawn:
         axes, legend = drawn.subplots(), {}
         for number, (key, label) in enumerate(labels.items()):
@@ -110,12 +146,12 @@ def _history_chart(
             style = _line_style(1 if key.startswith("val_") else number)
             for history in histories:
                 if points := [(entry["pass"], entry[key]) for entry in history if key in entry]:
-                    (legend[label],) = axes.plot(*np.transpose(points), **style)
+                    (legend[label],) = axes.plot(*np.array(points, float).T, **style)
         axes.set(xlabel="Pass", ylabel=quantity, title=title)
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         axes.ticklabel_format(axis="y", useOffset=False)
-        axes.legend(legend.values(), legend)
-        return png(drawn)
+        axes.legend(legend.values(), [textwrap.fill(label, 35) for label in legend])
+        return Chart(drawn)
 
 
 def _line_style(number: int) -> dict[str, Any]:
@@ -124,40 +160,92 @@ def _line_style(number: int) -> dict[str, Any]:
     return {"color": f"C{number}", "marker": marker, "markersize": 3, "linewidth": 1}
 
 
-def regression_chart(name: str, pairs: list[list[float]]) -> bytes:
-    """Returns a PNG scatter plot of the (true, predicted) pairs of the regression target `name`."""
+def regression_chart(name: str, pairs: list[list[float]]) -> Chart:
+    """Returns a scatter plot of the (true, predicted) pairs of the regression target `name`."""
     true, predicted = np.transpose(pairs)
     with figure(*_SMALL) as drawn:
         axes = drawn.subplots()
         axes.axline((true[0], true[0]), slope=1, color="0.4", linestyle=":")
         axes.plot(true, predicted, "o", markersize=3, alpha=0.6)
         axes.set(xlabel="True", ylabel="Predicted", title=f"{name.capitalize()} of test signals")
-        return png(drawn)
+        return Chart(drawn)
 
 
-def labels_chart(curves: dict[str, list[tuple[float, float, float]]]) -> bytes | None:
-    """Returns a PNG image of test κ against the share of training subjects that have labels.
+def scores_chart(rows: Mapping[str, dict[str, Any]], titles: Mapping[str, str]) -> Chart:
+    """Returns a chart with a panel for each score, and a line in it for each row of a table.
 
-    Each curve is a list of points (label fraction, κ, SD over seeds). It returns None if no curve
-    has more than one point.
+    Args:
+        rows: The rows by name. For a score such as "kappa", a row has that key and `kappa_sd`,
+            and may have `kappa_interval`.
+        titles: The title of each score to draw.
     """
-    if not any(len(points) > 1 for points in curves.values()):
-        return None
-    with figure(8, 3.5) as drawn:
-        axes, lines = drawn.subplots(), []
-        for points in curves.values():
-            fractions, kappas, deviations = np.transpose(sorted(points))
-            lines.append(axes.errorbar(100 * fractions, kappas, deviations, fmt="o-", capsize=3)[0])
-        axes.set(xlabel="Training subjects with labels (%)", ylabel="κ", xlim=(0, None))
-        axes.set_title("Test, with the SD over seeds")
-        drawn.legend(lines, [name[:50] for name in curves], loc="outside right upper")
-        return png(drawn)
+    labels = [textwrap.fill(name, 40) for name in rows]
+    lines = max(label.count("\n") + 1 for label in labels)
+    width = 0.6 + 0.07 * min(max(map(len, rows)), 40) + 1.7 * len(titles)
+    with figure(width, 1.1 + (0.15 + 0.15 * lines) * len(rows)) as drawn:
+        panels, legend = drawn.subplots(1, len(titles), sharey=True, squeeze=False)[0], {}
+        for axes, (score, title) in zip(panels, titles.items(), strict=True):
+            for place, row in enumerate(rows.values()):
+                if (mean := row.get(score)) is None:
+                    continue
+                if ends := row.get(f"{score}_interval"):
+                    band = axes.hlines(place, *ends, color="0.82", linewidth=7)
+                    legend["95 % interval over subjects"] = band
+                sd = row[f"{score}_sd"]
+                dot = axes.errorbar(mean, place, xerr=sd, fmt="o", color=BLUE, ms=4, capsize=3)
+                if sd is not None:
+                    legend["Mean ± SD over seeds"] = dot
+            axes.set_xlabel(textwrap.fill(title, 22))
+            axes.margins(x=0.15)
+            axes.xaxis.set_major_locator(MaxNLocator(3))
+            axes.ticklabel_format(axis="x", useOffset=False)
+            axes.grid(axis="y", color="0.93")
+            axes.set_axisbelow(True)
+        panels[0].set_yticks(range(len(rows)), labels)
+        panels[0].set_ylim(len(rows) - 0.5, -0.5)
+        if legend:
+            drawn.legend(legend.values(), legend, loc="outside upper right", ncols=2)
+        return Chart(drawn)
+
+
+def field_chart(label: str, curves: dict[str, list[tuple[float, float, float]]]) -> Chart:
+    """Returns a chart of test κ against a numerical config field that a sweep varies.
+
+    Args:
+        label: The label of the horizontal axis.
+        curves: The points (value, κ, SD over seeds) of each line, by the name of the line. A line
+            whose name is "" needs no legend.
+    """
+    values = sorted({point[0] for points in curves.values() for point in points})
+    names = [textwrap.fill(name or "As configured", 55) for name in curves] if any(curves) else []
+    legend_lines = sum(name.count("\n") + 1 for name in names)
+    with figure(4.5, 3.2 + 0.17 * legend_lines) as drawn:
+        axes, lines, has_sd = drawn.subplots(), [], False
+        for number, points in enumerate(curves.values()):
+            x, kappas, deviations = np.transpose(sorted(points))
+            bars = {"yerr": deviations, "capsize": 3} if deviations.any() else {}
+            lines.append(axes.errorbar(x, kappas, **bars, **_line_style(number))[0])
+            has_sd |= bool(bars)
+        positive = [value for value in values if value > 0]
+        if values[0] >= 0 and positive[-1] > 20 * positive[0]:
+            if values[0]:
+                axes.set_xscale("log")
+            else:
+                axes.set_xscale("symlog", linthresh=positive[0])
+        if len(values) <= 8 or axes.get_xscale() != "linear":
+            axes.set_xticks(values, [f"{value:g}" for value in values])
+            axes.minorticks_off()
+        axes.ticklabel_format(axis="y", useOffset=False)
+        axes.set(xlabel=label, ylabel="Test κ, mean ± SD over seeds" if has_sd else "Test κ")
+        if names:
+            drawn.legend(lines, names, loc="outside lower center")
+        return Chart(drawn)
 
 
 def validation_chart(
     kappas: dict[str, Curve], accuracies: dict[str, Curve], common_passes: dict[str, int]
-) -> bytes | None:
-    """Returns a PNG image of the validation κ and accuracy after each pass over the training data.
+) -> Chart | None:
+    """Returns a chart of the validation κ and accuracy after each pass over the training data.
 
     Each training run is one line. If there are too many to tell apart, those with the lowest
     accuracy are grey. The result is None if no run had validation subjects.
@@ -195,4 +283,4 @@ def validation_chart(
             keys.append(Line2D([], [], **_GREY))
             labels.append(f"{others} more, with a lower peak accuracy")
         drawn.legend(keys, labels, loc="outside lower center", ncols=2)
-        return png(drawn)
+        return Chart(drawn)

@@ -1,13 +1,20 @@
 """Renders the HTML templates. Each page is a single file that opens without a network."""
 
 import base64
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 
 from sleepjax import __version__
 from sleepjax.evaluation.bootstrap import FEWEST_SUBJECTS
 from sleepjax.report import numbers
+
+
+class Report(NamedTuple):
+    """A page, and each of its plots as PDF, by a description that names the PDF file."""
+
+    html: str
+    figures: dict[str, bytes]
 
 
 def _data_url(png: bytes) -> str:

@@ -1,43 +1,57 @@
-"""Renders the HTML reports of a training run, an evaluation and an adaptation."""
+"""Renders the pages and the figures of a training run, an evaluation and an adaptation."""
 
 from typing import Any
 
 from sleepjax.report import charts
 from sleepjax.report.agreement import agreement_section
-from sleepjax.report.page import render
+from sleepjax.report.page import Report, render
 from sleepjax.report.paper import paper_section
 
 
-def run_report(results: dict[str, Any]) -> str:
-    """Returns the HTML report of a run or an evaluation, given the contents of `results.json`."""
-    classes, subjects = results["classes"], results["subjects"]
-    pictures = {}
-    for head, pooled in results["pooled"].items():
-        kappas = [scores[head]["kappa"] for scores in subjects.values() if head in scores]
-        pictures[head] = {
-            "Confusion matrix": charts.confusion_chart(pooled["confusion"], classes[head]),
-            "Reliability diagram": charts.reliability_chart(pooled["reliability"]),
-            "Kappa by subject": charts.subjects_chart(kappas, pooled["kappa"]),
-        }
-    histories: dict[str, list[Any]] = {}
-    for phase in (phase for fold in results["folds"] for phase in fold["phases"]):
-        histories.setdefault(phase["name"], []).append(phase["history"])
-    curves: dict[str, bytes] = {}
-    for name, by_fold in histories.items():
-        curves |= charts.learning_charts(name, by_fold)
-    for phase in (phase for fold in results["folds"][:1] for phase in fold["phases"]):
-        for name, pairs in phase.get("examples", {}).items():
-            curves[f"Predicted against true {name}"] = charts.regression_chart(name, pairs)
+def run_report(results: dict[str, Any]) -> Report:
+    """Returns the report of a run or an evaluation, given the contents of `results.json`."""
+    pictures = {head: _test_charts(results, head) for head in results["pooled"]}
+    curves = _training_charts(results["folds"])
+    figures: dict[str, charts.Chart | None] = {
+        f"{head} {name}": chart for head in pictures for name, chart in pictures[head].items()
+    }
     section = None
     if "agreement" in results:
-        section = agreement_section(results["agreement"], classes["stage"])
+        section = agreement_section(results["agreement"], results["classes"]["stage"])
+        figures["Bland-Altman"] = section["plots"]
     shown: dict[str, Any] = {"pictures": pictures, "curves": curves, "section": section}
     shown["comparison"] = paper_section(results) if results["paper"] else None
-    return render("run.html", title=results["name"], **shown, **results)
+    page = render("run.html", title=results["name"], **shown, **results)
+    return Report(page, charts.pdfs(figures | curves, results))
 
 
-def adaptation_report(summary: dict[str, Any]) -> str:
-    """Returns the HTML report that compares a model before and after `sleepjax adapt` changed it.
+def _test_charts(results: dict[str, Any], head: str) -> dict[str, charts.Chart]:
+    """Returns the charts of one head's test scores, by their description."""
+    pooled = results["pooled"][head]
+    kappas = [scores[head]["kappa"] for scores in results["subjects"].values() if head in scores]
+    return {
+        "Confusion matrix": charts.confusion_chart(pooled["confusion"], results["classes"][head]),
+        "Reliability diagram": charts.reliability_chart(pooled["reliability"]),
+        "Kappa by subject": charts.subjects_chart(kappas, pooled["kappa"]),
+    }
+
+
+def _training_charts(folds: list[dict[str, Any]]) -> dict[str, charts.Chart]:
+    """Returns the charts of every phase of training, by their description."""
+    histories: dict[str, list[Any]] = {}
+    for phase in (phase for fold in folds for phase in fold["phases"]):
+        histories.setdefault(phase["name"], []).append(phase["history"])
+    curves: dict[str, charts.Chart] = {}
+    for name, by_fold in histories.items():
+        curves |= charts.learning_charts(name, by_fold)
+    for phase in (phase for fold in folds[:1] for phase in fold["phases"]):
+        for name, pairs in phase.get("examples", {}).items():
+            curves[f"Predicted against true {name}"] = charts.regression_chart(name, pairs)
+    return curves
+
+
+def adaptation_report(summary: dict[str, Any]) -> Report:
+    """Returns the report that compares a model before and after `sleepjax adapt` changed it.
 
     `summary` is the contents of `adapt.json`, which that command writes when it adapts a trained
     model to new recordings.
@@ -45,4 +59,6 @@ def adaptation_report(summary: dict[str, Any]) -> str:
     images = {
         when: charts.reliability_chart(summary[when]["reliability"]) for when in ("before", "after")
     }
-    return render("adapt.html", title="Adaptation", charts=images, **summary)
+    page = render("adapt.html", title="Adaptation", charts=images, **summary)
+    figures = {f"Reliability {when}": chart for when, chart in images.items()}
+    return Report(page, charts.pdfs(figures, summary))

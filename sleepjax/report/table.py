@@ -1,4 +1,4 @@
-"""Formats the table of a sweep or a comparison as HTML, CSV and LaTeX."""
+"""Formats the table of a sweep or a comparison as HTML, CSV and LaTeX, and draws its figures."""
 
 from typing import Any
 
@@ -9,6 +9,8 @@ from sleepjax.report import charts
 from sleepjax.report.numbers import count, estimate, number, p_value, spread
 from sleepjax.report.page import render
 
+_TITLES = {"accuracy": "Accuracy", "macro_f1": "Macro F1", "kappa": "Cohen's κ"}
+_LABEL_FRACTION = "train.label_fraction"
 _LATEX_ESCAPES = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -24,8 +26,10 @@ def file_names(stem: str) -> list[str]:
     return [f"{stem}.{suffix}" for suffix in ("html", "csv", "tex")]
 
 
-def table_files(stem: str, key: str, table: dict[str, Any]) -> dict[str, str]:
-    """Formats a table of results as HTML, CSV and LaTeX, and returns the texts by file name.
+def table_files(
+    stem: str, key: str, table: dict[str, Any]
+) -> tuple[dict[str, str], dict[str, bytes]]:
+    """Formats a table of results as HTML, CSV and LaTeX, and draws its figures.
 
     Args:
         stem: The name of the files, without a suffix.
@@ -33,20 +37,35 @@ def table_files(stem: str, key: str, table: dict[str, Any]) -> dict[str, str]:
             "point" in a hyperparameter sweep, where a point is one configuration.
         table: The rows of metrics, the validation curves and the notes, from
             `experiment.table.table_of`.
+
+    Returns:
+        The texts by file name, and each plot of the page as PDF, by its description.
     """
     rows = table["rows"]
+    heads = {head: _classes(rows, head) for head in dict.fromkeys(row["head"] for row in rows)}
+    by_head = {
+        head: charts.scores_chart({row[key]: row for row in rows if row["head"] == head}, _TITLES)
+        for head in filter(None, heads)
+    }
+    by_field = _field_charts(table, key)
+    validation = charts.validation_chart(
+        table["curves"], table["accuracy_curves"], table["common_passes"]
+    )
     page = render(
         "table.html",
         **{"data": "", "details": [], **table},
         title=stem.capitalize(),
         key=key,
-        heads={head: _classes(rows, head) for head in dict.fromkeys(row["head"] for row in rows)},
-        validation=charts.validation_chart(
-            table["curves"], table["accuracy_curves"], table["common_passes"]
-        ),
-        by_labels=charts.labels_chart(_label_curves(table, key)),
+        headline=_TITLES,
+        heads=heads,
+        by_head=by_head,
+        by_field=by_field,
+        validation=validation,
     )
-    return dict(zip(file_names(stem), (page, _csv(rows), _latex(table, key)), strict=True))
+    figures = {f"{head} scores": chart for head, chart in by_head.items()}
+    named = {**figures, **by_field, "validation": validation}
+    texts = dict(zip(file_names(stem), (page, _csv(rows), _latex(table, key)), strict=True))
+    return texts, charts.pdfs({f"{stem} {name}": chart for name, chart in named.items()}, *rows)
 
 
 def _classes(rows: list[dict[str, Any]], head: str) -> list[str]:
@@ -59,20 +78,30 @@ def _classes(rows: list[dict[str, Any]], head: str) -> list[str]:
     return [key.removeprefix("f1_") for key in dict.fromkeys(keys)]
 
 
-def _label_curves(table: dict[str, Any], key: str) -> dict[str, list[tuple[float, float, float]]]:
-    """Returns a sweep's curves of κ against the share of training subjects that have labels.
+def _field_charts(table: dict[str, Any], key: str) -> dict[str, charts.Chart]:
+    """Returns a chart of κ against each numerical field that a sweep varies, by its description.
 
-    Configurations that differ only in that share (`train.label_fraction`) form one curve, which is
-    named after their other settings. A curve is a list of (share, κ, SD of κ over seeds). `key` is
-    the column of the table that names each configuration.
+    Configurations that differ only in that field form one line, which is named after their other
+    settings. `key` is the column of the table that names each configuration.
     """
     first_rows = {row[key]: row for row in reversed(table["rows"])}
-    curves: dict[str, list[tuple[float, float, float]]] = {}
+    by_field: dict[str, dict[str, list[tuple[float, float, float]]]] = {}
     for each in table.get("details", ()):
-        if (row := first_rows[each["point"]])["kappa"] is not None:
-            point = each["label_fraction"], row["kappa"], row["kappa_sd"] or 0.0
-            curves.setdefault(each["other_changes"] or "As configured", []).append(point)
-    return curves
+        if (row := first_rows[each["point"]])["kappa"] is None:
+            continue
+        for field, varied in each["numbers"].items():
+            value = 100 * varied["value"] if field == _LABEL_FRACTION else varied["value"]
+            line = by_field.setdefault(field, {}).setdefault(varied["other_changes"], [])
+            line.append((value, row["kappa"], row["kappa_sd"] or 0.0))
+    found = {}
+    for field, lines in by_field.items():
+        if curves := {name: line for name, line in lines.items() if len({p[0] for p in line}) > 1}:
+            if field == _LABEL_FRACTION:
+                name, label = "the share of labels", "Training subjects with labels (%)"
+            else:
+                name = label = field
+            found[f"Kappa against {name}"] = charts.field_chart(label, curves)
+    return found
 
 
 def csv_of_rows(rows: list[dict[str, Any]]) -> str:

@@ -57,7 +57,7 @@ def test_overwrite_replaces_the_model_only_once_there_is_a_new_one(start, lab, t
     sleepjax.adapt_model(lab, start, tmp_path, UNCHANGED | {"data.classes": 3}, overwrite=True)
     assert contents_of(tmp_path / "model_0_backup") == backup
     folders = {each.name for each in tmp_path.iterdir() if each.is_dir()}
-    assert folders == {"model_0", "model_0_backup", "training_2"}
+    assert folders == {"figures", "model_0", "model_0_backup", "training_2"}
     assert len(json.loads((tmp_path / "adapt.json").read_text())["after"]["confusion"]) == 3
     np.testing.assert_array_equal(runs.weights(tmp_path), runs.weights(start))
 

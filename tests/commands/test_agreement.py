@@ -141,7 +141,7 @@ def by_night(found, key):
 @pytest.fixture
 def no_plots(monkeypatch):
     monkeypatch.setattr("sleepjax.report.agreement._bland_altman_plots", lambda *_: None)
-    monkeypatch.setattr("sleepjax.report.agreement.confusion_chart", lambda *_: b"")
+    monkeypatch.setattr("sleepjax.report.charts.png", lambda *_: b"")
 
 
 def test_two_sites_pair_with_flat_outputs_and_stay_different_people(tmp_path, no_plots):

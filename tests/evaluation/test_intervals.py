@@ -78,7 +78,7 @@ def test_it_takes_five_people_and_not_five_nights_to_get_an_interval():
 
 @pytest.mark.parametrize("subjects", ["abcde", "aabba"])
 def test_the_page_shows_limits_of_agreement_only_for_five_people(subjects, monkeypatch):
-    monkeypatch.setattr(report, "png", lambda _: b"")
+    monkeypatch.setattr("sleepjax.report.charts.png", lambda _: b"")
     sections = {"model": report.agreement_section(study(subjects), STAGES)}
     page = render(
         "agreement.html", title="", notes=[], sections=sections, classes=STAGES, references=["lab"]

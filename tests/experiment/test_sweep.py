@@ -51,6 +51,8 @@ def test_the_table_follows_from_the_runs_and_a_diverged_point_is_a_row(swept):
     assert r"learning\_rate=1e30 (diverged)" in (swept / "sweep.tex").read_text()
     page = (swept / "sweep.html").read_text()
     assert "the loss is not finite" in page and "Validation curves" in page
+    names = ("kappa_against_train_learning_rate", "stage_scores", "transition_scores", "validation")
+    assert sorted(swept.glob("figures/*")) == [swept / f"figures/sweep_{n}.pdf" for n in names]
 
 
 def test_with_enough_subjects_a_difference_has_an_interval(swept, cli, tmp_path, monkeypatch):

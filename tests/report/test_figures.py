@@ -22,7 +22,7 @@ from tests.support import runs
 @pytest.fixture
 def figures(monkeypatch):
     """The charts return their Matplotlib figures instead of pixels."""
-    monkeypatch.setattr(charts, "png", lambda drawn: drawn)
+    monkeypatch.setattr(charts, "Chart", lambda drawn: drawn)
 
 
 def points(axes):
@@ -57,6 +57,14 @@ def test_task_weights_are_logged_and_drawn_after_passes_that_lack_them(tmp_path,
     (log,) = tmp_path.glob("events.*")
     # In the protocol buffer, the tag is followed by field 2, a 32-bit float.
     assert b"task_weight_stage\x15" + struct.pack("<f", 0.25) in log.read_bytes()
+
+
+def test_each_named_term_of_a_loss_is_a_line_even_if_it_is_named_like_a_score(figures):
+    history = [{"pass": 1, "loss": 9.0}, {"pass": 2, "loss": 3.0, "terms": {"loss": 1, "_b": 2}}]
+    loss, terms = charts.learning_charts("train", [history, history]).values()
+    assert points(loss.axes[0]) == [("-", [[1, 9], [2, 3]])] * 2
+    assert points(terms.axes[0]) == [("-", [[2, 1]])] * 2 + [("-", [[2, 2]])] * 2
+    assert [text.get_text() for text in terms.axes[0].get_legend().texts] == ["loss", "_b"]
 
 
 def validated(*accuracies):

@@ -35,7 +35,7 @@ def test_reports_open_offline_on_a_phone(cli, lab, trained, tmp_path):
     pages = {
         trained / "report.html": 8,
         tmp_path / f"{HOSTILE}.report.html": 2,
-        tmp_path / "comparison.html": 1,
+        tmp_path / "comparison.html": 3,
         tmp_path / "index.html": 0,
     }
     with sync_playwright() as playwright:

@@ -171,6 +171,6 @@ def test_a_users_config_shows_the_figure_in_the_summary_the_page_and_the_json(cl
     assert "model.strides 2,2 4,4" in text_of(page) and f"list {count - 10} more" in out
 
     results["paper"]["differences"] = [{"field": "init_from", "paper": "", "here": "<b>x"}]
-    page = run_report(results)
+    page = run_report(results).html
     assert "<details open><summary>This run differs" in page and "<b>x" not in page
     assert 'init_from "" <b>x' in " ".join(printing.results(results).split())

@@ -15,6 +15,7 @@ from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core.errors import Diverged, SleepjaxError, check_choice, listing, plural
 from sleepjax.core.files import PathLike, as_path, check_bucket, locked, write_json
 from sleepjax.core.logs import logger
+from sleepjax.core.output.figures import write_figures
 from sleepjax.core.output.folder import Outputs
 from sleepjax.experiment import claiming, results
 from sleepjax.experiment.checks.before_training import check_fits_memory, check_new_run, check_run
@@ -59,7 +60,7 @@ def sweep(
         config: The config that the points share. If there are several, each is varied alike.
         vary: The values to try for each config field, by dotted name. A key such as "a+b" sets both
             fields to the same value. The dictionary may be empty.
-        workdir: The folder for the tables, and for a workdir of each point and seed.
+        workdir: The folder for the tables, `figures/`, and a workdir of each point and seed.
         seeds: The number of seeds, counted up from `config.seed`. All use the same folds.
         one_at_a_time: Whether to train the unchanged config and each single change, instead of
             every combination.
@@ -256,7 +257,8 @@ def _publish(folder: epath.Path, checked: list[LoadedPoint], baseline: str) -> d
                     results.gather(workdir, each.run.dataset, each.run.fold_count, write=True)
         table = tabulate(checked, baseline)
         runs = [workdir.folder for each in checked for workdir in each.workdirs]
-        outputs = Outputs(folder, "sweep", overwrite=True)
-        outputs.write(table_files(_STEM, "point", table), {"runs": runs})
+        texts, figures = table_files(_STEM, "point", table)
+        Outputs(folder, "sweep", overwrite=True).write(texts, {"runs": runs})
         write_json(folder / _SUMMARY, table)
+        write_figures(folder, "sweep", figures)
     return table

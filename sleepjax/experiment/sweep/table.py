@@ -1,9 +1,11 @@
 """Builds the results table of a sweep, including the points that failed or are not finished."""
 
 import collections
-from collections.abc import Sequence
+import math
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
+from sleepjax.config.fields import flatten
 from sleepjax.core.files import FORMAT
 from sleepjax.experiment import comparison
 from sleepjax.experiment.run import Run
@@ -51,6 +53,19 @@ def _entry(point: Point, workdirs: Sequence[Workdir], run: Run) -> tuple[Entry, 
     return Entry(point.name, runs, "; ".join(counted) or "done"), messages
 
 
+def _numbers(point: Point, workdir: Workdir, varied: Iterable[str]) -> dict[str, Any]:
+    """Returns the `value` of each numerical field that a sweep varies, in one configuration.
+
+    Beside each value, `other_changes` names the configuration without that field.
+    """
+    config = flatten(workdir.config)
+    return {
+        field: {"value": config[field], "other_changes": point.name_without(field)}
+        for field in varied
+        if type(config.get(field)) in (int, float) and math.isfinite(config[field])
+    }
+
+
 def tabulate(points: Sequence[LoadedPoint], baseline: str) -> dict[str, Any]:
     """Returns the contents of `sweep.json`: the scores of each configuration in a sweep, and notes.
 
@@ -60,6 +75,7 @@ def tabulate(points: Sequence[LoadedPoint], baseline: str) -> dict[str, Any]:
     """
     entries, messages = zip(*(_entry(*loaded) for loaded in points), strict=True)
     table, details = table_of(entries, baseline), []
+    varied = dict.fromkeys(key.split("+")[0] for each in points for key in each.point.values)
     points_by_note: dict[str, list[str]] = {}
     for (point, workdirs, _), entry, failed in zip(points, entries, messages, strict=True):
         for note in dict.fromkeys(note for run in entry.results for note in run["notes"]):
@@ -70,6 +86,7 @@ def tabulate(points: Sequence[LoadedPoint], baseline: str) -> dict[str, Any]:
                 "folder": point.folder,
                 "label_fraction": workdirs[0].config["train"]["label_fraction"],
                 "other_changes": point.name_without("train.label_fraction"),
+                "numbers": _numbers(point, workdirs[0], varied),
                 "training_s": entry.training_s,
                 "curve": table["curves"][point.name],
                 "failures": failed,
