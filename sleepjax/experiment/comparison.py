@@ -93,15 +93,20 @@ def _group_by_recipe(runs: list[Entry], paths: Sequence[PathLike]) -> list[dict[
 def _merge_seeds(groups: list[dict[int, Entry]]) -> tuple[list[Entry], dict[str, str]]:
     """Returns one table entry for each group of runs, and the entry's name for each run's name.
 
-    The runs seed_1 and seed_2 become the entry "seed_*".
+    The runs seed_1 and seed_2 become the entry "seed_*". Runs from `record_fold` get the name that
+    was given to it, unless another entry or run has that name too.
     """
+    methods = [next(iter(by_seed.values())).first.get("method") for by_seed in groups]
+    names_in_use = methods + [run.name for by_seed in groups for run in by_seed.values()]
     entries = []
     entry_names: dict[str, str] = {}
-    for by_seed in groups:
+    for by_seed, method in zip(groups, methods, strict=True):
         run_names = [run.name for run in by_seed.values()]
         name = _common_prefix(run_names).rstrip("0123456789") + "*"
         if len(run_names) == 1 or name == "*" or name in entry_names.values():
             name = " + ".join(run_names)
+        if method and names_in_use.count(method) == 1:
+            name = method
         entries.append(Entry(name, {seed: run.runs[-1] for seed, run in by_seed.items()}))
         entry_names |= dict.fromkeys(run_names, name)
     return entries, entry_names
@@ -116,7 +121,8 @@ def _seed_and_recipe(path: PathLike, run: Entry) -> tuple[int, _Recipe | None]:
     """Returns the random seed of a stored run, and a description of its config, data and code.
 
     If `path` contains the evaluation of a saved model instead of a training run, it has neither a
-    seed nor such a description, and the result is (0, None).
+    seed nor such a description, and the result is (0, None). A run from `record_fold` is described
+    only if its method was given a name, since nothing else shows that two are of the same method.
     """
     if not (as_path(path) / "config.json").exists():
         return 0, None
@@ -126,4 +132,6 @@ def _seed_and_recipe(path: PathLike, run: Entry) -> tuple[int, _Recipe | None]:
     recipe = {key: v for key, v in fields.items() if not any(each.fullmatch(key) for each in free)}
     record = [run.first["data"].get("fingerprint"), workdir.is_from_earlier_release()]
     record += [stored[key] for key in ("signals", "shapes", "source", "losses")]
-    return seed, _Recipe(recipe, record, workdir.parts())
+    if (method := workdir.method()) == "":
+        return seed, None
+    return seed, _Recipe(recipe, [*record, method], workdir.parts())

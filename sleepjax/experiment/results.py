@@ -25,6 +25,11 @@ from sleepjax.experiment.workdir import Workdir
 from sleepjax.inference.card import UNKNOWN_SUBJECTS
 from sleepjax.report.numbers import number
 
+_RECORDED = (
+    "These predictions were made outside sleepjax, and stored with record_fold. sleepjax could not "
+    "check which subjects the method was trained on."
+)
+
 
 class ResultsJson(dict[str, Any]):
     """A dictionary with the contents of `results.json`, which prints only its main scores.
@@ -51,7 +56,7 @@ class Results:
         dataset: The dataset that the test epochs belong to.
         predictions: The label and the predicted probabilities of each test epoch.
         classes: The class names of each head.
-        parameters: The number of parameters of the model.
+        parameters: The number of parameters of the model, or None if it is unknown.
         protocol: The settings and package versions that the report lists.
         notes: Remarks for the reader, besides those that `to_json` derives from the other fields.
         leaked_subjects: The test subjects whose signals the model was trained on.
@@ -62,6 +67,7 @@ class Results:
         environments: The software that each session of training used. Only a run has this field.
         paper: The output of `paper_of`, if the model's paper has scores for the run's cohort.
         limit_uv: The counts from `removed_by_limit`, if the run sets `signal.limit_uv`.
+        method: The name given to `record_fold`, or "". Only a run that it made has this field.
         models: The names of the evaluated models. Only an evaluation has this field.
         live: Whether the epochs were scored as in a live stream. Only an evaluation has this field.
         agreement: The output of `agreement_of`. Only an evaluation of stages has this field.
@@ -71,7 +77,7 @@ class Results:
     dataset: Dataset
     predictions: Predictions
     classes: dict[str, list[str]]
-    parameters: int
+    parameters: int | None
     protocol: dict[str, Any]
     notes: list[str]
     leaked_subjects: list[str]
@@ -82,6 +88,7 @@ class Results:
     environments: list[dict[str, Any]] | None = None
     paper: dict[str, Any] | None = None
     limit_uv: dict[str, Any] | None = None
+    method: str | None = None
     models: list[str] | None = None
     live: bool | None = None
     agreement: dict[str, Any] | None = None
@@ -110,6 +117,8 @@ class Results:
             "data": info.to_json(),
             "protocol": self.protocol,
         }
+        if self.method is not None:
+            contents["method"] = self.method
         if self.folds:
             contents["across_folds"] = _across_folds(self.folds)
         for key in ("missing_folds", "environments", "limit_uv", "models", "live", "agreement"):
@@ -152,8 +161,14 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
     if workdir.settings.signal.limit_uv:
         limit_uv = removed_by_limit(dataset, workdir.settings)
         notes.append(limit_uv.pop("note"))
+    name, method, paper = workdir.config["name"], workdir.method(), None
+    if method is None:
+        paper = paper_of(workdir.settings, dataset.info, len(folds), count)
+    else:  # The config only chose the data and the folds. Its model was not trained.
+        name = method or workdir.folder.name
     return Results(
-        name=workdir.config["name"],
+        name=name,
+        method=method,
         dataset=dataset,
         predictions=predictions.join(tables),
         classes=folds[0]["classes"],
@@ -166,7 +181,7 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         folds=folds,
         missing_folds=missing,
         environments=workdir.record()["environments"],
-        paper=paper_of(workdir.settings, dataset.info, len(folds), count),
+        paper=paper,
         limit_uv=limit_uv,
     )
 
@@ -180,7 +195,9 @@ def _notes_on_run(workdir: Workdir, folds: list[dict[str, Any]], missing: list[i
         notes.append(f"Incomplete: fold {missing[0]} is not finished.")
     elif missing:
         notes.append(f"Incomplete: folds {listing(missing)} are not finished.")
-    if any(not fold["temperatures"] for fold in folds):
+    if workdir.method() is not None:
+        notes.append(_RECORDED)
+    elif any(not fold["temperatures"] for fold in folds):
         notes.append("Probabilities are uncalibrated: there were no validation subjects.")
     for adjustment in workdir.record()["adjustments"]:
         notes.append(f"Changed during the run: {adjustment}.")

@@ -54,7 +54,7 @@ class Entry:
     def histories(self) -> list[list[dict[str, Any]]]:
         """Returns the history of the main phase for each fold and seed that was validated."""
         folds = (fold for results in self.results for fold in results["folds"])
-        histories = (fold["phases"][-1]["history"] for fold in folds)
+        histories = (fold["phases"][-1]["history"] for fold in folds if fold["phases"])
         return [history for history in histories if "val_loss" in history[0]]
 
     def curve(self, score: str) -> list[float | None]:
