@@ -29,9 +29,13 @@ from .inference.custom_training import save_model as save_model
 from .inference.saved_model import load_model as load_model
 from .io.hypnograms import read_hypnogram as read_hypnogram
 from .io.recordings import read_recording as read_recording
+from .layers.context import register_context as register_context
 from .models import register_model as register_model
 from .runtime.hosts import join_hosts as join_hosts
 from .runtime.process import tune_process as tune_process
+from .training.augment import register_augmentation as register_augmentation
 from .training.losses import register_loss as register_loss
+from .training.optimizers import register_optimizer as register_optimizer
+from .training.schedule import register_schedule as register_schedule
 
 __version__: str

@@ -136,6 +136,7 @@ def test_a_config_dict_stays_at_the_edge():
     edge = {
         "defaults.py",
         "loading.py",
+        "locking.py",
         "train.py",
         "forecast.py",
         "running.py",

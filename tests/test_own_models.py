@@ -11,8 +11,8 @@ import pytest
 
 import sleepjax
 from sleepjax import SleepjaxError, SleepjaxWarning, models
+from sleepjax.core.registry.source import source_digest
 from sleepjax.models import kaleep
-from sleepjax.models.source import source_digest
 from tests.support import releases, runs
 
 MINE = """

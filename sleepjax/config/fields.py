@@ -1,5 +1,6 @@
 """Reads, compares and overrides the fields of a config by their dotted names."""
 
+import ast
 import dataclasses
 import json
 import math
@@ -10,9 +11,11 @@ from typing import Any
 import numpy as np
 from ml_collections import ConfigDict
 
+from sleepjax.config.options import Selection, selection_of, with_option_defaults
 from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.registry import REQUIRED
 from sleepjax.core.settings import Settings
-from sleepjax.core.settings.parsing import unknown_field
+from sleepjax.core.settings.parsing import unknown_field, with_tuples
 
 Plain = dict[str, Any]  # A config as nested dictionaries of JSON types.
 ABSENT = "absent"
@@ -68,7 +71,11 @@ def to_plain(config: ConfigDict | dict[str, Any]) -> dict[str, Any]:
 
 def settings_of(config: ConfigDict) -> Settings:
     """Validates a config and returns its typed settings."""
-    return Settings.of(to_plain(config))
+    plain = to_plain(config)
+    for key in flatten(plain):
+        if selection := selection_of(plain, key):
+            _default_of_option(selection, key)
+    return Settings.of(with_option_defaults(plain))
 
 
 def flatten(fields: Mapping[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -92,18 +99,30 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tup
     return {key: (was, now) for key, (was, now) in pairs.items() if was != now}
 
 
+def override_all(config: ConfigDict, values: Mapping[str, Any]) -> None:
+    """Sets fields by their dotted names. Options are set last, once their parts are selected."""
+    for key in sorted(values, key=lambda key: "_options." in key):
+        override(config, key, values[key])
+
+
 def override(config: ConfigDict, key: str, value: Any) -> None:
     """Sets a field by its dotted name, after converting the value to the type of the field."""
-    fields = flatten(config.to_dict())
-    if match := re.fullmatch(r"(data\.cohorts\.[^.]+)\..+", key):
+    plain = config.to_dict()
+    fields, convert = flatten(plain), _convert
+    if match := re.fullmatch(r"data\.cohorts\.([^.]+)\..+", key):
         # A cohort may set any field of `data`.
-        shared = flatten({**config.data.to_dict(), "cohorts": {}}, f"{match[1]}.")
+        shared = flatten({**plain["data"], "cohorts": {}}, f"data.cohorts.{match[1]}.")
         fields = shared | fields
+        plain["data"]["cohorts"].setdefault(match[1], {})
+    if selection := selection_of(plain, key):
+        fields[key], convert = _default_of_option(selection, key), _convert_option
+    elif key not in fields:
+        fields = flatten(with_tuples(with_option_defaults(plain))) | fields
     if key not in fields:
         raise unknown_field(key, fields)
     *groups, leaf = key.split(".")
     try:
-        converted = _convert(value, fields[key])
+        converted = convert(value, fields[key])
         with config.unlocked():
             for group in groups:
                 if group not in config:
@@ -111,8 +130,44 @@ def override(config: ConfigDict, key: str, value: Any) -> None:
                 config = config[group]
             config[leaf] = converted
     except (ValueError, TypeError, KeyError) as error:
-        example = 30 if fields[key] is None else fields[key]
+        example = 30 if fields[key] in (None, REQUIRED) else fields[key]
         raise SleepjaxError(f'{key} cannot be "{value}". Give a value like {example}.') from error
+
+
+def _default_of_option(selection: Selection, key: str) -> Any:
+    """Returns the default of the option with this dotted name, or raises an error if none has it.
+
+    The option may belong to a part that is not selected yet, since a sweep may select it later.
+    """
+    option, registry = key.rpartition(".")[2], selection.registry
+    if any(name not in registry and name not in registry.reserved for name in selection.names):
+        return REQUIRED  # The part may still be registered.
+    for name in [*selection.names, *reversed(registry)]:
+        if option in (options := selection.options_of(name)):
+            return options[option]
+    raise SleepjaxError(f'The config has no field "{key}": {selection.why_unused(option)}.')
+
+
+def _convert_option(value: Any, default: Any) -> Any:
+    """Converts a value to the type of an option's default, as far as that default shows its type.
+
+    An option such as `weight=1` also takes a fraction. If the default is None or is missing, text
+    is read as a Python literal, or else stays text.
+    """
+    if type(default) is int:
+        number = _convert(value, 0.0)
+        return int(number) if number.is_integer() else number
+    if isinstance(default, tuple) and default and type(default[0]) is int:
+        return tuple(_convert_option(item, 0) for item in _convert(value, (0.0,)))
+    if default not in (None, REQUIRED, ()):
+        return _convert(value, default)
+    if not isinstance(value, str):
+        return with_tuples(value)
+    words = {"true": True, "false": False, "none": None}
+    try:
+        return words[value.lower()] if value.lower() in words else ast.literal_eval(value)
+    except (ValueError, SyntaxError):
+        return value
 
 
 def _convert(value: Any, like: Any) -> Any:

@@ -7,9 +7,11 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
-from sleepjax.config.fields import note_origin, override, to_plain
+from sleepjax.config.fields import note_origin, override_all, to_plain
+from sleepjax.config.options import with_option_defaults, without_option_defaults
 from sleepjax.core.errors import SleepjaxError, check_choice
 from sleepjax.core.files import PathLike, as_path, is_bucket, read_stored, using_bucket
+from sleepjax.core.registry.locking import lock_config
 from sleepjax.core.settings import default_fields
 from sleepjax.core.settings.parsing import with_tuples
 
@@ -61,16 +63,15 @@ def load_config(spec: PathLike, overrides: Mapping[str, Any] | None = None) -> C
     # A shipped config takes precedence over a folder of the same name, unless `spec` is a `Path`.
     named = isinstance(spec, str) and is_shipped(spec)
     if is_bucket(spec) or (not named and as_path(spec).is_dir()):
-        config = ConfigDict(with_tuples(stored_config(spec)))
+        config = ConfigDict(with_tuples(without_option_defaults(stored_config(spec))))
         note_origin(config, given=config.to_dict())
     else:
         config = _from_file(*_locate(str(spec)))
-    config.lock()
+    lock_config(config)
     if "cohorts" in config.get("data", ()):
         config.data.cohorts.unlock()
     note_origin(config, file=config.to_dict(), names_cohort="data.name" in (overrides or {}))
-    for key, value in (overrides or {}).items():
-        override(config, key, value)
+    override_all(config, overrides or {})
     return config
 
 
@@ -132,7 +133,7 @@ def stored_config(workdir: PathLike) -> dict[str, Any]:
         if not file.exists():
             raise SleepjaxError(f"{workdir} contains no run. Check the path, or add --config.")
     fields = {k: v for k, v in read_stored(file).items() if k not in ("format", "fingerprint")}
-    return with_defaults(fields)
+    return with_option_defaults(with_defaults(fields))
 
 
 def with_defaults(fields: dict[str, Any]) -> dict[str, Any]:

@@ -11,6 +11,7 @@ from ml_collections import ConfigDict
 from sleepjax.config.choices import Choices, choices_in
 from sleepjax.config.fields import Plain, flatten, to_plain
 from sleepjax.config.loading import with_defaults
+from sleepjax.config.options import with_option_defaults
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.settings import Settings
 
@@ -39,7 +40,7 @@ class ParsedConfig:
     @classmethod
     def of(cls, config: ConfigDict | Plain) -> "ParsedConfig":
         """Fills in a config's missing fields and validates it. No field counts as set by a user."""
-        fields = with_defaults(to_plain(config))
+        fields = with_option_defaults(with_defaults(to_plain(config)))
         return cls(Settings.of(fields), fields)
 
     @functools.cached_property

@@ -5,6 +5,8 @@ from typing import Any
 
 from ml_collections import ConfigDict
 
+from sleepjax.core.registry import REGISTRIES
+from sleepjax.core.registry.locking import lock_config
 from sleepjax.core.settings import Phase, default_fields
 
 
@@ -15,7 +17,8 @@ def base_config(model: str, **sizes: Any) -> ConfigDict:
 
     Args:
         model: The name under which the model is registered.
-        **sizes: The arguments of the model's `build` function. They become the fields `model.*`.
+        **sizes: The arguments of the model's `build` function. They become the fields `model.*`,
+            as do its keyword-only parameters that have a default.
 
     Returns:
         A `ConfigDict` with the fields that `docs/config.md` lists.
@@ -27,8 +30,9 @@ def base_config(model: str, **sizes: Any) -> ConfigDict:
         8
     """
     fields = default_fields(model)
-    fields["model"] |= sizes
-    config = ConfigDict(fields).lock()
+    options = REGISTRIES["model"].defaults(model) if "model" in REGISTRIES else {}
+    fields["model"] = options | fields["model"] | sizes
+    config = lock_config(ConfigDict(fields))
     # The config file chooses the keys of these three groups.
     config.pretrain.unlock()
     config.paper.unlock()
@@ -51,7 +55,7 @@ def phase(**changes: Any) -> ConfigDict:
         >>> config.pretrain.simulated = phase(data="simulated", passes=5)
         >>> config.phases = "simulated,train"
     """
-    fields = ConfigDict(dataclasses.asdict(Phase())).lock()
+    fields = lock_config(ConfigDict(dataclasses.asdict(Phase())))
     fields.update(changes)
     return fields
 

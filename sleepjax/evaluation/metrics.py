@@ -1,10 +1,12 @@
 """Classification metrics. An undefined metric is NaN in arrays and None in JSON, never zero."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from sleepjax.core.labels import UNSCORED
+from sleepjax.core.registry import Registry
 
 HEADLINE = ("accuracy", "macro_f1", "kappa")
 
@@ -75,3 +77,15 @@ def average_precision(truth: np.ndarray, probability: np.ndarray) -> float | Non
     from sklearn.metrics import average_precision_score
 
     return float(average_precision_score(truth, probability)) if truth.any() else None
+
+
+def _from_confusion(name: str) -> Callable[..., Any]:
+    """Returns the metric of this name as a function of (labels, probabilities)."""
+    return lambda labels, probabilities: head_scores(labels, probabilities)[name]
+
+
+METRICS = Registry(
+    "metric",
+    {name: _from_confusion(name) for name in (*HEADLINE, "balanced_accuracy")},
+    reserved=("last", "loss"),
+)

@@ -128,7 +128,7 @@ def _seed_and_recipe(path: PathLike, run: Entry) -> tuple[int, _Recipe | None]:
         return 0, None
     workdir = RunFolder(as_path(path))
     fields, stored = flatten(stored_config(path)), workdir.record()
-    seed, free = fields.pop("seed"), (resuming.LABELS, resuming.PLACES, resuming.CHECKPOINTING)
+    seed, free = fields.pop("seed"), (resuming.LABELS, resuming.PLACES, resuming.RECORDING)
     recipe = {key: v for key, v in fields.items() if not any(each.fullmatch(key) for each in free)}
     record = [run.first["data"].get("fingerprint"), workdir.is_from_earlier_release()]
     record += [stored[key] for key in ("signals", "shapes", "source", "losses")]

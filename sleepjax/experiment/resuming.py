@@ -14,7 +14,7 @@ PLACES = re.compile(r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds|
 # These may be changed in the middle of a run, although they affect its numbers slightly.
 ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.accumulate|deterministic")
 # These change no result, so a run always takes the values that it is given now.
-CHECKPOINTING = re.compile(r"(train|pretrain\..*)\.checkpoint_(minutes|steps)")
+RECORDING = re.compile(r"(train|pretrain\..*)\.(checkpoint_minutes|checkpoint_steps|log_steps)")
 
 
 class Comparison(NamedTuple):
@@ -35,7 +35,7 @@ def compare(stored: Plain, asked: Plain) -> Comparison:
     for key, change in differences(stored, asked).items():
         # A model may have gained an option. Its network is then compared by what it computes.
         is_new_option = key.startswith("model.") and change[0] == ABSENT
-        is_free = any(each.fullmatch(key) for each in (LABELS, PLACES, ADJUSTABLE, CHECKPOINTING))
+        is_free = any(each.fullmatch(key) for each in (LABELS, PLACES, ADJUSTABLE, RECORDING))
         if key == "train.slow_random_branches":
             is_free = _skips_no_pretraining(stored)
         (found.free if is_free or is_new_option else found.refused)[key] = change

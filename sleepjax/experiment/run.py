@@ -178,9 +178,9 @@ class Run:
             trained_on=start.card.trained_on if start else (),
             simulated=info.simulated and (not start or start.card.simulated),
             leaky=bool(leaky_split or (start and start.card.leaky)),
-            registered_by=models.REGISTERED_BY.get(name, ""),
+            registered_by=models.MODELS.module_of(name),
             raw_arrays=takes_raw_arrays(self._data),
-            source=models.source_of(name),
+            source=models.MODELS.source_of(name),
             losses={key: phase.loss for key, phase in settings.phases_to_run().items()},
             stage_classes=settings.data.classes,
         )

@@ -8,8 +8,9 @@ from ml_collections import ConfigDict
 from sleepjax.config.parsed import parse_config
 from sleepjax.core.files import PathLike
 from sleepjax.experiment.checks.before_training import check_fits_memory, check_run
+from sleepjax.experiment.checks.parts import custom_code
 from sleepjax.experiment.crossvalidation import load_run, run_cross_validation
-from sleepjax.experiment.parallel.request import JobRequest, custom_code
+from sleepjax.experiment.parallel.request import JobRequest
 from sleepjax.experiment.planning import forecast
 from sleepjax.runtime import hosts
 from sleepjax.training.data.in_memory import TrainingData
@@ -51,7 +52,7 @@ def cross_validate(
     """
     opened = check_run(parse_config(config), workdir)
     check_fits_memory(opened.settings)
-    request = JobRequest(jobs, imports, custom_code(opened.settings))
+    request = JobRequest(jobs, imports, custom_code(opened.parsed))
     log_time = forecast.announce(opened, folds)
     return run_cross_validation(opened, folds, request, before_training=log_time)
 

@@ -27,13 +27,13 @@ from sleepjax.core.files import (
     write_json,
     write_text,
 )
+from sleepjax.core.registry.source import has_changed
 from sleepjax.core.settings import Settings
 from sleepjax.experiment import resuming
 from sleepjax.experiment.provenance import earlier_releases
 from sleepjax.experiment.provenance.environment import environment
 from sleepjax.experiment.provenance.parts import Part, Parts, changed_parts
 from sleepjax.inference.saved_model import read_model
-from sleepjax.models.source import has_changed
 from sleepjax.models.variables import first_difference, shapes_by_name
 
 _PARTS = "provenance.json"

@@ -29,10 +29,10 @@ from sleepjax.core.files import (
     write_bytes,
     write_json,
 )
+from sleepjax.core.registry.source import has_changed
 from sleepjax.inference import published
 from sleepjax.inference.card import Card, SavedModel
 from sleepjax.models.network import Network
-from sleepjax.models.source import has_changed
 from sleepjax.models.variables import (
     Variables,
     abstract_variables,
@@ -149,8 +149,8 @@ def _check_code(folder: epath.Path, model: SavedModel) -> None:
     For a custom model, it warns if the code has been edited since the model was saved.
     """
     card, name = model.card, model.card.model.name
-    models.check_known(name, str(card.registered_by), folder)
-    if name in models.SHIPPED:
+    models.MODELS.check(name, folder, str(card.registered_by))
+    if name in models.MODELS.built_in:
         return
     shape = card.signal.shape(len(card.inputs) or 1)
     now = shapes_by_name(abstract_variables(card.network(), shape)[0])
@@ -159,7 +159,7 @@ def _check_code(folder: epath.Path, model: SavedModel) -> None:
             f'{folder} does not fit the current code of "{name}": {difference}.\n'
             "Use the code that it was trained with, or train it again."
         )
-    if has_changed(card.source, models.source_of(name)):
+    if has_changed(card.source, models.MODELS.source_of(name)):
         warn(f'The code of "{name}" has changed since it was trained, so its results may differ.')
 
 

@@ -5,12 +5,13 @@ such as padding and gaps, do not affect the other epochs.
 """
 
 import functools
-from typing import Any
+from collections.abc import Callable
 
 import flax.linen as nn
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from sleepjax.core.registry import Registry
 from sleepjax.layers.basic import dense
 from sleepjax.layers.noise import Dropout
 from sleepjax.layers.recurrent import BiLSTM
@@ -89,10 +90,47 @@ class AttentionContext(nn.Module):
         return x
 
 
-# The values of `model.context`. Each is called with a width, a number of layers and a dropout rate.
-CONTEXTS: dict[str, Any] = {
-    "tcn": TCN,
-    "bilstm": RecurrentContext,
-    "attention": AttentionContext,
-    "causal": functools.partial(AttentionContext, causal=True),
-}
+def _stack_of(layer: Callable[..., nn.Module]) -> Callable[..., nn.Module]:
+    """Returns the function of a context whose class takes a width, layers and a dropout rate."""
+    return lambda width, *, context_layers, context_dropout: layer(
+        width, context_layers, context_dropout
+    )
+
+
+CONTEXTS = Registry(
+    "context",
+    {
+        "tcn": _stack_of(TCN),
+        "bilstm": _stack_of(RecurrentContext),
+        "attention": _stack_of(AttentionContext),
+        "causal": _stack_of(functools.partial(AttentionContext, causal=True)),
+    },
+    reserved=("none",),
+)
+
+
+def register_context(name: str, build: Callable[..., nn.Module]) -> None:
+    """Registers a module that mixes neighbouring epochs, so that `model.context` can select it.
+
+    To train or score with it in another process, name the registering module with `--import`.
+
+    Args:
+        name: The name to use in a config. It must differ from the names of the built-in contexts.
+        build: A function of `model.context_width` that returns a Flax module. The module is called
+            with `(features, valid, train)`, and maps [batch, sequence, inputs] to [batch, sequence,
+            outputs]. The features of an epoch that is not `valid` are zero. The function's
+            keyword-only parameters become the config fields `model.context_options.NAME`.
+
+    Returns:
+        None.
+
+    Example:
+        >>> class Neighbours(nn.Module):
+        ...     width: int
+        ...     reach: int
+        ...     @nn.compact
+        ...     def __call__(self, features, valid, train):
+        ...         return nn.Conv(self.width, (2 * self.reach + 1,))(features)
+        >>> sleepjax.register_context("near", lambda width, *, reach=2: Neighbours(width, reach))
+    """
+    CONTEXTS.add(name, build)

@@ -23,7 +23,10 @@ The names in `__all__` are public. docs/extend.md shows how to add a model of yo
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
+import flax.linen as nn
+
+from sleepjax.core.errors import SleepjaxError, check_choice, warn
+from sleepjax.core.registry import Registry
 from sleepjax.core.settings import ModelSettings, Settings
 from sleepjax.layers.context import CONTEXTS
 from sleepjax.models import (
@@ -41,11 +44,10 @@ from sleepjax.models import (
 )
 from sleepjax.models.beats import BeatBranch
 from sleepjax.models.network import Network, StageHead, Task
-from sleepjax.models.source import calling_module, how_to_import, source_digest
 
 __all__ = ["Network", "StageHead"]
 
-MODELS: dict[str, Callable[..., Network]] = {
+_BUILT_IN: dict[str, Callable[..., Network]] = {
     "kaleep": kaleep.build,
     "tasa": tasa.build,
     "fftcn": fftcn.build,
@@ -58,9 +60,8 @@ MODELS: dict[str, Callable[..., Network]] = {
     "tinysleepnet": tinysleepnet.build,
     "usleep": usleep.build,
 }
-SHIPPED = frozenset(MODELS)
+MODELS = Registry("model", _BUILT_IN)
 PRETRAINED = ("nightjar", "robustsleepnet", "seqsleepnet")  # The default model is their ensemble.
-REGISTERED_BY: dict[str, str] = {}  # For each user-defined model, the module that registered it.
 
 
 def register_model(name: str, build: Callable[..., Network]) -> None:
@@ -74,7 +75,8 @@ def register_model(name: str, build: Callable[..., Network]) -> None:
             name again replaces the earlier model.
         build: A function that returns a `Network`. Its first argument is a task, with the
             attributes `rate_hz`, `stage_classes` and `apnea_classes`. The sizes that you passed to
-            `base_config` follow as keyword arguments.
+            `base_config` follow as keyword arguments. A keyword-only parameter with a default
+            becomes the config field `model.NAME` by itself.
 
     Raises:
         SleepjaxError: If a shipped model has this name, or `build` is not callable.
@@ -89,16 +91,7 @@ def register_model(name: str, build: Callable[..., Network]) -> None:
         ...     return Network({"raw": Encoder(width)}, StageHead())
         >>> sleepjax.register_model("mine", build)
     """
-    if name in SHIPPED:
-        raise SleepjaxError(f'"{name}" is the name of a shipped model. Choose another name.')
-    if not (isinstance(name, str) and name and callable(build)):
-        raise SleepjaxError("register_model takes a name, and a function that builds a Network.")
-    MODELS[name], REGISTERED_BY[name] = build, calling_module()
-
-
-def source_of(name: str) -> str:
-    """Returns a digest of the source code of a user-defined model, or "" for a shipped model."""
-    return "" if name in SHIPPED else source_digest(MODELS[name])
+    MODELS.add(name, build)
 
 
 def had_other_initial_weights(model: Mapping[str, Any]) -> bool:
@@ -107,23 +100,6 @@ def had_other_initial_weights(model: Mapping[str, Any]) -> bool:
     `model` is the `model` section of a stored config.
     """
     return model["name"] == "vit" or (model["name"] == "ecg_sleepnet" and model["head"] == "kan")
-
-
-def check_known(name: str, registered_by: str = "", where: object = "model.name") -> None:
-    """Raises an error if no model has this name, and explains how to register the model.
-
-    Args:
-        name: The name of the model.
-        registered_by: The module that registered the model, if known. This comes from a stored
-            file, so it is only shown in the message and never imported.
-        where: The config field or the file that asks for the model.
-    """
-    if name in MODELS:
-        return
-    raise SleepjaxError(
-        f'{where} needs the model "{name}", which is not among {listing(MODELS)}.\n'
-        + how_to_import(registered_by)
-    )
 
 
 def build_network(model: ModelSettings, task: Task) -> Network:
@@ -136,7 +112,8 @@ def build_network(model: ModelSettings, task: Task) -> Network:
     - `model.context` selects a module that mixes the features of neighbouring epochs.
     - The number of sleep stage classes is set from `task`.
     """
-    check_known(model.name)
+    MODELS.check(model.name, "model.name")
+    CONTEXTS.check(model.context, "model.context")
     _check_sizes(model)
     network = MODELS[model.name](task, **model.sizes)
     if not isinstance(network, Network):
@@ -150,8 +127,13 @@ def build_network(model: ModelSettings, task: Task) -> Network:
         return network
     if network.context is not None:
         warn(f'model.context={model.context} replaces the built-in context of "{model.name}".')
-    sizes = (model.context_width, model.context_layers, model.context_dropout)
-    return network.clone(context=CONTEXTS[model.context](*sizes), sequence=model.sequence)
+    context = CONTEXTS.bind(model.context, model)(model.context_width)
+    if not isinstance(context, nn.Module):
+        raise SleepjaxError(
+            f'The function of the context "{model.context}" returned a {type(context).__name__}. '
+            "It must return a Flax module that takes (features, valid, train)."
+        )
+    return network.clone(context=context, sequence=model.sequence)
 
 
 def network_of(settings: Settings) -> Network:
@@ -192,7 +174,7 @@ def _check_sizes(model: ModelSettings) -> None:
     The fields of a user-defined model are not checked, since only its author knows their valid
     values.
     """
-    sizes = model.sizes if model.name in SHIPPED else {}
+    sizes = model.sizes if model.name in MODELS.built_in else {}
     for key, value in {**sizes, "context_dropout": model.context_dropout}.items():
         numbers = value if isinstance(value, tuple) else (value,)
         if "dropout" in key:

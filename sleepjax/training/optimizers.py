@@ -1,33 +1,166 @@
-"""Builds the Optax optimiser of a phase."""
+"""The optimisers that `train.optimizer` can name, and the update of the weights in a step."""
 
+import inspect
+from collections.abc import Callable
 from typing import Any
 
+import jax
+import numpy as np
 import optax
 
+from sleepjax.core.errors import SleepjaxError
+from sleepjax.core.registry import REQUIRED, Registry
 from sleepjax.core.settings import Phase
+from sleepjax.models.variables import Tree
 
 UNCERTAINTY = "uncertainty"  # The key in `params` of the learned weights of the losses.
 
 
-def transformation(phase: Phase) -> Any:
-    """Returns the Optax optimiser for these training settings, without the learning rate.
+def adam(learning_rate: Any, *, epsilon: float, b1: float = 0.9, b2: float = 0.999) -> Any:
+    return optax.adam(learning_rate, b1, b2, epsilon)
 
-    As the settings require, it combines gradient clipping, weight decay, Adam and gradient
-    accumulation. The learning rate is computed in Python and passed to each training step, so that
-    one compiled step works for every schedule.
+
+def adamw(
+    learning_rate: Any, *, epsilon: float, weight_decay: float, b1: float = 0.9, b2: float = 0.999
+) -> Any:
+    return optax.adamw(learning_rate, b1, b2, epsilon, weight_decay=weight_decay)
+
+
+def adamax(learning_rate: Any, *, epsilon: float, b1: float = 0.9, b2: float = 0.999) -> Any:
+    return optax.adamax(learning_rate, b1, b2, epsilon)
+
+
+def sgd(learning_rate: Any, *, momentum: float = 0.0, nesterov: bool = False) -> Any:
+    return optax.sgd(learning_rate, momentum or None, nesterov)
+
+
+def _is_optimizer(name: str, member: Any) -> bool:
+    """Returns whether a member of Optax is a function that takes a learning rate first."""
+    if not inspect.isfunction(member) or name.startswith(("_", "scale_")):
+        return False
+    return next(iter(inspect.signature(member).parameters), "").endswith("learning_rate")
+
+
+def _from_optax(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Returns an optimiser of Optax as a function whose further parameters are keyword-only.
+
+    They then become options, except that `weight_decay` receives `train.weight_decay`.
     """
+    rate, *others = inspect.signature(function).parameters.values()
+
+    def build(learning_rate: Any, **options: Any) -> Any:
+        return function(learning_rate, **options)
+
+    keywords = [
+        each.replace(
+            kind=each.KEYWORD_ONLY,
+            default=REQUIRED if each.name == "weight_decay" else each.default,
+        )
+        for each in others
+        if each.kind in (each.POSITIONAL_OR_KEYWORD, each.KEYWORD_ONLY)
+    ]
+    build.__signature__ = inspect.Signature([rate, *keywords])  # type: ignore[attr-defined]
+    return build
+
+
+OPTIMIZERS: Registry[Callable[..., Any]] = Registry(
+    "optimizer",
+    {"adam": adam, "adamw": adamw, "adamax": adamax, "sgd": sgd},
+    borrowed={
+        name: _from_optax(member)
+        for name, member in [*inspect.getmembers(optax), *inspect.getmembers(optax.contrib)]
+        if _is_optimizer(name, member)
+    },
+)
+
+
+def register_optimizer(name: str, build: Callable[..., Any]) -> None:
+    """Registers an optimiser, so that the `optimizer` field of any phase can name it.
+
+    Gradient clipping, weight decay and accumulation are added around it, as the config asks.
+
+    Args:
+        name: The name to use in a config. It cannot be `adam`, `adamw`, `adamax` or `sgd`.
+        build: A function of the learning rate that returns an Optax `GradientTransformation`. The
+            rate is a JAX scalar that already follows the schedule. The function's keyword-only
+            parameters become the config fields `optimizer_options.NAME`.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import optax
+        >>> sleepjax.register_optimizer("my_lion", lambda rate, *, b1=0.9: optax.lion(rate, b1))
+    """
+    OPTIMIZERS.add(name, build)
+
+
+def transformation(phase: Phase, learning_rate: Any) -> Any:
+    """Returns the optimiser of a phase, with its clipping, weight decay and accumulation."""
     parts = []
     if phase.clip_norm:
         clip = optax.clip_by_global_norm(phase.clip_norm)
         parts.append(optax.masked(clip, lambda tree: {name: name != UNCERTAINTY for name in tree}))
     if phase.clip_value:
         parts.append(optax.clip(phase.clip_value))
-    if phase.weight_decay and phase.optimizer != "adamw":
+    if phase.weight_decay and not OPTIMIZERS.reads(phase.optimizer, "weight_decay"):
         parts.append(optax.add_decayed_weights(phase.weight_decay))
-    if phase.optimizer != "sgd":
-        scale = optax.scale_by_adamax if phase.optimizer == "adamax" else optax.scale_by_adam
-        parts.append(scale(eps=phase.epsilon))
-    if phase.weight_decay and phase.optimizer == "adamw":
-        parts.append(optax.add_decayed_weights(phase.weight_decay))
-    chain = optax.chain(*parts) if parts else optax.identity()
+    optimizer = OPTIMIZERS.bind(phase.optimizer, phase)(learning_rate)
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise SleepjaxError(
+            f'The function of the optimizer "{phase.optimizer}" returned a '
+            f"{type(optimizer).__name__}. It must return an Optax GradientTransformation."
+        )
+    chain = optax.chain(*parts, optimizer)
     return optax.MultiSteps(chain, phase.accumulate) if phase.accumulate > 1 else chain
+
+
+def initial_state(phase: Phase, params: Tree) -> Any:
+    """Returns the state of a phase's optimiser before the first step."""
+    initialise = transformation(phase, np.float32(phase.learning_rate)).init
+    is_abstract = any(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(params))
+    if is_abstract or phase.optimizer in OPTIMIZERS.built_in:  # Ours start at zero.
+        shapes = jax.eval_shape(initialise, params)
+        return jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+    return jax.device_get(jax.jit(initialise)(params))
+
+
+def updated(
+    phase: Phase,
+    params: Tree,
+    gradients: Tree,
+    opt_state: Any,
+    learning_rate: Any,
+    factor_of: Callable[[str], float],
+    **about_loss: Any,
+) -> tuple[Tree, Any]:
+    """Returns the parameters and the optimiser's state after one step.
+
+    Args:
+        phase: The training settings.
+        params: The parameters to update, by top-level module.
+        gradients: Their gradients.
+        opt_state: The optimiser's state.
+        learning_rate: The learning rate of this step.
+        factor_of: Returns the factor by which the update of a top-level module is multiplied.
+        **about_loss: The `value` and the `value_fn` of the loss, which some optimisers read.
+    """
+    # Our optimisers are linear in the rate, so it is applied afterwards, with the module's factor.
+    # The other order would round differently, and change the weights that a seed gives.
+    is_linear = phase.optimizer in OPTIMIZERS.built_in
+    inner_rate, outer_rate = (1.0, learning_rate) if is_linear else (learning_rate, 1.0)
+    update = transformation(phase, inner_rate).update
+    updates, opt_state = update(gradients, opt_state, params, grad=gradients, **about_loss)
+    moved = {}
+    for name, change in updates.items():
+        rate = outer_rate * factor_of(name)
+        moved[name] = jax.tree.map(lambda w, u, rate=rate: w + rate * u, params[name], change)
+    return moved, opt_state
+
+
+def gradient_norm(gradients: Tree, opt_state: Any) -> jax.Array:
+    """Returns the norm of the mean gradient of a batch's micro-batches so far, before clipping."""
+    if isinstance(opt_state, optax.MultiStepsState):
+        share = 1 / (opt_state.mini_step + 1)
+        gradients = optax.incremental_update(gradients, opt_state.acc_grads, share)
+    return optax.tree.norm(gradients)

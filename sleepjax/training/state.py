@@ -114,10 +114,9 @@ class Learner:
         return params
 
     def init_state(self, variables: Variables) -> TrainState:
-        """Returns the training state before the first step, with the optimiser's state at zero."""
+        """Returns the training state before the first step."""
         params = self.all_params(variables)
-        shapes = jax.eval_shape(optimizers.transformation(self.phase).init, self.trainable(params))
-        opt_state = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), shapes)
+        opt_state = optimizers.initial_state(self.phase, self.trainable(params))
         ema = variables if self.phase.average else {}
         return TrainState(params, variables["batch_stats"], opt_state, ema)
 

@@ -16,7 +16,7 @@ from sleepjax.runtime import machine
 from sleepjax.runtime.mesh import DeviceMesh
 from sleepjax.runtime.process import is_debugging, return_freed_memory
 from sleepjax.training import optimizers
-from sleepjax.training.augment import augment
+from sleepjax.training.augment import augment_for
 from sleepjax.training.losses import LOSSES
 from sleepjax.training.losses.model import Batch, Model
 from sleepjax.training.optimizers import UNCERTAINTY
@@ -40,8 +40,8 @@ def loss_of(
         params[name] = jax.tree.map(lambda weights: weights.astype(learner.precision), params[name])
     network, objective = learner.network, learner.objective
     model = Model(network, phase, objective, loss.projection, params, state.batch_stats, key)
-    batch = batch._replace(signals=augment(batch.signals, key, phase.augment))
-    value = loss.function(model, batch, jax.random.fold_in(key, 0))
+    batch = batch._replace(signals=augment_for(phase, batch.signals, key))
+    value = LOSSES.bind(phase.loss, phase)(model, batch, jax.random.fold_in(key, 0))
     if not (isinstance(value, jax.Array) and value.shape == ()):
         given = f"an array of shape {value.shape}" if hasattr(value, "shape") else "no array"
         raise SleepjaxError(
@@ -69,11 +69,16 @@ def train_step(
     (loss, batch_stats), gradients = gradient(params, state, batch, key)
     gradients = tuned(lambda tuning: _row_major(gradients) if tuning.library_layouts else gradients)
 
-    transformation = optimizers.transformation(phase)
-    updates, opt_state = transformation.update(gradients, state.opt_state, params)
-    for name, update in updates.items():
-        rate = inputs.learning_rate * learner.rate_factor(name)
-        params[name] = jax.tree.map(lambda w, u, rate=rate: w - rate * u, params[name], update)
+    params, opt_state = optimizers.updated(
+        phase,
+        params,
+        gradients,
+        state.opt_state,
+        inputs.learning_rate,
+        learner.rate_factor,
+        value=loss,
+        value_fn=lambda params: loss_of(learner, params, state, batch, key)[0],
+    )
     state = state.replace(
         params=state.params | params, batch_stats=batch_stats, opt_state=opt_state
     )

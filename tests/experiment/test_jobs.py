@@ -18,13 +18,13 @@ import psutil
 import pytest
 
 import sleepjax
-from sleepjax.config.fields import settings_of
 from sleepjax.config.parsed import parse_config
 from sleepjax.experiment.checks.before_training import check_run
+from sleepjax.experiment.checks.parts import custom_code
 from sleepjax.experiment.fold import train_fold
 from sleepjax.experiment.parallel.jobs import Job, ProcessJob
 from sleepjax.experiment.parallel.loop import run_folds, start_jobs
-from sleepjax.experiment.parallel.request import JobRequest, custom_code
+from sleepjax.experiment.parallel.request import JobRequest
 from sleepjax.experiment.parallel.runner import FoldRunner, PendingFold
 from sleepjax.experiment.planning.timing import Estimate, time_fold
 from sleepjax.runtime import machine
@@ -207,7 +207,7 @@ def test_the_default_is_a_job_for_each_core_as_far_as_memory_allows(
 ):
     monkeypatch.setattr(machine, "cores", lambda: list(range(8)))
     monkeypatch.setattr(machine, "memory_bytes", lambda: 52e9)
-    request = JobRequest(custom_code=custom_code(settings_of(sleepjax.base_config(model))))
+    request = JobRequest(custom_code=custom_code(parse_config(sleepjax.base_config(model))))
     assert request.count_for(folds, gigabytes * 1e9) == count
 
 

@@ -57,7 +57,7 @@ def test_the_tcn_reaches_thirty_epochs_either_way():
 
 @pytest.mark.parametrize("name", CONTEXTS)
 def test_neither_padding_nor_another_recording_changes_a_context(name):
-    layer, x = CONTEXTS[name](8, 2, 0.1), normal(2, 12, 6)
+    layer, x = CONTEXTS[name](8, context_layers=2, context_dropout=0.1), normal(2, 12, 6)
     valid = np.array([[False] * 2 + [True] * 6 + [False] * 4, [True] * 12])
     variables = jax.jit(lambda: layer.init(KEY, x, valid, False))()
     apply = jax.jit(lambda x, valid: layer.apply(variables, x, valid, False))

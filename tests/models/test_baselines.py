@@ -26,7 +26,10 @@ def test_a_folded_convolution_is_the_plain_one(size, fold, repeat):
 
 
 def test_the_causal_context_sees_earlier_epochs_alone():
-    context, valid = CONTEXTS["causal"](8, 2, 0.0), np.ones((1, 6), bool)
+    context, valid = (
+        CONTEXTS["causal"](8, context_layers=2, context_dropout=0.0),
+        np.ones((1, 6), bool),
+    )
     x = RNG.normal(size=(1, 6, 4)).astype("f4")
     variables = context.init(jax.random.key(0), x, valid, False)
     changed = x + (np.arange(6) == 3)[:, None] * RNG.normal(size=4).astype("f4")

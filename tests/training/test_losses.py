@@ -19,9 +19,10 @@ from scipy.special import log_softmax
 
 import sleepjax
 from sleepjax.config.fields import settings_of
+from sleepjax.config.parsed import parse_config
 from sleepjax.core.settings import Phase
 from sleepjax.datasets.prepare import prepare
-from sleepjax.experiment.parallel.request import custom_code
+from sleepjax.experiment.checks.parts import custom_code
 from sleepjax.experiment.run import Run
 from sleepjax.inference.saved_model import load_one
 from sleepjax.models import Network
@@ -55,7 +56,7 @@ sleepjax.register_loss("my_focal", focal, labels=["stage"])
 @pytest.fixture(autouse=True)
 def _own_table():
     yield
-    for name in set(losses.LOSSES) - losses.SHIPPED:
+    for name in set(losses.LOSSES) - losses.LOSSES.built_in:
         del losses.LOSSES[name]
 
 
@@ -106,7 +107,7 @@ def test_a_loss_from_a_file_is_recorded_needed_by_other_jobs_and_watched(
     assert json.loads((tmp_path / "run/config.json").read_text())["train"]["loss"] == "my_focal"
     assert load_one(tmp_path / "run").card.losses == {"train": "my_focal"}
     shipped_model = runs.quick("vit", {"train.loss": "my_focal"})
-    assert custom_code(settings_of(shipped_model)) == 'the loss "my_focal"'
+    assert custom_code(parse_config(shipped_model)) == 'the loss "my_focal"'
 
     (tmp_path / "own_focal.py").write_text(FOCAL.replace("** 2", "** 2.5"))
     importlib.reload(module)

@@ -15,9 +15,8 @@ from typing import Any, Self
 from sleepjax.core.errors import SleepjaxError, check_choice
 from sleepjax.core.heads import HEADS
 from sleepjax.core.labels import EPOCH_S, STAGE_SETS
-from sleepjax.core.settings.parsing import parse, setting, with_tuples
+from sleepjax.core.settings.parsing import options, parse, setting, with_tuples
 
-MONITORS = ("loss", "accuracy", "balanced_accuracy", "macro_f1", "kappa")
 SAMPLERS = ("shuffle", "balanced", "shifted", "n1", "smote", "adasyn", "warp")
 _MOST_RATE_HZ = 10_000
 
@@ -48,8 +47,11 @@ class SimulatedCohort(Simulation):
 class DataSettings:
     """The config fields under `data`, which select the recordings, channels and labels."""
 
-    #: The name of a published cohort, or `folder`, `npz`, `npy` or `simulated`.
+    #: The name of a published cohort, of a cohort that you have registered, or `folder`, `npz`,
+    #: `npy` or `simulated`.
     name: str = "sleep_edf_20"
+    #: The options of the cohort's reader.
+    cohort_options: Mapping[str, Any] = options()
     #: The folder of raw files. If it is empty, an open cohort is downloaded.
     source: str = ""
     #: An alternative URL from which to download the cohort.
@@ -76,8 +78,9 @@ class DataSettings:
     apnea_classes: str = setting("auto", choices=("auto", "subtypes", "binary"))
     #: A text file that lists the recordings to use.
     ids: str = ""
-    #: The scorer whose hypnograms are used, if the cohort has two scorers.
-    scorer: int = 1
+    #: The number of the scorer whose hypnograms are used, if there are several. With 0, the labels
+    #: are the scorers' consensus, and the soft labels are their shares.
+    scorer: int = setting(1, least=0)
     #: Skips recordings that cannot be used, instead of raising an error.
     skip_unreadable: bool = False
     #: Raises an error for a recording that is probably misread, such as one with a shifted
@@ -117,12 +120,13 @@ class DataSettings:
                 raise SleepjaxError(
                     f'The cohort "{label}" has classes of its own. Set data.classes for all.'
                 )
-            simulation = {**shared.get("simulation", {}), **changes.get("simulation", {})}
+            groups = {
+                group: {**shared.get(group, {}), **changes.get(group, {})}
+                for group in ("simulation", "cohort_options")
+            }
             # Arrays are preprocessed, so that they have the same scale as the other cohorts.
             whole = {**shared, "name": label, "preprocess_arrays": True, **changes}
-            cohorts[label] = parse(
-                cls, whole | {"simulation": simulation}, f"data.cohorts.{label}."
-            )
+            cohorts[label] = parse(cls, whole | groups, f"data.cohorts.{label}.")
         name = ",".join(cohorts) or data.name
         return dataclasses.replace(data, name=name, cohorts=tuple(cohorts.items()))
 
@@ -263,9 +267,11 @@ class ModelSettings:
 
     #: The name of a shipped model, or of a model that you have registered.
     name: str = ""
-    #: The module that combines the features of neighbouring epochs. `causal` is attention over
-    #: earlier epochs only.
-    context: str = setting("none", choices=("none", "tcn", "bilstm", "attention", "causal"))
+    #: The module that combines the features of neighbouring epochs: `none`, `tcn`, `bilstm`,
+    #: `attention`, `causal` (attention over earlier epochs only), or one that you have registered.
+    context: str = "none"
+    #: The options of the context.
+    context_options: Mapping[str, Any] = options()
     #: The number of consecutive epochs that the context reads together.
     sequence: int = setting(20, least=1)
     #: The number of features in the context.
@@ -326,8 +332,11 @@ class Phase:
     simulation: Simulation = Simulation()
     #: Trains only this branch of the encoder, with a head of its own.
     branch: str = ""
-    #: The loss: `supervised`, `focal`, `contrastive`, or a loss that you have registered.
+    #: The loss: `supervised`, `focal`, `soft_cross_entropy`, `contrastive`, or one that you have
+    #: registered.
     loss: str = "supervised"
+    #: The options of the loss, such as `gamma` for `focal`.
+    loss_options: Mapping[str, Any] = options()
     #: The fraction of the cohort's training subjects whose labels are used. The value in `train`
     #: also limits every pretraining phase.
     label_fraction: float = 1.0
@@ -362,9 +371,17 @@ class Phase:
     #: The number of micro-batches into which a batch is split for gradient accumulation.
     accumulate: int = setting(1, least=1)
     augment: Augmentation = Augmentation()
+    #: The names of registered augmentations, separated by commas. They are applied in this order,
+    #: after those under `augment`.
+    augmentations: str = ""
+    #: The options of those augmentations.
+    augmentation_options: Mapping[str, Any] = options()
 
-    #: The Optax optimizer.
-    optimizer: str = setting("adam", choices=("adam", "adamw", "adamax", "sgd"))
+    #: The optimizer: `adam`, `adamw`, `adamax`, `sgd`, any other in Optax such as `lion`, or one
+    #: that you have registered.
+    optimizer: str = "adam"
+    #: The options of the optimizer, such as `b1` for `adam`, or `momentum` for `sgd`.
+    optimizer_options: Mapping[str, Any] = options()
     #: The peak learning rate.
     learning_rate: float = setting(1e-3, least=0)
     #: The factor by which the learning rate is multiplied for the encoder.
@@ -374,10 +391,10 @@ class Phase:
     slow_random_branches: bool = True
     #: Trains only the context and the heads.
     freeze_encoder: bool = False
-    #: The weight decay. It is decoupled for `adamw`, and added to the gradient for the other
-    #: optimizers.
+    #: The weight decay. An optimizer that has its own, such as `adamw` or `lion`, receives it. For
+    #: the others, it is added to the gradient.
     weight_decay: float = setting(0.0, least=0)
-    #: The epsilon in the denominator of Adam and its variants.
+    #: The epsilon in the denominator of `adam`, `adamw` and `adamax`.
     epsilon: float = setting(1e-8, least=0)
     #: Clips the gradients to this global norm; 0 is off.
     clip_norm: float = setting(0.0, least=0)
@@ -387,22 +404,29 @@ class Phase:
     #: weights; 0 is off.
     average: float = setting(0.0, least=0)
 
-    #: The learning-rate schedule.
-    schedule: str = setting("constant", choices=("constant", "cosine", "exponential", "plateau"))
+    #: The learning-rate schedule: `constant`, `cosine`, `exponential`, `plateau`, or one that you
+    #: have registered.
+    schedule: str = "constant"
+    #: The options of the schedule.
+    schedule_options: Mapping[str, Any] = options()
     #: The number of steps of linear warm-up.
     warmup_steps: int = setting(0, least=0)
     #: The factor by which the learning rate is multiplied after each pass (`exponential`) or each
     #: plateau (`plateau`).
     decay: float = setting(0.5, least=0)
-    #: The validation score that the `plateau` schedule monitors.
-    plateau_on: str = setting("loss", choices=MONITORS)
+    #: The validation score that the `plateau` schedule monitors: `loss`, or a metric as for `keep`.
+    plateau_on: str = "loss"
     #: The number of passes without improvement that the `plateau` schedule allows before it lowers
     #: the learning rate.
     patience: int = setting(3, least=0)
     #: The lower limit of the decaying learning rate.
     min_learning_rate: float = setting(0.0, least=0)
-    #: The validation score by which the best checkpoint is chosen. `last` keeps the final weights.
-    keep: str = setting("last", choices=("last", *MONITORS))
+    #: The validation score by which the best checkpoint is chosen: `loss`, `accuracy`,
+    #: `balanced_accuracy`, `macro_f1`, `kappa`, or a metric that you have registered. `last` keeps
+    #: the final weights.
+    keep: str = "last"
+    #: The options of the metrics that `keep` and `plateau_on` name.
+    metric_options: Mapping[str, Any] = options()
     #: Stops after this many passes in which the score of `keep` has not improved; 0 is off. With
     #: `keep=last`, the score of `plateau_on` is monitored.
     stop_after: int = setting(0, least=0)
@@ -410,6 +434,9 @@ class Phase:
     checkpoint_minutes: float = setting(2.0, least=0)
     #: If above 0, a checkpoint is also saved at this interval of steps, and after every pass.
     checkpoint_steps: int = setting(0, least=0)
+    #: The number of steps between TensorBoard's records of the loss, its terms, the learning rate
+    #: and the gradient norm; 0 is off.
+    log_steps: int = setting(50, least=0)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -24,6 +24,11 @@ def setting(default: Any, choices: Collection[Any] = (), least: float | None = N
     return dataclasses.field(default=default, metadata=about)
 
 
+def options() -> Any:
+    """Returns a dataclass field for the options of a part. The settings stay hashable with it."""
+    return dataclasses.field(default_factory=dict, hash=False)
+
+
 def parse(kind: type[_Group], values: Mapping[str, Any], prefix: str = "") -> _Group:
     """Validates a group of plain config values and returns them as a settings dataclass.
 

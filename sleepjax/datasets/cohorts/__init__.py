@@ -11,6 +11,7 @@ A cohort is a collection of nights, such as Sleep-EDF or a lab's own folder. To 
 PhysioNet and from the National Sleep Research Resource (NSRR) share.
 """
 
+from sleepjax.core.registry import Registry
 from sleepjax.datasets.cohorts import (
     arrays,
     folder,
@@ -23,7 +24,7 @@ from sleepjax.datasets.cohorts import (
     ucddb,
 )
 
-COHORTS = {
+_BUILT_IN = {
     "sleep_edf_20": sleep_edf.SLEEP_EDF_20,
     "sleep_edf_78": sleep_edf.SLEEP_EDF_78,
     "sleep_edf_197": sleep_edf.SLEEP_EDF_197,
@@ -37,3 +38,4 @@ COHORTS = {
     "npy": arrays.NPY,
     "simulated": simulated.SIMULATED,
 }
+COHORTS = Registry("cohort", _BUILT_IN, lambda cohort: cohort.find)

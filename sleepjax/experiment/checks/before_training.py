@@ -15,6 +15,7 @@ from sleepjax.core.heads import HEADS
 from sleepjax.core.settings import ModelSettings, Phase, Settings, phase_prefix
 from sleepjax.datasets.finding.visits import check_subjects_are_known
 from sleepjax.experiment.checks.networks import network_and_shape
+from sleepjax.experiment.checks.parts import check_parts
 from sleepjax.experiment.checks.unused_fields import FieldEffects, unused_on_this_data
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir, open_workdir
@@ -43,7 +44,8 @@ def check_run(parsed: ParsedConfig, path: PathLike | None, with_network: bool = 
     settings = workdir.settings
     if workdir.begun:
         registered_by = str(workdir.record()["registered_by"])
-        models.check_known(settings.model.name, registered_by, workdir.folder)
+        models.MODELS.check(settings.model.name, workdir.folder, registered_by)
+    check_parts(workdir.parsed)
     check_losses(settings)
     if with_network:
         _check_network(settings, workdir.begun)
@@ -90,8 +92,8 @@ def _check_size_names(model: ModelSettings) -> None:
     This happens when a user overrides only `model.name`, and keeps the hyperparameters of another
     model, such as its layer widths.
     """
-    models.check_known(model.name)
-    if model.name in models.SHIPPED:
+    models.MODELS.check(model.name, "model.name")
+    if model.name in models.MODELS.built_in:
         unknown = set(model.sizes) - set(load_config(model.name).model)
     else:
         try:
@@ -116,7 +118,7 @@ def _check_network(settings: Settings, begun: bool) -> None:
     try:
         missing = _missing_head(network, shape, settings.phases_to_run())
     except (TypeError, ValueError, ZeroDivisionError, IndexError) as error:
-        if settings.model.name not in models.SHIPPED:
+        if settings.model.name not in models.MODELS.built_in:
             raise  # Its author needs the traceback.
         raise SleepjaxError(
             f"The sizes under config.model do not fit each other, or epochs of {shape[0]} samples: "

@@ -13,6 +13,7 @@ from typing import Any
 
 from sleepjax.config.choices import is_off
 from sleepjax.config.fields import ABSENT
+from sleepjax.config.options import selection_of
 from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core.heads import HEADS, is_regression
 from sleepjax.core.settings import Phase, phase_prefix
@@ -20,8 +21,11 @@ from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.unused_fields import RAW_ARRAYS, explain_data_fields, uses_raw_arrays
 from sleepjax.experiment.checks.traced_network import TracedNetwork
 from sleepjax.experiment.run import Run
+from sleepjax.layers.context import CONTEXTS
 from sleepjax.training.losses import LOSSES
+from sleepjax.training.optimizers import OPTIMIZERS
 from sleepjax.training.phase import lacks_branch, pretrained_branches
+from sleepjax.training.schedule import SCHEDULES
 from sleepjax.training.state import Learner
 
 # These are meant to change no result. They only trade speed against memory.
@@ -91,6 +95,9 @@ class FieldEffects:
 
     def _by_rule(self, field: str) -> str:
         settings = self._settings
+        selection = selection_of(self._fields, field)
+        if selection and (reason := selection.why_unused(field.rpartition(".")[2])):
+            return reason
         if match := _PHASE_FIELD.fullmatch(field):
             return self._phase_field(match[1] or "train", match[2])
         match field:
@@ -98,6 +105,10 @@ class FieldEffects:
                 return "init_from skips all pretraining"
             case _ if field in _OF_CONTEXT and settings.model.context == "none":
                 return "model.context is none"
+            case "model.context_layers" | "model.context_dropout" if not CONTEXTS.reads(
+                settings.model.context, field.removeprefix("model.")
+            ):
+                return f'the context "{settings.model.context}" does not read it'
             case "signal.beat_intervals" if "beats" not in self._traced.network.encoder:
                 return "model.keep_branches leaves out the branch beats"
             case "data.apnea_classes" if not self._traced.has_head("apnea"):
@@ -222,18 +233,21 @@ class FieldEffects:
 
 def _optimiser_field(leaf: str, phase: Phase, prefix: str) -> str:
     stops_by_plateau_score = phase.stop_after and phase.keep == "last"
+    counts_plateaus = SCHEDULES.reads(phase.schedule, "plateaus")
     match leaf:
-        case "epsilon" if phase.optimizer == "sgd":
-            return f"{prefix}.optimizer is sgd"
+        case "epsilon" if not OPTIMIZERS.reads(phase.optimizer, "epsilon"):
+            has_own = "eps" in OPTIMIZERS.keywords(phase.optimizer)
+            hint = f", which reads {prefix}.optimizer_options.eps" if has_own else ""
+            return f"{prefix}.optimizer is {phase.optimizer}{hint}"
         case "encoder_rate" | "slow_random_branches" if phase.freeze_encoder:
             return f"{prefix}.freeze_encoder is true"
-        case "decay" if phase.schedule not in ("exponential", "plateau"):
+        case "decay" if not SCHEDULES.reads(phase.schedule, "decay"):
             return f"{prefix}.schedule is {phase.schedule}"
         case "min_learning_rate" if phase.schedule == "constant":
             return f"{prefix}.schedule is constant"
-        case "patience" if phase.schedule != "plateau":
+        case "patience" if not counts_plateaus:
             return f"{prefix}.schedule is not plateau. For early stopping, set {prefix}.stop_after"
-        case "plateau_on" if phase.schedule != "plateau" and not stops_by_plateau_score:
+        case "plateau_on" if not counts_plateaus and not stops_by_plateau_score:
             return f"{prefix}.schedule is not plateau"
     return ""
 

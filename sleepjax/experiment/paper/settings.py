@@ -19,7 +19,7 @@ from sleepjax.signal.labels import role_of_name, sites_of
 NOT_USED = "not used"
 # `paper_of` accounts for the first two, and the others only affect the speed.
 _OTHERS = re.compile(r"data\.(name|skip_unreadable)|deterministic|model\.attention_block")
-_IGNORED = (resuming.LABELS, resuming.PLACES, resuming.CHECKPOINTING, _OTHERS)
+_IGNORED = (resuming.LABELS, resuming.PLACES, resuming.RECORDING, _OTHERS)
 
 
 def differing_settings(

@@ -6,12 +6,9 @@ from collections.abc import Sequence
 
 import jax
 
-from sleepjax import models
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.settings import Settings
 from sleepjax.runtime import machine
 from sleepjax.runtime.process import is_debugging
-from sleepjax.training.losses import custom_losses
 
 _PROCESS_BYTES = 1e9  # JAX, its compiler and a fold's results.
 _MEMORY_SHARE = 0.8
@@ -26,13 +23,6 @@ def uses_threads() -> bool:
     return jax.default_backend() != "cpu" or jax.local_device_count() > 1
 
 
-def custom_code(settings: Settings) -> str:
-    """Returns a phrase that names a run's custom model or loss, or "" if it has neither."""
-    if settings.model.name not in models.SHIPPED:
-        return f'the model "{settings.model.name}"'
-    return next((f'the loss "{name}"' for name in custom_losses(settings)), "")
-
-
 @dataclasses.dataclass(frozen=True)
 class JobRequest:
     """The parallel jobs that a user has asked for. An impossible request raises an error.
@@ -40,7 +30,7 @@ class JobRequest:
     Attributes:
         count: The value of `--jobs`, or None to choose the number automatically.
         imports: The modules that a worker process must import to register the user's code.
-        custom_code: A phrase that names the user's own model or loss, or "" if there is none.
+        custom_code: A phrase that names one of the user's own parts, or "" if there is none.
     """
 
     count: int | None = None

@@ -9,7 +9,7 @@ from etils import epath
 from ml_collections import ConfigDict
 
 from sleepjax.config.choices import choices_in
-from sleepjax.config.fields import override
+from sleepjax.config.fields import override_all
 from sleepjax.config.loading import swap_model
 from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core.errors import Diverged, SleepjaxError, check_choice, listing, plural
@@ -19,9 +19,10 @@ from sleepjax.core.output.figures import write_figures
 from sleepjax.core.output.folder import Outputs
 from sleepjax.experiment import claiming, results
 from sleepjax.experiment.checks.before_training import check_fits_memory, check_new_run, check_run
+from sleepjax.experiment.checks.parts import custom_code
 from sleepjax.experiment.fold import train_fold
 from sleepjax.experiment.parallel.loop import run_folds, start_jobs
-from sleepjax.experiment.parallel.request import JobRequest, custom_code
+from sleepjax.experiment.parallel.request import JobRequest
 from sleepjax.experiment.parallel.runner import FoldRunner, PendingFold
 from sleepjax.experiment.planning import forecast
 from sleepjax.experiment.run import Run
@@ -99,7 +100,7 @@ def sweep(
                 check_fits_memory(workdirs[point.name][0].settings)
     firsts = {name: of_seeds[0] for name, of_seeds in workdirs.items()}
     # If any point needs the user's own code, every worker process must be able to import it.
-    request = JobRequest(jobs, imports, max(custom_code(each.settings) for each in firsts.values()))
+    request = JobRequest(jobs, imports, max(custom_code(each.parsed) for each in firsts.values()))
     choices = {name: choices_in(each) for name, each in zip(bases, configs, strict=True)}
     must_matter = check_effects(points, firsts, choices)
 
@@ -172,8 +173,7 @@ def _workdir_of(base: ConfigDict, point: Point, number: int, folder: epath.Path)
     config = copy.deepcopy(base)
     if point.fields.get("model.name", base.model.name) != base.model.name:
         swap_model(config, point.fields["model.name"])
-    for key, value in point.fields.items():
-        override(config, key, value)
+    override_all(config, point.fields)
     config.seed += number
     has_test_set = config.cv.folds > 1 or config.cv.test_fraction or config.cv.split == "cohort"
     if not has_test_set and config.data.name != "npy":

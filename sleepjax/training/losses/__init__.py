@@ -6,10 +6,10 @@ from typing import Any
 
 import flax.linen as nn
 
-from sleepjax.core.errors import SleepjaxError, check_choice, listing, warn
+from sleepjax.core.errors import check_choice, warn
 from sleepjax.core.heads import HEADS
+from sleepjax.core.registry import Registry
 from sleepjax.core.settings import Settings, phase_prefix
-from sleepjax.models.source import how_to_import, source_digest
 from sleepjax.training.losses import shipped
 
 
@@ -34,12 +34,15 @@ class Loss:
         return self.labels != ()
 
 
-LOSSES = {
-    "supervised": Loss(shipped.supervised),
-    "focal": Loss(shipped.focal),
-    "contrastive": Loss(shipped.contrastive, labels=(), projection=shipped.Projection()),
-}
-SHIPPED = frozenset(LOSSES)
+LOSSES = Registry(
+    "loss",
+    {
+        "supervised": Loss(shipped.supervised),
+        "focal": Loss(shipped.focal),
+        "contrastive": Loss(shipped.contrastive, labels=(), projection=shipped.Projection()),
+    },
+    lambda loss: loss.function,
+)
 
 
 def register_loss(
@@ -78,30 +81,17 @@ def register_loss(
         ...     return (batch.weights["stage"] * error.sum(-1)).sum()
         >>> sleepjax.register_loss("brier", brier, labels=["stage"])
     """
-    if name in SHIPPED:
-        raise SleepjaxError(f'"{name}" is a shipped loss. Choose another name for your loss.')
-    if not (isinstance(name, str) and name and callable(loss)):
-        raise SleepjaxError("register_loss takes a name, and a function of (model, batch, key).")
     heads = (labels,) if isinstance(labels, str) else labels
     for head in heads or ():
         check_choice("A name in labels", head, HEADS)
-    LOSSES[name] = Loss(loss, None if heads is None else tuple(heads), projection)
+    LOSSES.add(name, Loss(loss, None if heads is None else tuple(heads), projection))
 
 
 def check_losses(settings: Settings) -> None:
-    """Raises an error if the config names an unknown loss for training or for pretraining.
-
-    It also warns if an option, such as label smoothing, has no effect on the chosen loss, or if the
-    loss of the main training does not train the classifier.
-    """
+    """Warns if an option has no effect on a phase's loss, or if the last loss trains no head."""
     for name, phase in settings.phases_to_run().items():
         prefix = phase_prefix(name)
-        if phase.loss not in LOSSES:
-            raise SleepjaxError(
-                f'{prefix}.loss is "{phase.loss}", which is not among {listing(LOSSES)}.\n'
-                + how_to_import("")
-            )
-        ignores_options = phase.loss in SHIPPED - {"supervised"}
+        ignores_options = phase.loss in ("focal", "contrastive")
         if ignores_options and (phase.uncertainty or phase.label_smoothing):
             warn(f'{prefix}.uncertainty and label_smoothing have no effect on "{phase.loss}".')
         if name == "train" and phase.loss == "contrastive":
@@ -113,5 +103,5 @@ def check_losses(settings: Settings) -> None:
 
 def custom_losses(settings: Settings) -> dict[str, str]:
     """Returns a digest of the source code of each custom loss that a config uses, by name."""
-    names = {phase.loss for phase in settings.phases_to_run().values()} - SHIPPED
-    return {name: source_digest(LOSSES[name].function) for name in sorted(names)}
+    names = {phase.loss for phase in settings.phases_to_run().values()} - LOSSES.built_in
+    return {name: LOSSES.source_of(name) for name in sorted(names)}

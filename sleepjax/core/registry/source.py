@@ -1,8 +1,9 @@
-"""Identifies the code of a user-defined model or loss, so that a stored run can detect an edit."""
+"""Identifies the code of a user's part, such as a model, so that an edit can be detected."""
 
 import ast
 import hashlib
 import inspect
+import traceback
 from pathlib import Path
 from typing import Any
 
@@ -44,11 +45,9 @@ def has_changed(stored: str, now: str) -> bool:
 
 
 def calling_module() -> str:
-    """Returns the name of the module two calls up the stack, or "" for a notebook.
-
-    Called from `register_model`, it returns the user's module that registers the model.
-    """
-    caller = inspect.stack(context=0)[2].frame.f_globals
+    """Returns the name of the module that has called into sleepjax, or "" for a notebook."""
+    frames = (frame.f_globals for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    caller = next(each for each in frames if not each.get("__name__", "").startswith("sleepjax."))
     module = caller.get("__name__", "")
     if module not in ("__main__", "<run_path>"):  # The names of a script and of a config file.
         return module
@@ -57,7 +56,7 @@ def calling_module() -> str:
 
 
 def how_to_import(module: str) -> str:
-    """Returns advice for an error message: import the module that registers a model or a loss.
+    """Returns advice for an error message: import the module that registers a part.
 
     If `module` is not a valid module name, the advice shows the placeholder MODULE.
     """
