@@ -197,9 +197,11 @@ def _model_folders(path: PathLike) -> list[epath.Path]:
             raise SleepjaxError(f"{path} contains several models. Name one: {listing(members)}.")
         return _model_folders(members[0])
     if not (folds := _fold_models(folder)):
+        has_predictions = folder.is_dir() and any(folder.glob("fold_*/predictions.npz"))
+        why = ", only test predictions such as record_fold stores" if has_predictions else ""
         raise SleepjaxError(
-            f"{path} contains no saved model. Name a workdir, a fold's model/ folder, or one of "
-            f"{listing(models.PRETRAINED)}."
+            f"{path} contains no saved model{why}. Name a workdir, a fold's model/ folder, or one "
+            f"of {listing(models.PRETRAINED)}."
         )
     return folds
 
