@@ -102,6 +102,23 @@ def _charts_without_pixels(request, monkeypatch):
         monkeypatch.setattr("sleepjax.report.charts.png", lambda drawn: b"not rendered")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _charts_without_pdfs():
+    """Embedding the font takes 0.1 s for each of a run's figures."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("sleepjax.report.charts.pdf", lambda *_: b"not rendered")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def _real_pdfs(request, monkeypatch):
+    """A test gets real PDF files if its name or the name of its file contains "pdf"."""
+    if "pdf" in request.node.nodeid:
+        from sleepjax.report.figures import pdf
+
+        monkeypatch.setattr("sleepjax.report.charts.pdf", pdf)
+
+
 @pytest.fixture(autouse=True)
 def _records_without_numbers(request, monkeypatch):
     """A run compiles its network a second time for its record. Only a rewrite needs the result."""

@@ -10,7 +10,7 @@ from sleepjax.report import charts
 
 gc.set_threshold(100_000)
 shapes.PARTS = {"train": 16, "val": 8, "test": 8}
-charts.png = lambda drawn: b"not rendered"
+charts.png = charts.pdf = lambda *_: b"not rendered"
 Workdir.store_numbers = lambda *_: None
 run.device_parts = lambda phases: {}
 forecast._log_time_on_placeholder = lambda *_: {}
