@@ -5,6 +5,7 @@ The stages and events may be in several files, or inside the recording itself.
 
 import dataclasses
 import datetime
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -128,9 +129,11 @@ def _common_hypnogram(file: Path, staged: list[Hypnogram]) -> Hypnogram:
     longest = max((len(h.stages) for h in staged), default=0)
     fewest = min((len(h.classes) for h in staged), default=0)
     if len({h.in_classes(fewest).first(longest).tobytes() for h in staged}) > 1:
+        paths = [os.path.relpath(h.name, file.parent) for h in staged]
         raise SleepjaxError(
-            f"{file} has hypnograms that differ: {listing([Path(h.name).name for h in staged])}. "
-            "Keep only one of them in the folder."
+            f"{file} has hypnograms that differ: {listing(paths)}.\nKeep only one of them. If they "
+            f"are by several scorers, number each file, as in {stem_of(file)}_scorer1.txt and "
+            f"{stem_of(file)}_scorer2.txt, and choose with data.scorer."
         )
     empty = Hypnogram(str(file), np.zeros(0, np.int8))
     return max(staged, key=lambda h: (len(h.classes), len(h.events)), default=empty)

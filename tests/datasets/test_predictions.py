@@ -91,3 +91,17 @@ def test_an_export_that_was_corrected_in_a_viewer_counts(night):
     table.loc[:9, "trial_type"] = "Sleep stage N3"
     table.to_csv(folder / "p0_events.tsv", sep="\t", index=False)
     assert labels_in(folder)[:10] == [3] * 10
+
+
+@pytest.mark.parametrize("has_record", [True, False])
+def test_outputs_in_a_folder_for_hypnograms_are_no_labels(night, scored, lab, has_record):
+    root = night()
+    hidden = None if has_record else shutil.ignore_patterns(".*")
+    table = shutil.copytree(scored, root / "scoring", ignore=hidden) / "p0.stages.csv"
+    corrected = pandas.read_csv(table).assign(stage="N3")
+    corrected.to_csv(table, index=False)
+    with pytest.raises(SleepjaxError, match="has no hypnogram"):
+        labels_in(root)
+    (root / "hypnograms").mkdir()
+    expert = sleepjax.read_hypnogram(shutil.copy(lab / "p0.tsv", root / "hypnograms"))
+    assert labels_in(root) == expert.stages.tolist()

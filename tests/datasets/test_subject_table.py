@@ -50,8 +50,7 @@ def study(tmp_path):
 
 
 def folder_nights(root):
-    options = {"stage_column": "", "stage_codes": "", "epoch_seconds": 0, "keep_unscored": False}
-    return FOLDER.find(types.SimpleNamespace(source=str(root), **options))
+    return FOLDER.find(types.SimpleNamespace(source=str(root), scorer=1))
 
 
 def by_every_finder(root):

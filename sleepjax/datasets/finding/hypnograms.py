@@ -227,7 +227,7 @@ def _recordings_of(files: Sequence[Path]) -> dict[Path, list[Path]]:
     paired = pair_hypnograms(groups, sorted(set(files).difference(recordings)))
     found = collections.defaultdict(list)
     for recording, labels in zip(recordings, paired, strict=True):
-        for file in labels.by_part[0]:
+        for file in labels.files:
             ending = night_name(file).casefold().rpartition(night_name(recording).casefold())[2]
             if not names_a_visit(ending):  # Beside p01.edf, p01_n2.tsv may be another night.
                 found[file].append(recording)

@@ -53,6 +53,15 @@ _KIND = re.compile(
     rf"|psg|i?eeg|meg|raw|{'|'.join(CAVEATS)})$",
     re.I,
 )
+_SCORER = re.compile(r"(?<![a-z])(?:scorer|rater)[-_. #]*(\d{1,3})(?!\d)", re.I)
+# Words that name a kind of file. "Scored" is missing, since `score` often writes to such a folder.
+_HYPNOGRAM_WORD = re.compile(
+    r"(?:sleep)?(?:hyp(?:no(?:gramm?e?)?)?|annot(?:ation)?|scor(?:ing|er?)|stag(?:ing|e)|label)s?"
+    r"|events|resp(?:iratory|evt)?|nsrr|profusion|xmls?|txt|manual|experts?"
+)
+_DATA_WORD = re.compile(
+    r"(?:[eb]df|psg|eeg|signal|recording|file)s?|polysomnography|raw|data|sleep"
+)
 # The key of a BIDS entity, as in acq-psg. The ordinary words count only in a BIDS name.
 _BIDS_KEY = re.compile(
     r"(?:(?:.*_)?(?:sub|ses|task|acq|desc|proc)|sub-.*_(?:rec|recording|run|space|label|sample))",
@@ -110,6 +119,57 @@ def without_kinds(stem: str) -> str:
             break
         stem = stem[: ending.start()]
     return match[1] if (match := _SLEEP_EDF.fullmatch(stem)) else stem
+
+
+def _words(name: str) -> list[str]:
+    """Splits a file or folder name into lower-case words, leaving out a scorer's number."""
+    return re.findall(r"[^-_. ()]+", name_key(_SCORER.sub(" ", name)))
+
+
+def _is_kind(word: str) -> bool:
+    return bool(_HYPNOGRAM_WORD.fullmatch(word) or _DATA_WORD.fullmatch(word))
+
+
+def night_address(file: Path) -> tuple[str, ...]:
+    """Returns the components of a file's path that identify its night, outermost first.
+
+    Words for a kind of file are removed from both ends of each component, and so is a scorer's
+    number. `/lab/edfs/v1/p01.edf` and `/lab/scorer_2/v1/p01_stages.txt` give ("lab", "v1", "p01").
+    """
+    address = []
+    for name in (*file.absolute().parent.parts[1:], night_name(file)):
+        words = _words(name)
+        if kept := [at for at, word in enumerate(words) if not _is_kind(word)]:
+            address.append(without_kinds(" ".join(words[kept[0] : kept[-1] + 1])))
+    return tuple(address)
+
+
+def path_apart(file: Path, recording: Path) -> Path:
+    """Returns the path of `file` below the deepest folder that also contains `recording`."""
+    folders = recording.absolute().parents
+    shared = next(folder for folder in file.absolute().parents if folder in folders)
+    return file.absolute().relative_to(shared)
+
+
+def is_filed_as_hypnogram(file: Path, recording: Path) -> bool:
+    """Returns whether the path of `file` leaves that of `recording` at a name for hypnograms.
+
+    Such names are "hypnograms", "annotations-events-nsrr" and "scorer_2", but not "fitbit".
+    """
+    name = path_apart(file.with_name(stem_of(file)), recording).parts[0]
+    return bool(_SCORER.search(name)) or any(map(_HYPNOGRAM_WORD.fullmatch, _words(name)))
+
+
+def scorer_of(file: Path, recording: Path) -> int:
+    """Returns the number of the scorer who made a hypnogram of `recording`, or 0 if it has none.
+
+    The number is in the file's name, as in `p01_scorer2.txt`, or else in a folder that does not
+    contain the recording. `p01_n2_scorer2.txt` has none for `p01.edf`: it may be of another night.
+    """
+    numbers = _SCORER.findall(path_apart(file, recording).as_posix())
+    known = _words(night_name(recording))
+    ending = " ".join(word for word in _words(night_name(file)) if word not in known)
+    return int(numbers[-1]) if numbers and not names_a_visit(ending) else 0
 
 
 def names_a_visit(text: str) -> bool:

@@ -1,4 +1,4 @@
-"""Assigns hypnogram files to nights, or to the parts of a night, by the files' names."""
+"""Assigns hypnogram files to nights, or to the parts of a night, by their names and folders."""
 
 import collections
 import dataclasses
@@ -6,8 +6,10 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
+from sleepjax.core.errors import listing
 from sleepjax.datasets.finding import names
 from sleepjax.datasets.finding.grouping import Group
+from sleepjax.datasets.finding.stored import stored_nights
 from sleepjax.io.hypnograms import is_hypnogram
 from sleepjax.io.recordings import stem_of, suffix_of
 
@@ -27,16 +29,19 @@ class Labels:
     Attributes:
         by_part: The files for each consecutive part of the recording. The files of the first part
             may cover the whole night.
+        elsewhere: For each part, its files in other folders, such as `hypnograms/`. They apply only
+            if neither the files of `by_part` nor the recording contain stages.
         skipped_files: The names of nearby files that are not used, each with the reason.
     """
 
     by_part: tuple[tuple[Path, ...], ...] = ()
+    elsewhere: tuple[tuple[Path, ...], ...] = ()
     skipped_files: tuple[str, ...] = ()
 
     @property
     def files(self) -> list[Path]:
         """All hypnogram files of the night, even if the night was recorded in several pieces."""
-        return [file for files in self.by_part for file in files]
+        return [file for files in (*self.by_part, *self.elsewhere) for file in files]
 
 
 def _base_name(file: Path) -> str:
@@ -57,23 +62,33 @@ def pair_hypnograms(groups: Sequence[Group], others: Sequence[Path]) -> list[Lab
     candidates = [file for file in others if not NOT_HYPNOGRAMS.fullmatch(file.name)]
     readable = {file for file in candidates if is_hypnogram(file)}
     owned, strays = _by_owner(groups, candidates)
+    unowned = [file for files in strays.values() for file in files if file in readable]
+    unowned = _without_outputs(unowned)
+    elsewhere, ambiguous = _in_other_folders(groups, unowned)
+    assigned = {file for files in elsewhere.values() for file in files}
+    alike = _named_alike(groups, [file for file in unowned if file not in assigned])
     nights_in = collections.Counter(group.parts[0].files[0].parent for group in groups)
     found = []
     for number, group in enumerate(groups):
         folder = group.parts[0].files[0].parent
         nearby = [file for file in strays[folder] if file in readable]
+        distant = [elsewhere[number, i] for i in range(len(group.parts))]
+        distant[0] = [*elsewhere[number, _WHOLE], *distant[0]]
         whole, by_part = owned[number, _WHOLE], [owned[number, i] for i in range(len(group.parts))]
         paired = [*whole, *(file for files in by_part for file in files)]
         is_joined = len(group.parts) > 1 or len(group.parts[0].files) > 1
         # A folder with only the files of one night may have a hypnogram of any name.
         if is_joined and nights_in[folder] == 1 and readable.isdisjoint(paired):
             whole, nearby = nearby, []
+        nearby = [file for file in nearby if not any(file in files for files in distant)]
         unread = [file for file in paired if file not in readable]
         skipped_files = [f"{f.name} (its format, {suffix_of(f)}, is not read)" for f in unread]
+        skipped_files += ambiguous[number] or alike[number]
         skipped_files += [f"{file.name} (its name fits no recording)" for file in nearby[:6]]
         by_part[0] = [*whole, *by_part[0]]
         used = tuple(tuple(file for file in files if file in readable) for files in by_part)
-        found.append(Labels(used, tuple(skipped_files)))
+        further = tuple(tuple(file for file in files if file not in whole) for files in distant)
+        found.append(Labels(used, further, tuple(skipped_files)))
     return found
 
 
@@ -115,3 +130,85 @@ def _by_owner(
         else:
             strays[file.parent].append(file)
     return owned, strays
+
+
+def _without_outputs(files: Sequence[Path]) -> list[Path]:
+    """Returns the files that no output folder's record lists as written by sleepjax."""
+    folders = {file.parent for file in files}
+    ours = {f / name for f in folders for night in stored_nights(f) for name in night.entry.files}
+    return [file for file in files if file not in ours]
+
+
+def _in_other_folders(
+    groups: Sequence[Group], files: Sequence[Path]
+) -> tuple[dict[tuple[int, int], list[Path]], dict[int, list[str]]]:
+    """Assigns hypnograms in folders such as `hypnograms/` to recordings, if that leaves no doubt.
+
+    A file must have the recording's name and subfolders, apart from words for the kind of file. It
+    may lack the innermost subfolders if only one night then fits.
+
+    Args:
+        groups: The recording files of each night. A night may be recorded in several pieces.
+        files: The hypnogram files that match no recording in their own folder.
+
+    Returns:
+        The assigned files, with the same keys as from `_by_owner`. The second dictionary maps the
+        index of a night to the files that fit other nights as well, each with an explanation.
+    """
+    pieces = {(number, _WHOLE): group.path for number, group in enumerate(groups)}
+    for number, group in enumerate(groups):
+        pieces |= {(number, i): p.path for i, p in enumerate(group.parts) if p.path != group.path}
+    addresses = {owner: _addresses(path) for owner, path in pieces.items()}
+    files_at, exact, loose = (collections.defaultdict(list) for _ in range(3))
+    for file in files:
+        files_at[names.night_address(file)].append(file)
+    for owner, (full, *shortened) in addresses.items():
+        exact[full].append(owner)
+        for address in shortened:
+            loose[address].append(owner)
+
+    owned, ambiguous = collections.defaultdict(list), collections.defaultdict(list)
+    for owner, recording in pieces.items():
+        for address in addresses[owner]:
+            filed = [f for f in files_at[address] if names.is_filed_as_hypnogram(f, recording)]
+            rivals = exact[address] or loose[address]
+            if not (filed and owner in rivals):
+                continue
+            if len(rivals) == 1:
+                owned[owner] = filed
+            else:
+                fits = listing([names.path_apart(pieces[each], filed[0]) for each in rivals], 3)
+                ambiguous[owner[0]].append(
+                    f"{names.path_apart(filed[0], recording)} (it fits each of {fits}, so move it "
+                    "beside its own recording)"
+                )
+            break
+    return owned, ambiguous
+
+
+def _addresses(recording: Path) -> list[tuple[str, ...]]:
+    """Returns a recording's `night_address`, followed by versions with ever fewer subfolders."""
+    *folders, name = names.night_address(recording) or ("",)
+    return [(*folders[:depth], name) for depth in range(len(folders), -1, -1)]
+
+
+def _named_alike(groups: Sequence[Group], files: Sequence[Path]) -> list[list[str]]:
+    """Returns, for each night, some of the unassigned files in other folders that have its name.
+
+    They are for the error message of a night without a hypnogram, so each comes with the reason.
+    """
+    starting_with = collections.defaultdict(list)
+    for file in files:
+        words = _addresses(file)[0][-1].split()
+        for count in range(1, len(words) + 1):
+            starting_with[" ".join(words[:count])].append(file)
+    reason = (
+        "away from its recording, a file must be in a folder such as hypnograms/ or scorer_1/, "
+        "with the recording's subfolders and name"
+    )
+    found = []
+    for group in groups:
+        alike = starting_with[_addresses(group.path)[0][-1]][:3]
+        paths = [names.path_apart(f, group.path) for f in alike if f.parent != group.path.parent]
+        found.append([f"{listing(paths)} ({reason})"] if paths else [])
+    return found
