@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sleepjax.core import labels
-from sleepjax.core.errors import SleepjaxError, listing, plural, warn
+from sleepjax.core.errors import SleepjaxError, listing, log_decision, plural, warn
 from sleepjax.core.files import as_path, check_bucket, is_bucket, locked, read_arrays, read_json
 from sleepjax.core.heads import HEADS
 from sleepjax.core.hypnogram import too_few_classes
@@ -169,7 +169,8 @@ def assemble(
         (night.name, night.subject, entry["checksum"])
         for night, entry in zip(usable, entries, strict=True)
     ]
-    if data.scorer == CONSENSUS and len(index["shares"]):
+    has_shares = len(index["shares"]) > 0
+    if data.scorer == CONSENSUS and has_shares:
         checksums.append(zlib.crc32(index["shares"].data))
 
     if visits := describe_visits(recordings):
@@ -207,6 +208,10 @@ def assemble(
     scorings, scorers = unpack_scorings(index["scorings"], entries, bounds, data.classes)
     if scorings is not None:
         scorings[flat] = UNSCORED
+        chosen = "the consensus" if data.scorer == CONSENSUS else f"those of scorer {data.scorer}"
+        log_decision(f"{data.name} has the scorers {listing(scorers)}. The labels are {chosen}.")
+    elif data.scorer == CONSENSUS and "scorer" in selection.cohort.reads and not has_shares:
+        warn(f"data.scorer=0 has no effect on {data.name}, which has one label for each epoch.")
     return Dataset(
         signals=signals,
         shape=plan.shape,

@@ -6,6 +6,8 @@ from typing import Any
 from sleepjax.config.choices import is_off
 from sleepjax.config.fields import Plain, flatten
 from sleepjax.config.parsed import ParsedConfig, WhyUnused
+from sleepjax.core.errors import SleepjaxError, collect_warnings
+from sleepjax.core.scorers.training_labels import CONSENSUS
 from sleepjax.core.settings import DataSettings, Settings
 from sleepjax.datasets.selection import cohort_of, plan_of, takes_raw_arrays
 from sleepjax.signal.labels import ROLES, VOLTAGE_ROLES, role_of_name
@@ -68,6 +70,8 @@ def _cohort_field(leaf: str, data: DataSettings, settings: Settings) -> str:
     """Returns why the field `data.<leaf>` has no effect on the cohort that `data` names, or ""."""
     if not _is_read_by_cohort(leaf, data):
         return f'the dataset "{data.name}" does not use it'
+    if leaf == "scorer":
+        return _scorer_field(data)
     channels = {name.strip().casefold() for name in data.channels.split(",")}
     if leaf == "prefer" and channels.isdisjoint(ROLES):
         return "data.channels names no role, such as eeg"
@@ -76,6 +80,26 @@ def _cohort_field(leaf: str, data: DataSettings, settings: Settings) -> str:
     if leaf == "unit" and not _may_have_role(settings, VOLTAGE_ROLES):
         return "data.channels names no EEG, EOG or ECG"
     return ""
+
+
+def _scorer_field(data: DataSettings) -> str:
+    """Returns why `data.scorer` has no effect on a cohort that may have several scorers, or ""."""
+    if data.scorer == 1 or not data.source:
+        return ""
+    if data.name in ("npz", "npy"):
+        return "" if data.scorer == CONSENSUS else "arrays have no numbered scorers"
+    try:
+        with collect_warnings():
+            nights = cohort_of(data).find(data)
+    except (SleepjaxError, OSError):
+        return ""  # Loading the dataset reports it.
+    if data.scorer == CONSENSUS:
+        has_effect = any(len(night.scorers) > 1 for night in nights)
+    else:
+        has_effect = any(night.scorers for night in nights)
+    if has_effect or not nights:
+        return ""
+    return f"no night in {data.source} has several scorers. docs/scorers.md shows the layouts"
 
 
 def _is_read_by_cohort(leaf: str, data: DataSettings) -> bool:

@@ -44,12 +44,43 @@ def test_only_an_eeg_is_assumed_to_be_the_first_of_several_channels(build, tmp_p
         np.testing.assert_array_equal(build("npz", tmp_path).read(np.arange(6))[..., 0], X)
 
 
-def test_soft_labels_are_warned_of_and_rows_without_a_winner_are_unscored(build, tmp_path):
+def test_soft_labels_are_kept_and_a_tie_has_a_label_only_with_scorer_0(build, tmp_path):
+    y, epochs = np.eye(5)[[1, 2, 3, 4, 0, 0]], np.arange(6)
+    y[0], y[4], y[5] = [0.25, 0.75, 0, 0, 0], [0, 0.5, 0.5, 0, 0], 0
+    (source := tmp_path / "nights").mkdir()
+    np.savez(source / "a.npz", x=X, y=y)
+    with pytest.warns(SleepjaxWarning, match="no single most probable stage in 1 of 6"):
+        dataset = build("npz", source)
+    assert dataset.labels["stage"].tolist() == [1, 2, 3, 4, -1, -1]
+    assert dataset.soft_stages(epochs).tolist() == [*y[:4].tolist(), [0] * 5, [0] * 5]
+    assert dataset.info.fingerprint == "1dc33d172ecddb82", "An earlier release's run must resume."
+    dataset = build("npz", source, scorer=0)
+    assert dataset.labels["stage"].tolist() == [1, 2, 3, 4, 1, -1]
+    np.testing.assert_array_equal(dataset.soft_stages(epochs), y)
+    assert build("npz", source, classes=2).soft_stages(epochs[:1]).tolist() == [[0.25, 0.75]]
+
+
+@pytest.mark.parametrize("row", [[1, 3, 0, 0, 0], [-0.5, 1.5, 0, 0, 0], [0.1, 0.2, 0, 0, 0]])
+def test_rows_that_are_not_distributions_are_never_soft_labels(build, tmp_path, row):
     y = np.eye(5)[[1, 2, 3, 4, 0, 0]]
-    y[0], y[4], y[5] = [0.3, 0.7, 0, 0, 0], [0.5, 0.5, 0, 0, 0], 0
-    np.savez(tmp_path / "a.npz", x=X, y=y)
-    with pytest.warns(SleepjaxWarning, match="soft labels in 2 of 6"):
-        assert build("npz", tmp_path).labels["stage"].tolist() == [1, 2, 3, 4, -1, -1]
+    y[2] = row
+    (source := tmp_path / "nights").mkdir()
+    np.savez(source / "a.npz", x=X, y=y)
+    with pytest.warns(SleepjaxWarning, match="Row 2 of the labels"):
+        dataset = build("npz", source)
+    np.testing.assert_array_equal(dataset.soft_stages(np.arange(6)), np.eye(5)[[1, 2, 1, 4, 0, 0]])
+    with pytest.raises(SleepjaxError, match="Row 2 of the labels"):
+        build("npz", source, scorer=0)
+
+
+def test_the_soft_labels_of_npy_files_follow_their_pieces(build, tmp_path, monkeypatch):
+    monkeypatch.setattr("sleepjax.datasets.cohorts.arrays._EPOCHS_PER_PIECE", 4)
+    monkeypatch.setattr("joblib.externals.loky.cpu_count", lambda: 1)
+    y = np.random.default_rng(0).dirichlet(np.ones(5), 12)
+    for part, rows in (("train", y[:6]), ("test", y[6:])):
+        for kind, array in {"data": X, "label": rows, "apnea_label": np.zeros(6)}.items():
+            np.save(tmp_path / f"{part}_{kind}.npy", array)
+    np.testing.assert_allclose(build("npy", tmp_path).soft_stages(np.arange(12)), y, atol=1e-6)
 
 
 @pytest.fixture(scope="module")

@@ -16,8 +16,9 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, raise_if_strict, reading_as, warn
 from sleepjax.core.files import read_arrays, readable
 from sleepjax.core.hypnogram import Event, Hypnogram
-from sleepjax.core.labels import EPOCH_S, UNSCORED, Breathing
+from sleepjax.core.labels import EPOCH_S, STAGES, UNSCORED, Breathing
 from sleepjax.core.recording import Channel, Recording
+from sleepjax.core.scorers.training_labels import CONSENSUS, TrainingLabels
 from sleepjax.core.settings import DataSettings
 from sleepjax.datasets.cohort import Cohort, Night, by_name, source_files
 from sleepjax.datasets.dataset import NO_IDENTITY
@@ -28,6 +29,7 @@ from sleepjax.signal.labels import role_of_name
 
 _RATES, _DURATIONS = ("fs", "sfreq"), ("epoch_duration",)
 _EPOCHS_PER_PIECE = 2000  # An .npy file is read in pieces, each of which counts as a night.
+_ROUNDING = 0.03  # Five probabilities with two decimals may miss a sum of 1 by up to 0.025.
 
 
 def _recording(file: Path, x: np.ndarray, channels: str, row_s: float = EPOCH_S) -> Recording:
@@ -68,7 +70,7 @@ def _class_numbers(file: Path, labels: np.ndarray, epochs: int, count: int) -> n
     labels, each below `count`.
     """
     if labels.ndim == 2:
-        labels = _most_probable(file, labels) if labels.shape[1] > 1 else labels[:, 0]
+        labels = _most_probable(labels) if labels.shape[1] > 1 else labels[:, 0]
     if labels.shape != (epochs,) or not np.isin(labels, range(UNSCORED, count)).all():
         raise SleepjaxError(
             f"{file} needs one label from 0 to {count - 1} for each of the {epochs} epochs "
@@ -77,17 +79,65 @@ def _class_numbers(file: Path, labels: np.ndarray, epochs: int, count: int) -> n
     return labels.astype(np.int8)
 
 
-def _most_probable(file: Path, rows: np.ndarray) -> np.ndarray:
+def _most_probable(rows: np.ndarray) -> np.ndarray:
     """Returns the most probable class in each row of one-hot or soft labels, or -1 for a tie."""
     if rows.dtype.kind not in "fiub":
         return rows
     has_winner = np.sum(rows == rows.max(axis=1, keepdims=True), axis=1) == 1
-    if soft := int(np.sum(np.count_nonzero(rows, axis=1) > 1)):
-        warn(
-            f"{file} has soft labels in {soft} of {len(rows)} epochs. Each takes its most probable "
-            "class, and a tie is unscored."
-        )
     return np.where(has_winner, rows.argmax(axis=1), UNSCORED)
+
+
+def _stage_labels(
+    file: Path, labels: np.ndarray, epochs: int, scorer: int, kept: slice | np.ndarray
+) -> TrainingLabels:
+    """Returns the stages in an array of labels, and its soft labels if it has any.
+
+    Args:
+        file: The array's file, for messages.
+        labels: A class number, or a row with a probability for each stage, for each epoch.
+        epochs: The number of labels that there must be.
+        scorer: The value of `data.scorer`. With 0, a tie between stages gets the first of them.
+        kept: The epochs to return.
+    """
+    stages = _class_numbers(file, labels, epochs, len(STAGES))
+    shares = _shares(file, labels, scorer)
+    if shares is None:
+        return TrainingLabels(str(file), stages[kept])
+    is_tie = (stages == UNSCORED) & shares.any(axis=1)
+    if scorer == CONSENSUS:
+        stages[is_tie] = shares[is_tie].argmax(axis=1)
+    elif is_tie.any():
+        warn(
+            f"{file} has no single most probable stage in {is_tie.sum()} of {epochs} epochs, which "
+            "count as unscored. To keep them with their soft labels, set data.scorer=0."
+        )
+    return TrainingLabels(str(file), stages[kept], shares=shares[kept])
+
+
+def _shares(file: Path, labels: np.ndarray, scorer: int) -> np.ndarray | None:
+    """Returns the soft labels in an array as [epochs, 5], or None if it has only hard labels.
+
+    A row of zeros or of NaN is unscored. If another row is not a probability distribution, no row
+    is used as a soft label. That is an error if `scorer` is 0, which asks for soft labels.
+    """
+    if labels.ndim != 2 or labels.shape[1] < 2:
+        return None
+    rows = np.where(np.isnan(labels).all(axis=1, keepdims=True), 0, labels).astype(np.float64)
+    if np.all(np.count_nonzero(rows, axis=1) <= 1):
+        return None
+    sums, stages = rows.sum(axis=1), len(STAGES)
+    is_valid = (rows >= 0).all(axis=1) & ((abs(sums - 1) <= _ROUNDING) | (sums == 0))
+    if not (is_valid := is_valid & ~rows[:, stages:].any(axis=1)).all():
+        cause = (
+            f"Row {is_valid.argmin()} of the labels in {file} is not a probability distribution "
+            "over the five stages. Make each row non-negative, with a sum of 1."
+        )
+        if scorer == CONSENSUS:
+            raise SleepjaxError(cause)
+        warn(f"{cause} Only the largest value of each row is used, as a hard label.")
+        return None
+    rows = np.pad(rows[:, :stages], ((0, 0), (0, max(0, stages - rows.shape[1]))))
+    return (rows / np.where(sums, sums, 1)[:, None]).astype(np.float32)
 
 
 def _number(file: Path, arrays: dict[str, np.ndarray], names: tuple[str, ...]) -> float | None:
@@ -119,26 +169,23 @@ def _row_seconds(file: Path, arrays: dict[str, np.ndarray], assumed_s: float) ->
     return stated_s or samples / rate_hz
 
 
-def _read_npz(file: Path, channels: str, assumed_s: float) -> tuple[Recording, Hypnogram]:
-    """Reads one night from an .npz file with the signals in `x` and the stages in `y`.
-
-    `assumed_s` is the duration of an epoch if the file does not state it, or 0 for 30 s.
-    """
+def _read_npz(file: Path, data: DataSettings) -> tuple[Recording, Hypnogram]:
+    """Reads one night from an .npz file with the signals in `x` and the stages in `y`."""
     with reading_as(file, "NumPy arrays"), zipfile.ZipFile(file) as archive:
         present = [name.removesuffix(".npy") for name in archive.namelist()]
     timing = [name for name in present if name.casefold() in (*_RATES, *_DURATIONS)]
     arrays = read_arrays(file, "x", "y", *timing)
-    row_s = _row_seconds(file, arrays, assumed_s)
-    recording = _recording(file, arrays["x"], channels, row_s)
-    stages = _class_numbers(file, arrays["y"], len(arrays["x"]), 5)
+    row_s = _row_seconds(file, arrays, data.epoch_seconds)
+    recording = _recording(file, arrays["x"], data.channels, row_s)
+    kept: slice | np.ndarray = slice(None)
     if abs(row_s - EPOCH_S) > 1e-3:
         warn(
             f"{file} has epochs of {row_s:g} s. They are assumed to be consecutive, and are cut "
             "into epochs of 30 s, each with the stage at its middle."
         )
         middles_s = EPOCH_S * (np.arange(recording.duration_s // EPOCH_S) + 0.5)
-        stages = stages[(middles_s // row_s).astype(int)]
-    return recording, Hypnogram(str(file), stages)
+        kept = (middles_s // row_s).astype(int)
+    return recording, _stage_labels(file, arrays["y"], len(arrays["x"]), data.scorer, kept)
 
 
 def _find_npz(data: DataSettings) -> list[Night]:
@@ -150,7 +197,7 @@ def _find_npz(data: DataSettings) -> list[Night]:
     uses, nights = collections.Counter(file.stem for file in files), []
     for file, subject in zip(files, subjects, strict=True):
         name = file.stem if uses[file.stem] == 1 else file.relative_to(root).as_posix()
-        read = functools.partial(_read_npz, file, data.channels, data.epoch_seconds)
+        read = functools.partial(_read_npz, file, data)
         night = Night(readable(name), subject.name, (file,), read, subject.known_from)
         nights.append(dataclasses.replace(night, likely_subject=subject.likely))
     return nights
@@ -161,17 +208,21 @@ def _memory_map(file: Path) -> np.ndarray:
         return np.atleast_1d(np.load(file, mmap_mode="r", allow_pickle=False))
 
 
-def _read_npy(files: tuple[Path, ...], first: int, channels: str) -> tuple[Recording, Hypnogram]:
+def _read_npy(
+    files: tuple[Path, ...], first: int, data: DataSettings
+) -> tuple[Recording, Hypnogram]:
     """Reads up to 2000 consecutive epochs from .npy arrays, as a recording and its hypnogram.
 
     Args:
         files: The arrays of the signals, the stages and the apnea labels, in this order.
         first: The index of the first epoch to read.
-        channels: The comma-separated names of the signals' channels.
+        data: The data settings.
     """
     x, piece = _memory_map(files[0]), slice(first, first + _EPOCHS_PER_PIECE)
-    stages = _class_numbers(files[1], _memory_map(files[1]), len(x), 5)[piece]
-    apnea = _class_numbers(files[2], _memory_map(files[2]), len(x), 4)
+    labels = _stage_labels(files[1], _memory_map(files[1]), len(x), data.scorer, piece)
+    apnea = _class_numbers(files[2], rows := _memory_map(files[2]), len(x), 4)
+    if rows.ndim == 2 and np.any(np.count_nonzero(rows, axis=1) > 1):
+        warn(f"{files[2]} has soft labels. Each apnea label is the most probable class of its row.")
     # Labels of only 0 and 1 mean normal and apnea, without a subtype.
     kinds = list(Breathing) if apnea.max() > 1 else [Breathing.NORMAL, Breathing.APNEA]
     events = tuple(
@@ -179,7 +230,7 @@ def _read_npy(files: tuple[Path, ...], first: int, channels: str) -> tuple[Recor
         for i, kind in enumerate(apnea[piece])
         if kind != UNSCORED
     )
-    return _recording(files[0], x[piece], channels), Hypnogram(str(files[1]), stages, 0, events)
+    return _recording(files[0], x[piece], data.channels), dataclasses.replace(labels, events=events)
 
 
 def _find_npy(data: DataSettings) -> list[Night]:
@@ -194,10 +245,10 @@ def _find_npy(data: DataSettings) -> list[Night]:
             raise SleepjaxError(f"{data.source} lacks {', '.join(missing)}. Add all six arrays.")
         files = tuple(present[name] for name in names)
         for first in range(0, len(_memory_map(files[0])), _EPOCHS_PER_PIECE):
-            read = functools.partial(_read_npy, files, first, data.channels)
+            read = functools.partial(_read_npy, files, first, data)
             nights.append(Night(f"{part}-{first}", part, files, read, NO_IDENTITY, part))
     return nights
 
 
-NPZ = Cohort(_find_npz, preprocessed=True, reads=("source", "epoch_seconds"))
-NPY = Cohort(_find_npy)
+NPZ = Cohort(_find_npz, preprocessed=True, reads=("source", "epoch_seconds", "scorer"))
+NPY = Cohort(_find_npy, reads=("source", "scorer"))

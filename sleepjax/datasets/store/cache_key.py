@@ -66,6 +66,8 @@ def cache_key(
         [night.name, night.variant, *([file.name, contents[file]] for file in night.files)]
         for night in nights
     ]
+    # DOD's hypnograms of one night have the same name, and only their folders number the scorers.
+    files += [[night.name, night.scorers] for night in nights if night.scorers]
     options = [data.stage_column, data.stage_codes, data.epoch_seconds]
     options += [data.scorer, data.skip_unreadable, data.keep_unscored]
     if data.scorer == CONSENSUS:
