@@ -64,7 +64,8 @@ def against_panel(
             parts = _cut_to_period(hypnograms, count, period, differences)
             aligned = on_the_same_epochs(parts, count, overlap, differences)
             test = aligned[-1 if test_index is None else test_index]
-            outcomes.append(_compared(subject, aligned[:count], test, test_index, period.lights))
+            panel = aligned[:count]
+            outcomes.append(against_references(subject, panel, test, test_index, period.lights))
             notes += differences
         except SleepjaxError as error:
             outcomes.append(error)
@@ -89,7 +90,7 @@ def _with_latency_tests(periods: Sequence[Period], outcomes: list[Outcome]) -> l
     return [nights.get(number, each) for number, each in enumerate(outcomes)]
 
 
-def _compared(
+def against_references(
     subject: str,
     references: Sequence[Hypnogram],
     test: Hypnogram,
@@ -98,8 +99,8 @@ def _compared(
 ) -> ComparedNight | PanelNight:
     """Pairs the hypnogram `test` with a single reference, or with the majority vote of several.
 
-    If `test` is itself one of the `references`, `test_index` is its index there, and it is left out
-    of the vote.
+    All hypnograms must have the same epochs. If `test` is itself one of the `references`,
+    `test_index` is its index there, and it is left out of the vote.
 
     Raises:
         SleepjaxError: No epoch is scored in both `test` and the reference.

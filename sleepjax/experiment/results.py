@@ -16,6 +16,7 @@ from sleepjax.datasets.folds import leak_of
 from sleepjax.evaluation.metrics import HEADLINE
 from sleepjax.evaluation.roc import AUCS
 from sleepjax.experiment import predictions
+from sleepjax.experiment.assessment.beside_scorers import beside_scorers
 from sleepjax.experiment.breakdowns import breakdowns
 from sleepjax.experiment.paper import paper_of
 from sleepjax.experiment.predictions import Predictions
@@ -25,6 +26,16 @@ from sleepjax.experiment.workdir import Workdir
 from sleepjax.inference.card import UNKNOWN_SUBJECTS
 from sleepjax.report.numbers import number
 
+_OPTIONAL = (
+    "method",
+    "missing_folds",
+    "environments",
+    "limit_uv",
+    "models",
+    "live",
+    "agreement",
+    "scorers",
+)
 _RECORDED = (
     "These predictions were made outside sleepjax, and stored with record_fold. sleepjax could not "
     "check which subjects the method was trained on."
@@ -71,6 +82,7 @@ class Results:
         models: The names of the evaluated models. Only an evaluation has this field.
         live: Whether the epochs were scored as in a live stream. Only an evaluation has this field.
         agreement: The output of `agreement_of`. Only an evaluation of stages has this field.
+        scorers: The output of `beside_scorers`, if the test nights have several scorers.
     """
 
     name: str
@@ -92,6 +104,7 @@ class Results:
     models: list[str] | None = None
     live: bool | None = None
     agreement: dict[str, Any] | None = None
+    scorers: dict[str, Any] | None = None
 
     def to_json(self) -> ResultsJson:
         """Computes all scores, and returns the contents of `results.json`."""
@@ -117,11 +130,9 @@ class Results:
             "data": info.to_json(),
             "protocol": self.protocol,
         }
-        if self.method is not None:
-            contents["method"] = self.method
         if self.folds:
             contents["across_folds"] = _across_folds(self.folds)
-        for key in ("missing_folds", "environments", "limit_uv", "models", "live", "agreement"):
+        for key in _OPTIONAL:
             if getattr(self, key) is not None:
                 contents[key] = getattr(self, key)
         return ResultsJson(contents)
@@ -166,11 +177,12 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         paper = paper_of(workdir.settings, dataset.info, len(folds), count)
     else:  # The config only chose the data and the folds. Its model was not trained.
         name = method or workdir.folder.name
+    table = predictions.join(tables)
     return Results(
         name=name,
         method=method,
         dataset=dataset,
-        predictions=predictions.join(tables),
+        predictions=table,
         classes=folds[0]["classes"],
         parameters=folds[0]["parameters"],
         protocol=_protocol(workdir, count),
@@ -183,6 +195,7 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         environments=workdir.record()["environments"],
         paper=paper,
         limit_uv=limit_uv,
+        scorers=beside_scorers(dataset, table, workdir.settings.data),
     )
 
 

@@ -101,6 +101,26 @@ def subjects_chart(kappas: list[float | None], pooled: float | None) -> Chart:
         return Chart(drawn)
 
 
+def scorers_chart(scorings: Mapping[str, Any]) -> Chart:
+    """Returns a chart of each night's κ against the consensus, for a model and for each scorer.
+
+    `scorings` has the output of `agreement_of` by name, with the model first.
+    """
+    with figure(1.6 + 0.75 * len(scorings), 3.3) as drawn:
+        axes = drawn.subplots()
+        for place, agreement in enumerate(scorings.values()):
+            kappas = np.array([night["kappa"] for night in agreement["nights"].values()], float)
+            offsets = np.linspace(-0.25, 0.25, len(kappas) + 2)[1:-1]
+            colour = "0.5" if place else BLUE
+            (dots,) = axes.plot(place + offsets, kappas, "o", color=colour, ms=3, alpha=0.7)
+            mean = np.full(2, agreement["mean"]["kappa"], float)
+            (line,) = axes.plot([place - 0.3, place + 0.3], mean, color=ORANGE, linewidth=2)
+        axes.set_xticks(range(len(scorings)), [name.capitalize() for name in scorings])
+        axes.set_ylabel("κ against the consensus")
+        drawn.legend([dots, line], ["Night", "Mean"], loc="outside upper right", ncols=2)
+        return Chart(drawn)
+
+
 def learning_charts(phase: str, histories: list[History]) -> dict[str, Chart]:
     """Returns charts of one phase's loss, its terms, accuracy and task weights after each pass.
 

@@ -19,7 +19,15 @@ def run_report(results: dict[str, Any]) -> Report:
     if "agreement" in results:
         section = agreement_section(results["agreement"], results["classes"]["stage"])
         figures["Bland-Altman"] = section["plots"]
-    shown: dict[str, Any] = {"pictures": pictures, "curves": curves, "section": section}
+    panel = None
+    if "scorers" in results:
+        scorings = results["scorers"]["scorings"]
+        panel = agreement_section(scorings["model"], results["classes"]["stage"])
+        figures["Scorers kappa by night"] = panel["by_night"] = charts.scorers_chart(scorings)
+        figures["Consensus confusion matrix"] = panel["confusion"]
+        figures["Consensus Bland-Altman"] = panel["plots"]
+    shown: dict[str, Any] = {"pictures": pictures, "curves": curves}
+    shown |= {"section": section, "panel": panel}
     shown["comparison"] = paper_section(results) if results["paper"] else None
     page = render("run.html", title=results["name"], **shown, **results)
     return Report(page, charts.pdfs(figures | curves, results))

@@ -10,6 +10,7 @@ from sleepjax.datasets.download import fetch
 from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.selection import Selection, select
 from sleepjax.experiment import predictions
+from sleepjax.experiment.assessment.beside_scorers import beside_scorers
 from sleepjax.experiment.provenance.environment import environment
 from sleepjax.experiment.results import Results
 from sleepjax.experiment.testing import Tester, agreement_on, data_settings
@@ -68,6 +69,7 @@ def evaluate(ensembles: list[Ensemble], fields: Mapping[str, Any], live: bool) -
         models=names,
         live=live,
         agreement=agreement,
+        scorers=beside_scorers(dataset, table, selection.data, lights),
     )
 
 
