@@ -165,7 +165,6 @@ class Run:
         After training, each fold adds its softmax temperatures and its training subjects.
         """
         settings, info, start = self.settings, self.dataset.info, self.init_model
-        name = settings.model.name
         accepts_any = _differ_in_channels(info) and models.network_of(settings).any_channels
         leaky_split = leak_of(self.dataset, settings.cv, settings.seed)
         return Card(
@@ -178,9 +177,9 @@ class Run:
             trained_on=start.card.trained_on if start else (),
             simulated=info.simulated and (not start or start.card.simulated),
             leaky=bool(leaky_split or (start and start.card.leaky)),
-            registered_by=models.MODELS.module_of(name),
+            registered_by=models.registered_by(settings.model),
             raw_arrays=takes_raw_arrays(self._data),
-            source=models.MODELS.source_of(name),
+            source=models.source_of(settings.model),
             losses={key: phase.loss for key, phase in settings.phases_to_run().items()},
             stage_classes=settings.data.classes,
         )

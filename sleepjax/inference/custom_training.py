@@ -34,8 +34,8 @@ from sleepjax.signal.labels import role_of_name
 
 def card_of(settings: Settings, subjects: Sequence[str] | None) -> Card:
     """Returns the metadata of a model that was trained with these settings on these subjects."""
-    data, name = settings.data, settings.model.name
-    models.MODELS.check(name, "model.name")
+    data = settings.data
+    models.check_known(settings.model)
     apnea = APNEA_BINARY if data.apnea_classes == "binary" else APNEA_SUBTYPES
     heads = [head for head in HEADS if settings.train.objective.get(head)]
     channels = max((plan_of(each, settings.signal).channels for each in data.each), key=len)
@@ -55,8 +55,8 @@ def card_of(settings: Settings, subjects: Sequence[str] | None) -> Card:
         trained_on=(training_set,),
         simulated=data.name == "simulated",
         leaky=False,
-        registered_by=models.MODELS.module_of(name),
-        source=models.MODELS.source_of(name),
+        registered_by=models.registered_by(settings.model),
+        source=models.source_of(settings.model),
         raw_arrays=takes_raw_arrays(data),
         stage_classes=data.classes,
     )

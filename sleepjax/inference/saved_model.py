@@ -149,9 +149,11 @@ def _check_code(folder: epath.Path, model: SavedModel) -> None:
     For a custom model, it warns if the code has been edited since the model was saved.
     """
     card, name = model.card, model.card.model.name
-    models.MODELS.check(name, folder, str(card.registered_by))
-    if name in models.MODELS.built_in:
+    models.check_known(card.model, folder, str(card.registered_by))
+    if not models.is_custom(card.model):
         return
+    if name in models.MODELS.built_in:
+        name = card.model.context
     shape = card.signal.shape(len(card.inputs) or 1)
     now = shapes_by_name(abstract_variables(card.network(), shape)[0])
     if difference := first_difference(shapes_by_name(model.variables), now):
@@ -159,7 +161,7 @@ def _check_code(folder: epath.Path, model: SavedModel) -> None:
             f'{folder} does not fit the current code of "{name}": {difference}.\n'
             "Use the code that it was trained with, or train it again."
         )
-    if has_changed(card.source, models.MODELS.source_of(name)):
+    if has_changed(card.source, models.source_of(card.model)):
         warn(f'The code of "{name}" has changed since it was trained, so its results may differ.')
 
 

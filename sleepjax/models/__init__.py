@@ -94,6 +94,34 @@ def register_model(name: str, build: Callable[..., Network]) -> None:
     MODELS.add(name, build)
 
 
+def is_custom(model: ModelSettings) -> bool:
+    """Returns whether a network contains the user's code, as its model or as its context."""
+    return MODELS.is_custom(model.name) or CONTEXTS.is_custom(model.context)
+
+
+def registered_by(model: ModelSettings) -> str:
+    """Returns the module that registered a user's model or context, or "" if there is none."""
+    return MODELS.module_of(model.name) or CONTEXTS.module_of(model.context)
+
+
+def source_of(model: ModelSettings) -> str:
+    """Returns a digest of the source code of a user's model and context, or "" without them."""
+    of_context = CONTEXTS.source_of(model.context) if model.context in CONTEXTS else ""
+    return MODELS.source_of(model.name) + of_context
+
+
+def check_known(model: ModelSettings, where: object = "", module: str = "") -> None:
+    """Raises an error if the model or its context is not registered.
+
+    Args:
+        model: The `model` section of a config.
+        where: The stored run or model that asks for them, if it is not the user's config.
+        module: The module that had registered them, if known.
+    """
+    MODELS.check(model.name, where or "model.name", module)
+    CONTEXTS.check(model.context, where or "model.context", module)
+
+
 def had_other_initial_weights(model: Mapping[str, Any]) -> bool:
     """Returns whether the releases up to commit 07c0a34 drew other initial weights for a model.
 
@@ -112,8 +140,7 @@ def build_network(model: ModelSettings, task: Task) -> Network:
     - `model.context` selects a module that mixes the features of neighbouring epochs.
     - The number of sleep stage classes is set from `task`.
     """
-    MODELS.check(model.name, "model.name")
-    CONTEXTS.check(model.context, "model.context")
+    check_known(model)
     _check_sizes(model)
     network = MODELS[model.name](task, **model.sizes)
     if not isinstance(network, Network):

@@ -99,8 +99,8 @@ def _loop(
     with closing(progress), stop_requests() as stop, closing(batches.prefetch(steps)) as upcoming:
         for step, batch in upcoming:
             learning_rate = schedule.learning_rate(step, progress.state.plateaus)
-            state, losses = phase.train_step(state, batch, seed, step, learning_rate)
-            progress.record(step, losses)
+            state, outputs = phase.train_step(state, batch, seed, step, learning_rate)
+            progress.record(step, learning_rate, outputs)
             if schedule.ends_pass(step):
                 progress.check_finite(state)
                 scores = validate(phase, state.variables, split.val, batches.stage_weights)

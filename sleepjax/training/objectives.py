@@ -39,13 +39,15 @@ def head_loss(
     Args:
         head: The name of the head, such as "stage".
         outputs: The logits or the regressed values of the head.
-        labels: The class numbers or the target values.
+        labels: The class numbers, the probabilities of the classes, or the target values.
         weights: The weight of each epoch. The weights sum to one over a batch.
         smoothing: The amount of label smoothing, from 0 to 1.
     """
     if is_regression(head):
         return jnp.sum(weights * optax.huber_loss(outputs, labels).sum(-1))
-    targets = optax.smooth_labels(jnp.eye(outputs.shape[-1])[labels], smoothing)
+    is_soft = labels.ndim == outputs.ndim
+    targets = labels if is_soft else jnp.eye(outputs.shape[-1])[labels]
+    targets = optax.smooth_labels(targets, smoothing)
     return jnp.sum(weights * optax.softmax_cross_entropy(outputs, targets))
 
 

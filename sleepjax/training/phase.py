@@ -18,6 +18,7 @@ from sleepjax.models.variables import Tree, Variables, abstract_variables, init_
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
 from sleepjax.training import objectives
+from sleepjax.training.data import covariates
 from sleepjax.training.data.batches import Batches, examples_per_batch
 from sleepjax.training.data.sampling import Sampler
 from sleepjax.training.data.sources import PhaseData
@@ -120,9 +121,9 @@ class PhaseSetup:
         dataset, config, sequence = self.dataset, self.config, self.learner.sequence
         if (labelled := self.labelled_subjects(fold, split)) is not None:
             dataset = dataset.with_labels_of(labelled)
-        needs_labels = LOSSES[config.loss].needs_labels
+        loss = LOSSES[config.loss]
         allowed = split.train & ~dataset.too_large
-        allowed &= dataset.labelled(self.heads) if needs_labels else dataset.usable
+        allowed &= dataset.labelled(self.heads) if loss.needs_labels else dataset.usable
         if not allowed.any():
             raise SleepjaxError(
                 f"Fold {fold}, {self.name} has no epoch to train on: each is unscored, flat or "
@@ -131,12 +132,14 @@ class PhaseSetup:
             )
         seed = (*self.seed_in(fold), zlib.crc32(self.name.encode()))
         stages = dataset.labels["stage"][allowed] if "stage" in self.heads else np.zeros(0, int)
-        kind = config.sampler if needs_labels else "shuffle"
+        kind = config.sampler if loss.needs_labels else "shuffle"
         replay = None
         if self.replay:
             replay = Sampler(
                 self.replay, self.replay.usable, "shuffle", sequence, self.seed_in(fold)
             )
+        described = covariates.by_recording(dataset, loss.covariates, self.learner.levels)
+        soft_labels = abstract_batch(self.learner, 1, dataset.shape, self.shapes[1]).soft_labels
         return Batches(
             sampler=Sampler(dataset, allowed, kind, sequence, seed, config.balance_cohorts),
             size=self.batch_size,
@@ -144,6 +147,8 @@ class PhaseSetup:
             heads=self.heads,
             stage_weights=objectives.stage_weights(config.class_weights, stages),
             devices=self.devices,
+            by_recording={field: described[field] for field in loss.reads if field in described},
+            soft_classes={head: array.shape[-1] for head, array in soft_labels.items()},
             replay=replay,
             replay_share=config.replay,
         )
@@ -179,9 +184,14 @@ def set_up_phases(
         _check_widths(objective, heads, data[name].dataset)
         projection = initial_projection(network, config, shape, settings.seed)
         pretrained = pretrained_branches(network, settings, [each.config for each in phases])
-        learner = Learner(network, config, objective, settings.precision, projection, pretrained)
+        columns = LOSSES[config.loss].covariates
+        covariates.check_covariates(data[name].dataset, columns, config.loss)
+        levels = covariates.levels_of(data[name].dataset, columns)
+        learner = Learner(
+            network, config, objective, settings.precision, projection, pretrained, levels
+        )
         batch_size = examples_per_batch(name, config, learner.sequence)
-        if config.loss != "supervised":
+        if config.loss != "supervised" or config.augmentations:
             _try_loss(learner, batch_size // config.accumulate, shape)
         phase_devices = devices.for_batch(batch_size // config.accumulate)
         is_shared = is_shared and config.data != "cohort"

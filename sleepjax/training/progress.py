@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 from etils import epath
+from flax import traverse_util
 from tqdm import tqdm
 
 from sleepjax.core import progress
@@ -17,7 +18,7 @@ from sleepjax.core.errors import Diverged
 from sleepjax.core.settings import Phase, phase_prefix
 from sleepjax.runtime.hosts import is_first_host, log_on_first_host
 from sleepjax.training.schedule import Schedule
-from sleepjax.training.state import TrainState
+from sleepjax.training.state import StepOutputs, TrainState
 from sleepjax.training.tensorboard import EventLog
 
 
@@ -32,7 +33,9 @@ class ProgressState:
         step: The number of steps taken.
         done: Whether training has finished its last pass or has stopped early.
         loss_sum: The sum of the training losses in the current pass.
-        history: The learning rate, loss, validation scores and learned task weights of each
+        term_sums: For each named term of the loss, the sum and the number of its finite values in
+            the current pass.
+        history: The learning rate, loss, terms, validation scores and learned task weights of each
             finished pass.
         plateaus: How often the validation metric that `plateau_on` names has failed to improve for
             more than `patience` passes.
@@ -47,6 +50,7 @@ class ProgressState:
     step: int = 0
     done: bool = False
     loss_sum: float = 0.0
+    term_sums: dict[str, list[float]] = dataclasses.field(default_factory=dict)
     history: list[dict[str, Any]] = dataclasses.field(default_factory=list)
     plateaus: int = 0
     plateau_best: float | None = None
@@ -120,7 +124,7 @@ class Progress:
     ) -> None:
         self.state, self._name, self._schedule = state, name, schedule
         self._title = f"Fold {fold}, {name}"
-        self._unread: list[jax.Array] = []
+        self._unread: tuple[int, float, list[StepOutputs]] | None = None
         self._first_step, self._seconds_before = state.step, state.seconds
         self._started_s = time.monotonic()
         self._log = EventLog(logs, state.step)
@@ -129,14 +133,14 @@ class Progress:
         if state.step:
             self.log(f"resuming from step {state.step}")
 
-    def record(self, step: int, losses: list[jax.Array]) -> None:
-        """Records that a step was taken, with the loss of each of its micro-batches.
+    def record(self, step: int, learning_rate: float, outputs: list[StepOutputs]) -> None:
+        """Records that a step was started, with the outputs of each of its micro-batches.
 
-        The losses are read only after the next step, so that the host need not wait for the device.
+        They are read only once the next step is queued, so the device never waits for the host.
         """
         self.state.step = step + 1
-        self._read_losses()
-        self._unread = losses
+        self._read_outputs()
+        self._unread = step, learning_rate, outputs
         self._bar.update()
 
     def check_finite(self, train_state: TrainState) -> None:
@@ -145,7 +149,7 @@ class Progress:
         It waits for the device and updates the progress state, so call it before each checkpoint.
         """
         if self._unread:
-            self._read_losses()
+            self._read_outputs()
             arrays = jax.tree.leaves(jax.device_get(train_state))
             if not all(np.isfinite(array).all() for array in arrays):
                 raise self._diverged()
@@ -165,12 +169,15 @@ class Progress:
         """
         state, phase = self.state, self._schedule.phase
         number, loss = len(state.history) + 1, state.loss_sum / self._schedule.steps_per_pass
-        entry = {"pass": number, "step": state.step, "rate": learning_rate, "loss": loss}
+        entry: dict[str, Any] = {"pass": number, "step": state.step}
+        entry |= {"rate": learning_rate, "loss": loss}
         entry |= {f"val_{name}": v for name, v in scores.items() if isinstance(v, float)}
         for head, log_variance in jax.device_get(log_variances or {}).items():
             entry[f"task_weight_{head}"] = math.exp(-log_variance)
+        if state.term_sums:
+            entry["terms"] = {name: total / n for name, (total, n) in state.term_sums.items()}
         state.history.append(entry)
-        state.loss_sum = 0.0
+        state.loss_sum, state.term_sums = 0.0, {}
         self._show_pass(entry)
 
         return state.judge_pass(scores, phase)
@@ -182,6 +189,7 @@ class Progress:
 
     def close(self) -> None:
         self._bar.close()
+        self._log.flush()
 
     def _show_pass(self, entry: dict[str, Any]) -> None:
         number, step = entry["pass"], entry["step"]
@@ -189,19 +197,39 @@ class Progress:
             name for name in entry if name in ("loss", "val_loss", "val_kappa") or "mae" in name
         ]
         values = ", ".join(f"{name} {entry[name]:.3f}" for name in shown)
+        values += "".join(f", {name} {v:.3f}" for name, v in entry.get("terms", {}).items())
         pace_s = (time.monotonic() - self._started_s) / max(step - self._first_step, 1)
         left = tqdm.format_interval(pace_s * max(self._schedule.steps - step, 0))
         self.log(f"pass {number}/{self._schedule.phase.passes}, step {step}, {values}, {left} left")
-        if is_first_host():
-            logged = {name: v for name, v in entry.items() if name not in ("pass", "step")}
-            self._log.scalars(logged, step)
+        self._write({name: v for name, v in entry.items() if name not in ("pass", "step")}, step)
+        self._log.flush()
 
-    def _read_losses(self) -> None:
-        for loss in self._unread:
-            self.state.loss_sum += float(loss) / len(self._unread)
-        self._unread = []
-        if not math.isfinite(self.state.loss_sum):
+    def _write(self, values: dict[str, Any], step: int) -> None:
+        """Logs nested values to TensorBoard, under tags such as "terms/stage"."""
+        if is_first_host():
+            self._log.scalars(traverse_util.flatten_dict(values, sep="/"), step)
+
+    def _read_outputs(self) -> None:
+        """Adds the outputs of the latest recorded step to the sums of the pass, and logs them."""
+        if not self._unread:
+            return
+        (step, learning_rate, outputs), self._unread = self._unread, None
+        loss = sum(float(each.loss) / len(outputs) for each in outputs)
+        terms = {
+            name: sum(float(each.terms[name]) for each in outputs) / len(outputs)
+            for name in outputs[0].terms
+        }
+        if self._schedule.logs(step):
+            norm = float(outputs[-1].gradient_norm)
+            values = {"loss": loss, "terms": terms, "rate": learning_rate, "gradient_norm": norm}
+            self._write({"step": values}, step + 1)
+        self.state.loss_sum += loss
+        if not math.isfinite(loss):
             raise self._diverged()
+        for name, value in terms.items():
+            if math.isfinite(value):  # A term may be a mean over no epochs.
+                total, count = self.state.term_sums.get(name, (0.0, 0))
+                self.state.term_sums[name] = [total + value, count + 1]
 
     def _diverged(self) -> Diverged:
         field = phase_prefix(self._name)

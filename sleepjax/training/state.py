@@ -13,6 +13,8 @@ from sleepjax.core.settings import Phase
 from sleepjax.models.network import Network
 from sleepjax.models.variables import Tree, Variables, is_encoder
 from sleepjax.training import optimizers
+from sleepjax.training.data.covariates import Levels
+from sleepjax.training.losses import LOSSES
 from sleepjax.training.losses.model import PROJECTION, Batch
 from sleepjax.training.optimizers import UNCERTAINTY
 
@@ -49,11 +51,20 @@ class TrainState(struct.PyTreeNode):
 
 
 class StepInputs(NamedTuple):
-    """The random key, learning rate and moving-average decay for one training step."""
+    """The number, random key, learning rate and moving-average decay of a training step."""
 
+    step: np.int32
     key: np.ndarray
     learning_rate: np.float32
     ema_decay: np.float32
+
+
+class StepOutputs(NamedTuple):
+    """What a training step reports: the loss, its named terms, and the norm of the gradient."""
+
+    loss: jax.Array
+    terms: dict[str, jax.Array]
+    gradient_norm: jax.Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,6 +78,7 @@ class Learner:
         precision: The type that the weights are cast to in the forward pass.
         projection: The initial weights of the loss's projection head, if it has one.
         pretrained: The names of the encoder's branches that start from trained weights.
+        levels: The names of the dataset's subjects, cohorts and text covariates.
     """
 
     network: Network
@@ -75,6 +87,7 @@ class Learner:
     precision: str = "float32"
     projection: Tree = dataclasses.field(default_factory=dict)
     pretrained: frozenset[str] = frozenset()
+    levels: Levels = dataclasses.field(default_factory=Levels)
 
     @property
     def sequence(self) -> int:
@@ -121,21 +134,21 @@ class Learner:
         return TrainState(params, variables["batch_stats"], opt_state, ema)
 
     def inputs(self, seed: int, step: int, micro_batch: int, learning_rate: float) -> StepInputs:
-        """Returns the random key, learning rate and moving-average decay for one micro-batch."""
+        """Returns the inputs of the training step for one micro-batch."""
         rng = np.random.default_rng([seed, step, micro_batch])
         key = rng.integers(2**32, size=2, dtype=np.uint32)
         # Warm up the EMA decay, so that the initial weights are soon forgotten.
         ema_decay = min(self.phase.average, (1 + step) / (10 + step))
         if micro_batch + 1 < self.phase.accumulate:
             ema_decay = 1  # Under gradient accumulation, only the last micro-batch moves the EMA.
-        return StepInputs(key, np.float32(learning_rate), np.float32(ema_decay))
+        return StepInputs(np.int32(step), key, np.float32(learning_rate), np.float32(ema_decay))
 
 
 def abstract_batch(learner: Learner, rows: int, shape: tuple[int, int], outputs: Tree) -> Batch:
     """Returns a batch of `jax.ShapeDtypeStruct`, for tracing a step without loading any data.
 
     Args:
-        learner: Determines the sequence length and the heads that have labels.
+        learner: Determines the sequence length, the heads that have labels, and the loss.
         rows: The number of sequences in the batch.
         shape: The samples and channels of one epoch.
         outputs: The shapes of the network's outputs, by head.
@@ -149,4 +162,16 @@ def abstract_batch(learner: Learner, rows: int, shape: tuple[int, int], outputs:
         for head in learner.objective
     }
     weights = dict.fromkeys(labels, array(np.float32))
-    return Batch(array(np.float32, *shape), array(bool), labels, weights)
+    loss, texts = LOSSES[learner.phase.loss], learner.levels.covariates
+    optional = {
+        "subject": array(np.int32),
+        "cohort": array(np.int32),
+        "covariates": {k: array(np.int32 if k in texts else np.float32) for k in loss.covariates},
+        "soft_labels": {
+            head: array(np.float32, outputs[head].shape[-1])
+            for head in labels
+            if not is_regression(head)
+        },
+    }
+    read = {field: optional[field] for field in loss.reads}
+    return Batch(array(np.float32, *shape), array(bool), labels, weights, **read)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.logs import logger
 from sleepjax.layers.device.tuning import tuned
 from sleepjax.models.variables import Tree
@@ -17,16 +16,21 @@ from sleepjax.runtime.mesh import DeviceMesh
 from sleepjax.runtime.process import is_debugging, return_freed_memory
 from sleepjax.training import optimizers
 from sleepjax.training.augment import augment_for
-from sleepjax.training.losses import LOSSES
+from sleepjax.training.losses import LOSSES, value_and_terms
 from sleepjax.training.losses.model import Batch, Model
 from sleepjax.training.optimizers import UNCERTAINTY
-from sleepjax.training.state import Learner, StepInputs, TrainState
+from sleepjax.training.state import Learner, StepInputs, StepOutputs, TrainState
 
 
 def loss_of(
-    learner: Learner, trainable: Tree, state: TrainState, batch: Batch, key: Array
-) -> tuple[Array, Tree]:
-    """Returns the training loss of a batch and the updated batch statistics.
+    learner: Learner,
+    trainable: Tree,
+    state: TrainState,
+    batch: Batch,
+    key: Array,
+    step: Any = 0,
+) -> tuple[Array, tuple[Tree, dict[str, Array]]]:
+    """Returns the training loss of a batch, with the updated batch statistics and the named terms.
 
     Args:
         learner: The network and the training settings.
@@ -34,20 +38,18 @@ def loss_of(
         state: Supplies the frozen parameters and the batch statistics.
         batch: The batch, before augmentation.
         key: The random key for augmentation, dropout and the loss function.
+        step: The number of the step.
     """
     phase, loss, params = learner.phase, LOSSES[learner.phase.loss], state.params | trainable
     for name in sorted(set(params) - {UNCERTAINTY}):
         params[name] = jax.tree.map(lambda weights: weights.astype(learner.precision), params[name])
-    network, objective = learner.network, learner.objective
-    model = Model(network, phase, objective, loss.projection, params, state.batch_stats, key)
-    batch = batch._replace(signals=augment_for(phase, batch.signals, key))
-    value = LOSSES.bind(phase.loss, phase)(model, batch, jax.random.fold_in(key, 0))
-    if not (isinstance(value, jax.Array) and value.shape == ()):
-        given = f"an array of shape {value.shape}" if hasattr(value, "shape") else "no array"
-        raise SleepjaxError(
-            f'The loss "{phase.loss}" returns {given}. Return one number, such as a sum.'
-        )
-    return value.astype(jnp.float32) + model.penalty, model.batch_stats
+    about = learner.network, phase, learner.objective, loss.projection
+    model = Model(*about, params, state.batch_stats, key, learner.levels)
+    signals = augment_for(phase, batch.signals, key)
+    batch = batch._replace(signals=signals, step=jnp.asarray(step))
+    returned = LOSSES.bind(phase.loss, phase)(model, batch, jax.random.fold_in(key, 0))
+    value, terms = value_and_terms(phase.loss, returned)
+    return value + model.penalty, (model.batch_stats, terms)
 
 
 def _row_major(gradients: Tree) -> Tree:
@@ -61,13 +63,16 @@ def _row_major(gradients: Tree) -> Tree:
 
 def train_step(
     learner: Learner, state: TrainState, batch: Batch, inputs: StepInputs
-) -> tuple[TrainState, Array]:
-    """Takes one optimiser step on a batch, and returns the new state and the loss."""
+) -> tuple[TrainState, StepOutputs]:
+    """Takes one optimiser step on a batch, and returns the new state and the numbers to log."""
     phase, params = learner.phase, learner.trainable(state.params)
-    gradient = jax.value_and_grad(functools.partial(loss_of, learner), has_aux=True)
     key = jax.random.wrap_key_data(jnp.asarray(inputs.key))
-    (loss, batch_stats), gradients = gradient(params, state, batch, key)
+    loss_at = functools.partial(
+        loss_of, learner, state=state, batch=batch, key=key, step=inputs.step
+    )
+    (loss, (batch_stats, terms)), gradients = jax.value_and_grad(loss_at, has_aux=True)(params)
     gradients = tuned(lambda tuning: _row_major(gradients) if tuning.library_layouts else gradients)
+    outputs = StepOutputs(loss, terms, optimizers.gradient_norm(gradients, state.opt_state))
 
     params, opt_state = optimizers.updated(
         phase,
@@ -77,7 +82,7 @@ def train_step(
         inputs.learning_rate,
         learner.rate_factor,
         value=loss,
-        value_fn=lambda params: loss_of(learner, params, state, batch, key)[0],
+        value_fn=lambda params: loss_at(params)[0],
     )
     state = state.replace(
         params=state.params | params, batch_stats=batch_stats, opt_state=opt_state
@@ -88,7 +93,7 @@ def train_step(
         share = 1 - inputs.ema_decay
         ema = jax.tree.map(lambda old, new: old + share * (new - old), state.ema, state.current)
         state = state.replace(ema=ema)
-    return state, loss
+    return state, outputs
 
 
 def sharded_step(learner: Learner, devices: DeviceMesh, donate: bool = True) -> Any:
@@ -98,7 +103,7 @@ def sharded_step(learner: Learner, devices: DeviceMesh, donate: bool = True) -> 
     state reuses the memory of the old state, which must not be used afterwards.
     """
 
-    def step(state: TrainState, batch: Batch, inputs: StepInputs) -> tuple[TrainState, Array]:
+    def step(state: TrainState, batch: Batch, inputs: StepInputs) -> Any:
         return devices.same_on_replicas(train_step(learner, state, batch, inputs))
 
     whole = devices.replicated
@@ -152,21 +157,21 @@ class CompiledStep:
 
     def __call__(
         self, state: TrainState, batch: list[Batch], seed: int, step: int, learning_rate: float
-    ) -> tuple[TrainState, list[jax.Array]]:
-        """Trains on a list of micro-batches, and returns the new state and the loss of each.
+    ) -> tuple[TrainState, list[StepOutputs]]:
+        """Trains on a list of micro-batches, and returns the new state and the outputs of each.
 
         The loop is in Python, because `jax.lax.scan` over the micro-batches is far slower on a CPU.
         """
         self.compile(state, batch)
         run = self._debug if is_debugging() else self._compiled
-        losses = []
+        outputs = []
         for number, micro_batch in enumerate(batch):
             inputs = self._learner.inputs(seed, step, number, learning_rate)
-            state, loss = run(state, micro_batch, inputs)
-            losses.append(loss)
-        return state, losses
+            state, output = run(state, micro_batch, inputs)
+            outputs.append(output)
+        return state, outputs
 
-    def _debug(self, *arguments: Any) -> tuple[TrainState, Array]:
+    def _debug(self, *arguments: Any) -> tuple[TrainState, StepOutputs]:
         """Runs a training step, and repeats it without `jit` if a result is NaN or infinite.
 
         Under `jax_debug_nans`, the repetition raises an error at the operation that is at fault.

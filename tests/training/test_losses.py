@@ -64,7 +64,9 @@ def tiny(folder, more=None):
     return runs.quick("tiny", runs.on_folder(folder) | (more or {}))
 
 
-@pytest.mark.parametrize("documented", [Batch, Model, Model.__call__, Model.embed, Model.project])
+@pytest.mark.parametrize(
+    "documented", [Batch, Model, Model.__call__, Model.embed, Model.classify, Model.project]
+)
 def test_the_loss_in_a_docstring_gives_a_number(documented):
     names = {"jax": jax, "jnp": jnp}
     exec(doctest.script_from_examples(inspect.getdoc(documented)), names)

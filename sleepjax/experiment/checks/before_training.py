@@ -44,7 +44,7 @@ def check_run(parsed: ParsedConfig, path: PathLike | None, with_network: bool = 
     settings = workdir.settings
     if workdir.begun:
         registered_by = str(workdir.record()["registered_by"])
-        models.MODELS.check(settings.model.name, workdir.folder, registered_by)
+        models.check_known(settings.model, workdir.folder, registered_by)
     check_parts(workdir.parsed)
     check_losses(settings)
     if with_network:
@@ -92,7 +92,6 @@ def _check_size_names(model: ModelSettings) -> None:
     This happens when a user overrides only `model.name`, and keeps the hyperparameters of another
     model, such as its layer widths.
     """
-    models.MODELS.check(model.name, "model.name")
     if model.name in models.MODELS.built_in:
         unknown = set(model.sizes) - set(load_config(model.name).model)
     else:
@@ -118,7 +117,7 @@ def _check_network(settings: Settings, begun: bool) -> None:
     try:
         missing = _missing_head(network, shape, settings.phases_to_run())
     except (TypeError, ValueError, ZeroDivisionError, IndexError) as error:
-        if settings.model.name not in models.MODELS.built_in:
+        if models.is_custom(settings.model):
             raise  # Its author needs the traceback.
         raise SleepjaxError(
             f"The sizes under config.model do not fit each other, or epochs of {shape[0]} samples: "

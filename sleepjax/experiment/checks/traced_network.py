@@ -15,6 +15,7 @@ from sleepjax.experiment.provenance.device_parts import abstract_state
 from sleepjax.experiment.provenance.programs import Trace
 from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise, is_encoder
 from sleepjax.training.data.batches import examples_per_batch
+from sleepjax.training.data.covariates import Levels
 from sleepjax.training.losses import LOSSES
 from sleepjax.training.losses.model import Batch
 from sleepjax.training.phase import initial_projection, lacks_branch
@@ -107,7 +108,8 @@ class TracedNetwork:
     def _trace_loss(self, name: str) -> Trace:
         phase = self._phases[name]
         projection = initial_projection(self.network, phase, self.shape, seed=0)
-        learner = Learner(self.network, phase, self.objective(phase), projection=projection)
+        objective, levels = self.objective(phase), Levels(subject=("a", "b"), cohort=("a", "b"))
+        learner = Learner(self.network, phase, objective, projection=projection, levels=levels)
         variables, outputs = self._shapes(phase.branch)
         rows = examples_per_batch(name, phase, learner.sequence) // phase.accumulate
 

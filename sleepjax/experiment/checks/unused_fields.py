@@ -217,7 +217,8 @@ class FieldEffects:
 
     def _is_traced(self, field: str) -> bool:
         if phase := self._phase_of(field)[1]:
-            return phase.loss != "supervised"
+            # Only the data shows whether a covariate is a number or an index.
+            return phase.loss != "supervised" and not LOSSES[phase.loss].covariates
         size = field.removeprefix("model.")
         return field != size and size in self._settings.model.sizes and size not in _FOR_SPEED
 

@@ -12,24 +12,26 @@ import numpy as np
 
 from sleepjax.core import sources
 from sleepjax.core.heads import is_regression
-from sleepjax.core.settings import Augmentation
+from sleepjax.core.settings import Augmentation, Phase
 from sleepjax.evaluation import calibration
 from sleepjax.experiment.provenance import environment
 from sleepjax.experiment.provenance.parts import Numbers, Part
 from sleepjax.experiment.provenance.programs import Trace, probe_device, results_of, seeded_weights
 from sleepjax.models.network import Network
-from sleepjax.models.variables import Variables, abstract_variables, initialise
+from sleepjax.models.variables import Tree, Variables, abstract_variables, initialise
 from sleepjax.runtime.devices import Devices
 from sleepjax.runtime.predict import Predictor
 from sleepjax.signal.digest import summarise
 from sleepjax.training.data.batches import examples_per_batch
-from sleepjax.training.losses.model import Batch
+from sleepjax.training.losses.model import OPTIONAL_FIELDS, Batch
+from sleepjax.training.optimizers import OPTIMIZERS, transformation, updated
 from sleepjax.training.phase import PhaseSetup
 from sleepjax.training.state import Learner, TrainState, abstract_batch
 from sleepjax.training.step import loss_of, train_step
 
 Shape = tuple[int, int]
 _MOST_EPOCHS = 64  # The largest batch whose gradients are computed for a fingerprint.
+_PROBE_STEP = 300  # At step 0, a ramp would hide a term of the loss.
 _RESULTS: dict[tuple[Any, ...], Numbers] = {}  # The runs of a sweep often have the same programs.
 
 
@@ -48,7 +50,10 @@ def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
             parts["the network"] = _network_part(learner, shape, phase.shapes[0])
         of_phase = f' of the phase "{phase.name}"' if phase.name != "train" else ""
         parts[f"the loss{of_phase}"] = _loss_part(learner, phase)
-        parts[f"the optimiser{of_phase}"] = _optimiser_part(learner)
+        if OPTIMIZERS.is_custom(phase.config.optimizer):
+            parts[f"the optimiser{of_phase}"] = _own_optimiser_part(learner, phase.shapes[0])
+        else:
+            parts[f"the optimiser{of_phase}"] = _optimiser_part(learner)
     parts["the predictions or their calibration"] = _prediction_part()
     return parts | _initialiser_part(network, shape, {phase.config.branch for phase in phases})
 
@@ -111,7 +116,14 @@ def _seeded_batch(batch_shapes: Batch, rows: int, classes: Mapping[str, int]) ->
         labels[head] = np.resize(values, shape).astype(label.dtype)
         weight = valid * rng.uniform(0.5, 2, valid.shape)
         weights[head] = (weight / weight.sum()).astype(np.float32)
-    return Batch(signals, valid, labels, weights)
+
+    def made_up(like: Any) -> np.ndarray:
+        shape = rows, *like.shape[1:]
+        values = rng.randint(2, size=shape) if like.dtype.kind == "i" else rng.uniform(size=shape)
+        return values.astype(like.dtype)
+
+    optional = {name: getattr(batch_shapes, name) for name in OPTIONAL_FIELDS}
+    return Batch(signals, valid, labels, weights, **jax.tree.map(made_up, optional))
 
 
 def _network_part(learner: Learner, shape: Shape, variables: Variables) -> Part:
@@ -129,7 +141,8 @@ def _loss_and_gradients(learner: Learner, state: TrainState, batch: Batch) -> An
     """Returns the loss, the new batch statistics and the gradients, as in a training step."""
     gradient = jax.value_and_grad(functools.partial(loss_of, learner), has_aux=True)
     key = jax.random.wrap_key_data(jnp.array([1, 2], jnp.uint32))
-    (loss, batch_stats), gradients = gradient(learner.trainable(state.params), state, batch, key)
+    params = learner.trainable(state.params)
+    (loss, (batch_stats, _)), gradients = gradient(params, state, batch, key, _PROBE_STEP)
     return {"outputs": (loss, batch_stats), "gradients": gradients}
 
 
@@ -177,7 +190,9 @@ def _optimiser_part(learner: Learner) -> Part:
     The summary is made from three training steps of a tiny network. That network has a branch for
     each learning rate in the real encoder, so the summary shows whether `encoder_rate` applies.
     """
-    phase = dataclasses.replace(learner.phase, loss="supervised", branch="", augment=Augmentation())
+    phase = dataclasses.replace(
+        learner.phase, loss="supervised", branch="", augment=Augmentation(), augmentations=""
+    )
     branches = [learner.phase.branch] if learner.phase.branch else learner.network.encoder
     factors = {learner.rate_factor(f"encoder_{branch}") for branch in branches}
     encoder = {name: _Scale() for name in ("raw", "random")[: len(factors)]}
@@ -188,13 +203,37 @@ def _optimiser_part(learner: Learner) -> Part:
     inputs = toy.inputs(seed=0, step=0, micro_batch=0, learning_rate=0.3)
 
     def train(variables: Variables, batch: Batch) -> Any:
-        def step(state: TrainState, _: None) -> tuple[TrainState, jax.Array]:
-            return train_step(toy, state, batch, inputs)
+        def step(state: TrainState, _: None) -> tuple[TrainState, None]:
+            return train_step(toy, state, batch, inputs)[0], None
 
         state = jax.lax.scan(step, toy.init_state(variables), length=3)[0]
         return {"outputs": (state.params, state.ema)}
 
     return _program_part(train, variables, abstract_batch(toy, 4, shape, outputs), {"stage": 5})
+
+
+def _own_optimiser_part(learner: Learner, variables: Variables) -> Part:
+    """Returns a summary of two steps of a user's optimiser, to detect code changes.
+
+    The steps update the real parameters, since the optimiser may treat them by name or by shape.
+    """
+    phase, rate = learner.phase, np.float32(0.3)
+
+    def loss(params: Tree) -> jax.Array:
+        return jnp.asarray(sum(jnp.sin(leaf).sum() for leaf in jax.tree.leaves(params)))
+
+    def step(carried: tuple[Tree, Any], _: None) -> tuple[tuple[Tree, Any], None]:
+        params, state = carried
+        value, gradients = jax.value_and_grad(loss)(params)
+        inputs = params, gradients, state, rate, learner.rate_factor
+        return updated(phase, *inputs, value=value, value_fn=loss), None
+
+    def train(params: Tree, _: Batch) -> Any:
+        start = params, transformation(phase, rate).init(params)
+        return {"outputs": jax.lax.scan(step, start, length=2)[0][0]}
+
+    no_batch = abstract_batch(Learner(learner.network, Phase(), {}), 1, (1, 1), {})
+    return _program_part(train, learner.trainable(learner.all_params(variables)), no_batch, {})
 
 
 class _Mean(nn.Module):

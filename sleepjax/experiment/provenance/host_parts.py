@@ -4,6 +4,7 @@ The fingerprint of code is what it computes for a small made-up dataset with fix
 """
 
 import dataclasses
+import math
 import zlib
 from collections.abc import Iterable, Sequence
 from typing import Any
@@ -24,9 +25,12 @@ from sleepjax.runtime.devices import Devices
 from sleepjax.signal.digest import summarise
 from sleepjax.signal.quality import Flag
 from sleepjax.training import objectives
+from sleepjax.training.data.batches import examples_per_batch
+from sleepjax.training.data.covariates import by_recording
+from sleepjax.training.losses import LOSSES
 from sleepjax.training.phase import PhaseSetup
 from sleepjax.training.progress import ProgressState
-from sleepjax.training.schedule import Schedule
+from sleepjax.training.schedule import SCHEDULES, Schedule
 
 _SUBJECTS, _EPOCHS, _SAMPLES = 12, 60, 30  # The size of the made-up dataset.
 _BATCH, _STEPS_PER_PASS, _PASSES = 64, 50, 40
@@ -52,7 +56,22 @@ def data_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
         stored = [number for recording in dataset.recordings for number in recording.summary]
         signals += stored or summarise(dataset.read(np.arange(20)))  # Synthetic shapes have none.
         labels += [dataset.usable, dataset.too_large, *dataset.labels.values()]
-    return {"the preprocessed signals": Part(constants=signals), "the labels": _part_of(labels)}
+    parts = {"the preprocessed signals": Part(constants=signals), "the labels": _part_of(labels)}
+    return parts | _optional_data_parts(phases)
+
+
+def _optional_data_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
+    """Returns exact summaries of the covariates and the soft labels that the losses read."""
+    found: dict[str, list[np.ndarray]] = {"the covariates": [], "the soft labels": []}
+    for phase in phases:
+        loss, dataset = LOSSES[phase.config.loss], phase.dataset
+        columns = by_recording(dataset, loss.covariates, phase.learner.levels)["covariates"]
+        found["the covariates"] += columns.values()
+        if "soft_labels" in loss.reads:
+            shares = np.zeros(0) if dataset.shares is None else dataset.shares
+            found["the soft labels"].append(shares.astype(np.float32))
+    bits = {name: [each.view(np.int32) for each in arrays] for name, arrays in found.items()}
+    return {name: _part_of(arrays) for name, arrays in bits.items() if arrays}
 
 
 def host_parts(phases: Sequence[PhaseSetup], cv: CrossValidation) -> dict[str, Part]:
@@ -132,9 +151,10 @@ def _batches(phase: PhaseSetup) -> list[np.ndarray]:
     versions of the code shows whether the sampling has changed.
     """
     dataset = _made_up_dataset(phase.dataset)
+    levels = dataclasses.replace(phase.learner.levels, subject=tuple(dataset.subjects))
     small = dataclasses.replace(
         phase,
-        learner=phase.learner.with_accumulate(1),
+        learner=dataclasses.replace(phase.learner.with_accumulate(1), levels=levels),
         dataset=dataset,
         replay=dataset if phase.replay else None,
         seed=0,
@@ -143,19 +163,26 @@ def _batches(phase: PhaseSetup) -> list[np.ndarray]:
     )
     trains = dataset.recording_of > 0
     batches = small.batches(0, Split(trains, ~trains, ~trains))
-    loaded = [batches.load(step) for step in (0, 1, _STEPS_PER_PASS)]
+    loaded = [batches.load(step)[0]._replace(covariates={}) for step in (0, 1, _STEPS_PER_PASS)]
     return [np.array(batches.sampler.size), *jax.tree.leaves(loaded)]
 
 
 def _learning_rates(phase: PhaseSetup) -> np.ndarray:
-    """Returns the log learning rates and the moving-average decays at 50 steps of a phase.
+    """Returns the log learning rates and the moving-average decays at some steps of a phase.
 
     The logarithm makes a change to a small rate as visible as a change to a large rate.
     """
     learner = phase.learner.with_accumulate(1)
     schedule = Schedule(learner.phase, _STEPS_PER_PASS)
     steps = np.geomspace(1, schedule.steps, 50).astype(int) - 1
-    rates = [schedule.learning_rate(int(step), i // 10) for i, step in enumerate(steps)]
+    if SCHEDULES.is_custom(learner.phase.schedule):
+        # It may change at any step, so it is sampled densely over about the real length.
+        batch = examples_per_batch(phase.name, learner.phase, learner.sequence) * learner.sequence
+        per_pass = learner.phase.steps_per_pass or math.ceil(len(phase.dataset) / batch)
+        schedule = Schedule(learner.phase, per_pass)
+        steps = np.unique(np.linspace(0, schedule.steps - 1, 500).astype(int))
+    plateaus = np.arange(len(steps)) * 5 // len(steps)
+    rates = list(map(schedule.learning_rate, steps.tolist(), plateaus.tolist()))
     decays = [learner.inputs(0, int(step), 0, 0).ema_decay for step in steps]
     return np.concatenate([np.log(np.array(rates) + 1e-30), decays])
 

@@ -5,7 +5,8 @@ import dataclasses
 import math
 import operator
 import time
-from collections.abc import Generator, Sequence
+from collections.abc import Generator, Mapping, Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -55,6 +56,9 @@ class Batches:
         heads: The names of the network's output heads, such as "stage", whose labels are loaded.
         stage_weights: The class weight of each sleep stage.
         devices: The devices among which each micro-batch is split.
+        by_recording: Those of the fields `subject`, `cohort` and `covariates` that the loss reads,
+            with a value for each recording and a last one for an unknown recording.
+        soft_classes: The number of classes of each head whose soft labels the loss reads.
         replay: Draws examples from simulated recordings, if those are mixed into training.
         replay_share: The fraction of steps whose batch comes from `replay`.
         waited_s: The total time for which the training loop has waited for a batch.
@@ -66,6 +70,8 @@ class Batches:
     heads: Sequence[str]
     stage_weights: np.ndarray
     devices: Devices
+    by_recording: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    soft_classes: Mapping[str, int] = dataclasses.field(default_factory=dict)
     replay: Sampler | None = None
     replay_share: float = 0
     waited_s: float = 0
@@ -97,13 +103,27 @@ class Batches:
             weight = known * (self.stage_weights[labels[head]] if head == "stage" else 1.0)
             # Accumulated gradients are averaged, so a micro-batch's weights sum to one on average.
             weights[head] = (self.micro_batches * weight / (weight.sum() or 1)).astype(np.float32)
+        fields = {"valid": valid, "labels": labels, "weights": weights}
+        fields |= self._optional_fields(sampler, examples, valid.shape[1])
         micro_batches = []
         for rows in np.arange(self.size).reshape(self.micro_batches, -1):
             local_rows = rows[self.devices.share(len(rows))]
-            signals = sampler.signals(examples[local_rows])
-            rest = jax.tree.map(operator.itemgetter(local_rows), (valid, labels, weights))
-            micro_batches.append(Batch(*self.devices.shard((signals, *rest))))
+            local = jax.tree.map(operator.itemgetter(local_rows), fields)
+            batch = Batch(signals=sampler.signals(examples[local_rows]), **local)
+            micro_batches.append(self.devices.shard(batch))
         return micro_batches
+
+    def _optional_fields(
+        self, sampler: Sampler, examples: np.ndarray, sequence: int
+    ) -> dict[str, Any]:
+        """Returns the fields of a batch that are loaded only for a loss that reads them."""
+        is_unknown = sampler.is_synthetic(examples) | (sampler is self.replay)
+        recordings = np.where(is_unknown, -1, sampler.dataset.recording_of[examples["anchor"]])
+        of_epochs = operator.itemgetter(np.repeat(recordings[:, None], sequence, axis=1))
+        soft = {
+            k: sampler.soft_labels(examples, k, count) for k, count in self.soft_classes.items()
+        }
+        return {**jax.tree.map(of_epochs, self.by_recording), "soft_labels": soft}
 
     def _sampler_at(self, step: int) -> Sampler:
         """Returns the sampler that draws the examples of this training step.

@@ -112,10 +112,23 @@ class Sampler:
         labels, known = self.dataset.labels[head][epochs], (epochs >= 0) & self._allowed[epochs]
         if is_regression(head):
             return labels, known
-        if head != "stage" and self._kind in ("smote", "adasyn"):
-            known &= examples["variant"][:, None] == 0  # A synthetic epoch has only a stage.
+        if head != "stage":
+            known &= ~self.is_synthetic(examples)[:, None]
         known &= labels != UNSCORED
         return np.where(known, labels, 0).astype(np.int32), known
+
+    def is_synthetic(self, examples: np.ndarray) -> np.ndarray:
+        """Returns a mask of the examples that SMOTE or ADASYN has made. They have only a stage."""
+        return (examples["variant"] != 0) & (self._kind in ("smote", "adasyn"))
+
+    def soft_labels(self, examples: np.ndarray, head: str, classes: int) -> np.ndarray:
+        """Returns the probability of each class, which is zero where there is no label."""
+        labels, known = self.labels(examples, head)
+        soft = np.eye(classes, dtype=np.float32)[labels]
+        if head == "stage":
+            real = ~self.is_synthetic(examples)
+            soft[real] = self.dataset.soft_stages(self.epochs(examples[real]))
+        return soft * known[..., None]
 
     def signals(self, examples: np.ndarray) -> np.ndarray:
         """Returns the signals of the examples, as [examples, sequence, samples, channels]."""

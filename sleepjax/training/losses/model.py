@@ -5,16 +5,18 @@ from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.settings import Phase
 from sleepjax.layers import kan, kan_edges
 from sleepjax.models.network import Network, Outputs
 from sleepjax.models.variables import Tree
+from sleepjax.training.data.covariates import Levels
 from sleepjax.training.optimizers import UNCERTAINTY
 
 PROJECTION = "projection"  # The key in `params` of the weights of a loss's projection head.
+OPTIONAL_FIELDS = ("subject", "cohort", "covariates", "soft_labels")  # Of a `Batch`.
 
 
 class Batch(NamedTuple):
@@ -26,6 +28,16 @@ class Batch(NamedTuple):
         labels: For each head, the class number or the regression targets of each epoch.
         weights: For each head, the weight of each epoch in the loss. The weights include the class
             weights, are zero where there is no label, and sum to one.
+        step: The number of steps that the phase has taken before this one, as an integer scalar.
+        subject: The index of each epoch's subject in `model.levels.subject`. It is -1 for a
+            synthetic epoch, and for a simulated one under `replay`.
+        cohort: The index of each epoch's cohort in `model.levels.cohort`, or -1 in the same cases.
+        covariates: The columns of `subjects.csv` that were named in `register_loss`. A column of
+            numbers is float32, with NaN where the value is unknown. A column of text is an index
+            into `model.levels.covariates[name]`, with -1 where the value is unknown.
+        soft_labels: For each head that classifies, the probability of each class. For "stage" these
+            are the scorers' shares if the data has them. Otherwise they are one-hot. They are zero
+            where there is no label.
 
     Example:
         >>> def loss(model, batch, key):
@@ -38,6 +50,12 @@ class Batch(NamedTuple):
     valid: Bool[Array, "batch sequence"]
     labels: dict[str, Array]
     weights: dict[str, Float[Array, "batch sequence"]]
+    # A built-in loss receives these only if it reads them.
+    step: Int[Array, ""] | None = None
+    subject: Int[Array, "batch sequence"] | None = None
+    cohort: Int[Array, "batch sequence"] | None = None
+    covariates: Mapping[str, Shaped[Array, "batch sequence"]] = {}
+    soft_labels: Mapping[str, Float[Array, "batch sequence classes"]] = {}
 
 
 class Model:
@@ -49,6 +67,8 @@ class Model:
     Attributes:
         phase: The settings of the phase that is being trained.
         objective: The weight of each head in the loss.
+        levels: The names that the indices in a batch stand for: `subject`, `cohort`, and
+            `covariates[name]` for a column of text.
         log_variances: The learned log variance of each head, if `uncertainty` is set.
         batch_stats: The statistics of batch normalisation after the calls so far.
 
@@ -68,13 +88,15 @@ class Model:
         params: Tree,
         batch_stats: Tree,
         key: Array,
+        levels: Levels,
     ) -> None:
         self.phase, self.objective, self.batch_stats = phase, objective, batch_stats
-        self._params = dict(params)
+        self.levels, self._params = levels, dict(params)
         self.log_variances = self._params.pop(UNCERTAINTY, {})
         self._projection_params = self._params.pop(PROJECTION, {})
         self._network, self._projection, self._key = network, projection, key
         self._penalties: list[Array | float] = []
+        self._partial_calls = 0  # Of `classify`, which only completes a call of `embed`.
 
     def __call__(
         self,
@@ -114,6 +136,27 @@ class Model:
         vectors = self._apply(epochs, train=not self.phase.freeze_encoder, method="encode")
         return vectors.reshape(*signals.shape[:-2], -1)
 
+    def classify(
+        self, vectors: Float[Array, "batch sequence width"], valid: Bool[Array, "batch sequence"]
+    ) -> Outputs:
+        """Applies the context and the heads, so that a loss need not run the encoder twice.
+
+        Args:
+            vectors: Feature vectors from `embed`.
+            valid: False for the epochs that the network should ignore.
+
+        Returns:
+            The outputs of each head, as from a call of the model.
+
+        Example:
+            >>> def loss(model, batch, key):  # Keeps the features and the logits small.
+            ...     vectors = model.embed(batch.signals)
+            ...     logits = model.classify(vectors, batch.valid)["stage"]
+            ...     return jnp.mean(vectors**2) + jnp.mean(logits**2)
+        """
+        self._partial_calls += 1
+        return self._apply(vectors, valid, train=True, method="classify")
+
     def project(self, vectors: Float[Array, "*any width"]) -> Any:
         """Applies the module that was passed to `register_loss` as `projection`.
 
@@ -141,7 +184,7 @@ class Model:
         It consists of the values sown into the collection "penalties" and of the penalties on KAN
         layers. The training step adds it to the loss, so a loss function should not.
         """
-        return sum(self._penalties) / max(len(self._penalties), 1)
+        return sum(self._penalties) / max(len(self._penalties) - self._partial_calls, 1)
 
     def _apply(self, *inputs: Array, **options: Any) -> Any:
         calls, phase = len(self._penalties), self.phase
