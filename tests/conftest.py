@@ -7,6 +7,7 @@ from importlib.metadata import distributions, version
 import pytest
 from hypothesis import HealthCheck, settings
 
+from sleepjax.core.registry import KINDS, registry_of
 from sleepjax.runtime.accelerators import count_gpus, has_tpu
 from tests.support import files, runs, server
 
@@ -124,6 +125,17 @@ def _records_without_numbers(request, monkeypatch):
     """A run compiles its network a second time for its record. Only a rewrite needs the result."""
     if request.path.name not in ("test_provenance.py", "test_debugging.py", "test_own_models.py"):
         monkeypatch.setattr("sleepjax.experiment.workdir.Workdir.store_numbers", lambda *_: None)
+
+
+@pytest.fixture(autouse=True)
+def _own_parts_are_forgotten():
+    """Removes the parts that a test has registered. A model stays, since its import is cached."""
+    registries = [registry_of(kind) for kind in KINDS if kind != "model"]
+    before = [dict(registry) for registry in registries]
+    yield
+    for registry, parts in zip(registries, before, strict=True):
+        registry.clear()
+        registry.update(parts)
 
 
 @pytest.fixture(scope="session")

@@ -1,6 +1,7 @@
 """Reads, compares and overrides the fields of a config by their dotted names."""
 
 import ast
+import contextlib
 import dataclasses
 import json
 import math
@@ -148,19 +149,21 @@ def _default_of_option(selection: Selection, key: str) -> Any:
     raise SleepjaxError(f'The config has no field "{key}": {selection.why_unused(option)}.')
 
 
-def _convert_option(value: Any, default: Any) -> Any:
-    """Converts a value to the type of an option's default, as far as that default shows its type.
+def _convert_option(value: Any, like: Any) -> Any:
+    """Converts a value to the type of `like`, an option's default, if that shows a type.
 
     An option such as `weight=1` also takes a fraction. If the default is None or is missing, text
     is read as a Python literal, or else stays text.
     """
-    if type(default) is int:
+    if type(like) is int:
+        with contextlib.suppress(ValueError):
+            return _convert(value, 0)
         number = _convert(value, 0.0)
         return int(number) if number.is_integer() else number
-    if isinstance(default, tuple) and default and type(default[0]) is int:
+    if isinstance(like, tuple) and like and type(like[0]) is int:
         return tuple(_convert_option(item, 0) for item in _convert(value, (0.0,)))
-    if default not in (None, REQUIRED, ()):
-        return _convert(value, default)
+    if like not in (None, REQUIRED, ()):
+        return _convert(value, like)
     if not isinstance(value, str):
         return with_tuples(value)
     words = {"true": True, "false": False, "none": None}

@@ -89,7 +89,7 @@ def selections(config: Mapping[str, Any]) -> Iterator[Selection]:
         if about.section == "train":
             sections |= phases
         for prefix, section in sections.items():
-            names = {}
+            names: dict[str, str] = {}
             for field in about.fields:
                 text = str(section.get(field, ""))
                 listed = names_in(text) if kind == "augmentation" else [text]

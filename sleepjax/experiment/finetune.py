@@ -61,6 +61,7 @@ def check_fit(path: str, saved: SavedModel, new: Card, shapes: Variables) -> Var
         raise refuse(listing([*list(fields.values())[:4], difference]))
     # A size such as an attention window changes what the weights compute, but none of their shapes.
     sizes = old.model.sizes.keys() & new.model.sizes.keys()
+    sizes |= {f"context_options.{key}" for key in old.model.context_options}
     if unseen := [fields[key] for key in fields if key in sizes and not _HARMLESS.search(key)]:
         warn(
             f"{path} was trained with other sizes: {listing(unseen)}. Its weights will compute "

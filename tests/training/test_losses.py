@@ -53,13 +53,6 @@ sleepjax.register_loss("my_focal", focal, labels=["stage"])
 """
 
 
-@pytest.fixture(autouse=True)
-def _own_table():
-    yield
-    for name in set(losses.LOSSES) - losses.LOSSES.built_in:
-        del losses.LOSSES[name]
-
-
 def tiny(folder, more=None):
     return runs.quick("tiny", runs.on_folder(folder) | (more or {}))
 

@@ -40,7 +40,7 @@ def lock_config(config: ConfigDict) -> ConfigDict:
                 continue
             if (kind := key.removesuffix("_options")) != key and kind in KINDS:
                 options = Options(value.to_dict(), type_safe=False)
-                vars(options)["_owner"] = kind, config
+                object.__setattr__(options, "_owner", (kind, config))
                 config[key] = options
             else:
                 lock_config(value)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 from sleepjax.config.options import Selection, selections
 from sleepjax.config.parsed import ParsedConfig
+from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.settings import phase_prefix
 
 
@@ -19,6 +20,11 @@ def check_parts(parsed: ParsedConfig) -> None:
     """Raises an error if a config names a part that is not registered in this process."""
     for selection, name in _parts_in_use(parsed):
         selection.registry.check(name, selection.names[name])
+    for name, phase in parsed.settings.phases_to_run().items():
+        if phase.plateau_on == "last":
+            raise SleepjaxError(
+                f'{phase_prefix(name)}.plateau_on is "last". Name a metric or "loss".'
+            )
 
 
 def custom_code(parsed: ParsedConfig) -> str:

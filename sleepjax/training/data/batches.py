@@ -109,8 +109,8 @@ class Batches:
         for rows in np.arange(self.size).reshape(self.micro_batches, -1):
             local_rows = rows[self.devices.share(len(rows))]
             local = jax.tree.map(operator.itemgetter(local_rows), fields)
-            batch = Batch(signals=sampler.signals(examples[local_rows]), **local)
-            micro_batches.append(self.devices.shard(batch))
+            local["signals"] = sampler.signals(examples[local_rows])
+            micro_batches.append(Batch(**self.devices.shard(local)))
         return micro_batches
 
     def _optional_fields(

@@ -1,7 +1,6 @@
 """The registry of loss functions that a phase can name in its `loss` field."""
 
 import dataclasses
-import numbers
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -111,7 +110,7 @@ def value_and_terms(name: str, returned: Any) -> tuple[jax.Array, dict[str, jax.
             'numbers, such as {"stage": stage_loss}.'
         )
     for key, term in terms.items():
-        if not (isinstance(term, jax.Array | numbers.Real) and jnp.shape(term) == ()):
+        if not (jnp.isscalar(term) and not isinstance(term, str)):
             raise SleepjaxError(
                 f'The term "{key}" of the loss "{name}" must be one number, such as a mean.'
             )
