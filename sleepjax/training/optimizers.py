@@ -36,7 +36,8 @@ def sgd(learning_rate: Any, *, momentum: float = 0.0, nesterov: bool = False) ->
 
 def _is_optimizer(name: str, member: Any) -> bool:
     """Returns whether a member of Optax is a function that takes a learning rate first."""
-    if not inspect.isfunction(member) or name.startswith(("_", "scale_")):
+    # DP-SGD needs the gradient of each example, which the training step does not compute.
+    if not inspect.isfunction(member) or name.startswith(("_", "scale_", "dpsgd")):
         return False
     return next(iter(inspect.signature(member).parameters), "").endswith("learning_rate")
 
@@ -132,7 +133,9 @@ def updated(
     opt_state: Any,
     learning_rate: Any,
     factor_of: Callable[[str], float],
-    **about_loss: Any,
+    *,
+    value: jax.Array,
+    value_fn: Callable[[Tree], jax.Array],
 ) -> tuple[Tree, Any]:
     """Returns the parameters and the optimiser's state after one step.
 
@@ -143,14 +146,16 @@ def updated(
         opt_state: The optimiser's state.
         learning_rate: The learning rate of this step.
         factor_of: Returns the factor by which the update of a top-level module is multiplied.
-        **about_loss: The `value` and the `value_fn` of the loss, which some optimisers read.
+        value: The loss, which optimisers such as Polyak's read.
+        value_fn: Computes the loss for other parameters, for a line search or a Hessian.
     """
     # Our optimisers are linear in the rate, so it is applied afterwards, with the module's factor.
     # The other order would round differently, and change the weights that a seed gives.
     is_linear = phase.optimizer in OPTIMIZERS.built_in
     inner_rate, outer_rate = (1.0, learning_rate) if is_linear else (learning_rate, 1.0)
     update = transformation(phase, inner_rate).update
-    updates, opt_state = update(gradients, opt_state, params, grad=gradients, **about_loss)
+    extras = {"value": value, "grad": gradients, "value_fn": value_fn, "obj_fn": value_fn}
+    updates, opt_state = update(gradients, opt_state, params, **extras)
     moved = {}
     for name, change in updates.items():
         rate = outer_rate * factor_of(name)

@@ -75,7 +75,7 @@ def test_an_optimiser_by_name_takes_the_steps_of_optax(fields, expected):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+@pytest.mark.filterwarnings("ignore:Specifying a key", "ignore::DeprecationWarning")
 @pytest.mark.parametrize("name", list(OPTIMIZERS))
 def test_every_optimiser_lowers_a_loss(name):
     assert loss(trained(Phase(optimizer=name, learning_rate=0.02))) < loss(PARAMS)
@@ -94,7 +94,8 @@ def test_the_gradient_norm_under_accumulation_is_that_of_the_whole_batch():
     state = optimizers.initial_state(phase, params)
     for part in parts:
         norm = optimizers.gradient_norm({"a": part}, state)
-        state = optimizers.updated(phase, params, {"a": part}, state, 0.1, lambda _: 1)[1]
+        inputs = params, {"a": part}, state, 0.1, lambda _: 1
+        state = optimizers.updated(phase, *inputs, value=None, value_fn=None)[1]
     assert norm == pytest.approx(np.linalg.norm(parts.mean(axis=0)), rel=1e-5)
 
 

@@ -50,10 +50,11 @@ def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
             parts["the network"] = _network_part(learner, shape, phase.shapes[0])
         of_phase = f' of the phase "{phase.name}"' if phase.name != "train" else ""
         parts[f"the loss{of_phase}"] = _loss_part(learner, phase)
-        if OPTIMIZERS.is_custom(phase.config.optimizer):
-            parts[f"the optimiser{of_phase}"] = _own_optimiser_part(learner, phase.shapes[0])
-        else:
-            parts[f"the optimiser{of_phase}"] = _optimiser_part(learner)
+        parts[f"the optimiser{of_phase}"] = (
+            _optimiser_part(learner)
+            if phase.config.optimizer in OPTIMIZERS.built_in
+            else _other_optimiser_part(learner, phase.shapes[0])
+        )
     parts["the predictions or their calibration"] = _prediction_part()
     return parts | _initialiser_part(network, shape, {phase.config.branch for phase in phases})
 
@@ -212,8 +213,8 @@ def _optimiser_part(learner: Learner) -> Part:
     return _program_part(train, variables, abstract_batch(toy, 4, shape, outputs), {"stage": 5})
 
 
-def _own_optimiser_part(learner: Learner, variables: Variables) -> Part:
-    """Returns a summary of two steps of a user's optimiser, to detect code changes.
+def _other_optimiser_part(learner: Learner, variables: Variables) -> Part:
+    """Returns a summary of two steps of an optimiser that is not ours, to detect code changes.
 
     The steps update the real parameters, since the optimiser may treat them by name or by shape.
     """
