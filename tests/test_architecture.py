@@ -141,6 +141,7 @@ def test_a_config_dict_stays_at_the_edge():
         "forecast.py",
         "running.py",
         "custom_training.py",
+        "recorded_run.py",
         "convert.py",
     }
     assert {file.name for file in users if FILES[file] != "config"} == edge

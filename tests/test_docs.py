@@ -1,5 +1,6 @@
 """The commands and the Python examples in the manual run."""
 
+import csv
 import json
 import re
 import shlex
@@ -54,7 +55,7 @@ def test_no_page_has_a_python_example_that_is_never_run():
     """Every example in a guide is run. Each of the others has a test of its own in this file."""
     guides = {"README.md", *(f"docs/{name}.md" for name in GUIDES)}
     counts = {page: len(blocks_in(page, "python")) for page in set(PAGES) - guides}
-    with_own_tests = {"docs/extend.md": 2, "docs/losses.md": 1, "docs/own_loop.md": 1}
+    with_own_tests = {"docs/extend.md": 2, "docs/losses.md": 1, "docs/own_loop.md": 2}
     assert {page: count for page, count in counts.items() if count} == with_own_tests
 
 
@@ -140,11 +141,21 @@ def test_the_probe_and_the_own_loop_run_as_written(tmp_path, monkeypatch, capsys
     monkeypatch.chdir(tmp_path)
     for block in (
         blocks_in("docs/extend.md", "python")[1],
-        *blocks_in("docs/own_loop.md", "python"),
+        blocks_in("docs/own_loop.md", "python")[1],
     ):
         exec(block, {"__name__": "page"})
     accuracies = re.findall(r"accuracy (\S+)", capsys.readouterr().out)
     assert len(accuracies) == 2 and min(map(float, accuracies)) > 0.5  # N2 alone gives less.
+
+
+@pytest.mark.slow
+def test_the_forest_appears_in_one_table_with_kaleep(tmp_path, monkeypatch):
+    shorten_shipped_configs(monkeypatch, tmp_path)
+    exec(blocks_in("docs/own_loop.md", "python")[0], {})
+    with open("compared/comparison.csv", newline="") as file:
+        kaleep, forest = csv.DictReader(file)
+    assert (kaleep["run"], forest["run"]) == ("kaleep", "forest")
+    assert forest["shared_epochs"] == kaleep["epochs"] and float(forest["kappa"]) > 0.3
 
 
 @pytest.mark.parametrize("words", TRAININGS, ids=" ".join)
