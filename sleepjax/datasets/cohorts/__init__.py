@@ -14,6 +14,7 @@ PhysioNet and from the National Sleep Research Resource (NSRR) share.
 from sleepjax.core.registry import Registry
 from sleepjax.datasets.cohorts import (
     arrays,
+    dod,
     folder,
     isruc,
     mesa,
@@ -33,6 +34,8 @@ _BUILT_IN = {
     "slpdb": slpdb.SLPDB,
     "mesa": mesa.MESA,
     "ucddb": ucddb.UCDDB,
+    "dod_h": dod.DOD_H,
+    "dod_o": dod.DOD_O,
     "folder": folder.FOLDER,
     "npz": arrays.NPZ,
     "npy": arrays.NPY,

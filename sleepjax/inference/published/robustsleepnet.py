@@ -31,6 +31,8 @@ _LEFT_OUT = {
     "e79d91595e25feece64348a1e3ca537529e0a3a28a5eaecfacfdb5ed68a13eb0": "DOD-O",
     "07ed101eb18e0bff0d72f5f547e261edc5cc4bf7c7de41fe1d5d7f9d96c4a9f7": "DOD-H",
 }
+# The nights of DOD have version 5 UUIDs as names, which do not tell its two cohorts apart.
+_DOD = ["????????-????-5???-????-????????????*"]
 # Patterns for the names of the recordings from which the authors drew their training data.
 _COHORTS = {
     "Sleep-EDF": ["SC4*", "ST7*"],
@@ -38,8 +40,8 @@ _COHORTS = {
     "MESA": ["mesa-sleep-*"],
     "MrOS": ["mros-visit2-*"],
     "MASS": ["01-01-00*", "01-03-00*"],
-    "DOD-O": [],
-    "DOD-H": [],
+    "DOD-O": _DOD,
+    "DOD-H": _DOD,
 }
 
 
