@@ -67,7 +67,7 @@ def _by_covariates(table: Predictions, recordings: Sequence[RecordingInfo]) -> d
     found: dict[str, Any] = {}
     columns = dict.fromkeys(name for recording in recordings for name in recording.covariates)
     for column in columns:
-        groups = _groups([recording.covariates.get(column, "") for recording in recordings])
+        groups = groups_by(column, recordings)
         if len(groups) > max(_FEW_GROUPS, len({each.subject for each in recordings}) / 2):
             warn(f'Results are not given by "{column}", since most subjects have different values.')
         elif scores := _by_group(table, groups):
@@ -93,12 +93,13 @@ def _by_group(table: Predictions, groups: dict[str, list[int]]) -> dict[str, Any
     return found
 
 
-def _groups(cells: list[str]) -> dict[str, list[int]]:
-    """Groups recordings by their cell in one column, and returns the indices in each group.
+def groups_by(column: str, recordings: Sequence[RecordingInfo]) -> dict[str, list[int]]:
+    """Groups recordings by a column of `subjects.csv`, and returns the indices in each group.
 
     Case is ignored, and recordings with an empty cell belong to no group. A column with many
     distinct numbers is split into three ranges.
     """
+    cells = [recording.covariates.get(column, "") for recording in recordings]
     filled = {i: cell for i, cell in enumerate(cells) if cell.casefold() not in ("", "n/a", "na")}
     numbers = {i: n for i, cell in filled.items() if (n := parse_number(cell)) is not None}
     if len(numbers) == len(filled) and len(set(numbers.values())) > _MOST_NUMBERS:

@@ -10,6 +10,7 @@ from sleepjax.config.loading import stored_config
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.core.files import PathLike, as_path, read_arrays, read_stored
 from sleepjax.experiment import predictions, resuming
+from sleepjax.experiment.assessment.custom_scores import update_pooled
 from sleepjax.experiment.provenance.parts import Parts, changed_parts
 from sleepjax.experiment.table import Entry, FinishedRun, table_of, with_names_as
 from sleepjax.experiment.workdir import RunFolder
@@ -35,7 +36,10 @@ class _Recipe(NamedTuple):
 
 
 def load_run(path: PathLike) -> FinishedRun:
-    """Reads `results.json` and the test predictions from the folder of a run or an evaluation."""
+    """Reads `results.json` and the test predictions from the folder of a run or an evaluation.
+
+    The pooled value of each registered metric is computed again, since the metric may have changed.
+    """
     folder = as_path(path)
     if not (folder / "results.json").exists():
         raise SleepjaxError(
@@ -45,7 +49,9 @@ def load_run(path: PathLike) -> FinishedRun:
     if not results["pooled"]:
         raise SleepjaxError(f"{path} has no test subjects. Train it with cv.folds of 2 or more.")
     files = [folder / f"fold_{fold['fold']:02d}" / "predictions.npz" for fold in results["folds"]]
-    return results, predictions.join(map(read_arrays, files or [folder / "predictions.npz"]))
+    table = predictions.join(map(read_arrays, files or [folder / "predictions.npz"]))
+    update_pooled(results, table)
+    return results, table
 
 
 def compare(paths: Sequence[PathLike], baseline: str) -> dict[str, Any]:

@@ -1,22 +1,24 @@
 """The results of a run or an evaluation, which are stored as `results.json` and `report.html`."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
 from sleepjax.core import migration
-from sleepjax.core.errors import listing, plural
+from sleepjax.core.errors import SleepjaxError, listing, plural
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
 from sleepjax.core.output.figures import write_figures
 from sleepjax.datasets.dataset import NO_IDENTITY, Dataset, DatasetInfo, removed_by_limit
 from sleepjax.datasets.finding.visits import describe_visits
 from sleepjax.datasets.folds import leak_of
+from sleepjax.evaluation.custom_metrics import monitored_options
 from sleepjax.evaluation.metrics import HEADLINE
 from sleepjax.evaluation.roc import AUCS
 from sleepjax.experiment import predictions
 from sleepjax.experiment.assessment.beside_scorers import beside_scorers
+from sleepjax.experiment.assessment.custom_scores import add_custom_metrics
 from sleepjax.experiment.breakdowns import breakdowns
 from sleepjax.experiment.paper import paper_of
 from sleepjax.experiment.predictions import Predictions
@@ -83,6 +85,8 @@ class Results:
         live: Whether the epochs were scored as in a live stream. Only an evaluation has this field.
         agreement: The output of `agreement_of`. Only an evaluation of stages has this field.
         scorers: The output of `beside_scorers`, if the test nights have several scorers.
+        metric_options: The options of each registered metric that does not use its defaults.
+        earlier: The stored `results.json` that these results replace, if there is one.
     """
 
     name: str
@@ -105,6 +109,8 @@ class Results:
     live: bool | None = None
     agreement: dict[str, Any] | None = None
     scorers: dict[str, Any] | None = None
+    metric_options: dict[str, dict[str, Any]] = dataclasses.field(default_factory=dict)
+    earlier: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def to_json(self) -> ResultsJson:
         """Computes all scores, and returns the contents of `results.json`."""
@@ -112,7 +118,7 @@ class Results:
         notes = caveats(info, len(subjects), self.leaky_split, self.leaked_subjects) + self.notes
         if self.visits:
             notes.append(f"LEAK: {self.visits}, so the scores may be too high.")
-        contents = {
+        contents: dict[str, Any] = {
             "format": FORMAT,
             "name": self.name,
             "simulated": info.simulated,
@@ -130,8 +136,11 @@ class Results:
             "data": info.to_json(),
             "protocol": self.protocol,
         }
+        add_custom_metrics(
+            contents, self.predictions, self.dataset.recordings, self.metric_options, self.earlier
+        )
         if self.folds:
-            contents["across_folds"] = _across_folds(self.folds)
+            contents["across_folds"] = _across_folds(self.folds, contents.get("custom_metrics", ()))
         for key in _OPTIONAL:
             if getattr(self, key) is not None:
                 contents[key] = getattr(self, key)
@@ -164,6 +173,7 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
     folds = [read_json(folder / "fold.json") for folder in finished]
     tables = [read_arrays(folder / "predictions.npz") for folder in finished]
     for fold, table in zip(folds, tables, strict=True):
+        table["fold"] = np.full(len(table["recording"]), fold["fold"])
         for head, scores in fold["metrics"].items():
             if "auc" not in scores:  # Earlier releases did not store it.
                 scores |= predictions.auc_scores(table, head)
@@ -177,7 +187,7 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         paper = paper_of(workdir.settings, dataset.info, len(folds), count)
     else:  # The config only chose the data and the folds. Its model was not trained.
         name = method or workdir.folder.name
-    table = predictions.join(tables)
+    table, earlier = predictions.join(tables), _stored_results(workdir)
     return Results(
         name=name,
         method=method,
@@ -185,7 +195,7 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         predictions=table,
         classes=folds[0]["classes"],
         parameters=folds[0]["parameters"],
-        protocol=_protocol(workdir, count),
+        protocol=_protocol(workdir, count, earlier),
         notes=notes,
         leaked_subjects=sorted({subject for fold in folds for subject in fold["seen_before"]}),
         leaky_split=leak_of(dataset, workdir.settings.cv, workdir.settings.seed),
@@ -196,7 +206,18 @@ def _read_finished_folds(workdir: Workdir, dataset: Dataset, count: int) -> Resu
         paper=paper,
         limit_uv=limit_uv,
         scorers=beside_scorers(dataset, table, workdir.settings.data),
+        metric_options=monitored_options(workdir.settings.train),
+        earlier=earlier,
     )
+
+
+def _stored_results(workdir: Workdir) -> dict[str, Any]:
+    """Reads the `results.json` of a run, or returns {} if it is missing or damaged."""
+    file = workdir.folder / "results.json"
+    try:
+        return read_json(file) if file.exists() else {}
+    except SleepjaxError:  # It is about to be written again.
+        return {}
 
 
 def _notes_on_run(workdir: Workdir, folds: list[dict[str, Any]], missing: list[int]) -> list[str]:
@@ -221,16 +242,14 @@ def _notes_on_run(workdir: Workdir, folds: list[dict[str, Any]], missing: list[i
     return notes
 
 
-def _protocol(workdir: Workdir, fold_count: int) -> dict[str, Any]:
+def _protocol(workdir: Workdir, fold_count: int, earlier: dict[str, Any]) -> dict[str, Any]:
     """Returns the cross-validation settings of a run, and the software that the run began with."""
     cv, seed = workdir.config["cv"], workdir.config["seed"]
     seed_of_folds = seed if cv["seed"] < 0 else cv["seed"]
     protocol = cv | {"seed": seed, "seed_of_folds": seed_of_folds, "folds": fold_count}
     if not workdir.is_from_earlier_release():
         return protocol | workdir.record()["environments"][0]
-    file = workdir.folder / "results.json"
-    earlier_results = read_json(file) if file.exists() else {}
-    return protocol | {"versions": migration.package_versions(earlier_results, versions())}
+    return protocol | {"versions": migration.package_versions(earlier, versions())}
 
 
 def training_seconds(folds: Sequence[dict[str, Any]]) -> float | None:
@@ -283,10 +302,11 @@ def caveats(info: DatasetInfo, tested: int, leak: str, seen: list[str]) -> list[
     return notes
 
 
-def _across_folds(folds: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def _across_folds(folds: Sequence[dict[str, Any]], custom: Iterable[str] = ()) -> dict[str, Any]:
     """Returns the `mean` and the population `std` of each head's scores, and the number of `folds`.
 
     A fold in which a score is undefined does not count towards that score. One fold has no `std`.
+    `custom` names the user's metrics.
     """
 
     def spread(values: Sequence[float | None]) -> dict[str, Any] | None:
@@ -298,7 +318,7 @@ def _across_folds(folds: Sequence[dict[str, Any]]) -> dict[str, Any]:
     summary: dict[str, Any] = {}
     for head in dict.fromkeys(head for fold in folds for head in fold["metrics"]):
         scores = [fold["metrics"][head] for fold in folds if head in fold["metrics"]]
-        names = [name for name in (*HEADLINE, *AUCS) if name in scores[0]]
+        names = [name for name in (*HEADLINE, *AUCS, *custom) if name in scores[0]]
         summary[head] = {name: spread([s[name] for s in scores]) for name in names}
         for name in ("f1", "recall"):
             by_class = zip(*(s[name] for s in scores), strict=True)

@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -78,16 +78,17 @@ def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
         baseline: The name of the entry to test the others against, or "" for the first entry.
 
     Returns:
-        `rows`, with one row for each entry and head; the name of the `baseline`; `notes`; and for
-        each entry its validation `curves` of κ, its `accuracy_curves`, the number of
-        `common_passes` that all its folds and seeds reached, and its `training_s`. The rows contain
-        no timings, so repeating the runs gives the same rows.
+        `rows`, with one row for each entry and head; the name of the `baseline`; `notes`; the
+        names of the `custom_metrics`; and for each entry its validation `curves` of κ, its
+        `accuracy_curves`, the number of `common_passes` that all its folds and seeds reached, and
+        its `training_s`. The rows contain no timings, so repeating the runs gives the same rows.
     """
     names = [entry.name for entry in entries]
     check_choice("--baseline", baseline or names[0], names)
     base = entries[names.index(baseline or names[0])]
+    custom = _custom_metrics(entries)
     rows = [
-        {"name": entry.name, **_scores(entry, head), **_differences(base, entry, head)}
+        {"name": entry.name, **_scores(entry, head, custom), **_differences(base, entry, head)}
         for entry in entries
         for head in entry.first.get("pooled", [""])
     ]
@@ -99,20 +100,39 @@ def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
     return {
         "baseline": base.name,
         "rows": rows,
+        "custom_metrics": list(custom),
         "curves": {entry.name: entry.curve("kappa") for entry in entries},
         "accuracy_curves": {entry.name: entry.curve("accuracy") for entry in entries},
         "common_passes": {each.name: min(map(len, each.histories), default=0) for each in entries},
         "training_s": {entry.name: entry.training_s for entry in entries},
-        "notes": _notes(entries, base, rows),
+        "notes": _notes(entries, base, rows) + _notes_on_options(custom),
     }
 
 
-def _scores(entry: Entry, head: str) -> dict[str, Any]:
+def _custom_metrics(entries: Sequence[Entry]) -> dict[str, list[dict[str, Any]]]:
+    """Returns the name of each user's metric that any run has, with the options of each run."""
+    found: dict[str, list[dict[str, Any]]] = {}
+    for results in (results for entry in entries for results in entry.results):
+        for name, about in results.get("custom_metrics", {}).items():
+            found.setdefault(name, []).append(about["options"])
+    return found
+
+
+def _notes_on_options(custom: dict[str, list[dict[str, Any]]]) -> list[str]:
+    """Returns a note for each user's metric whose options differ between the runs."""
+    return [
+        f'The options of the metric "{name}" differ between the rows. Each row uses its own.'
+        for name, options in custom.items()
+        if any(each != options[0] for each in options)
+    ]
+
+
+def _scores(entry: Entry, head: str, custom: Iterable[str]) -> dict[str, Any]:
     """Returns one configuration's scores for one model output, such as "stage", by column name.
 
     `entry` contains a run for each random seed. The columns have the numbers of seeds, subjects and
     epochs, and each score's mean and standard deviation over the seeds. The scores are None if no
-    run is finished.
+    run is finished. `custom` names the user's metrics, which only the stage head has.
     """
     first = entry.first
     row = {
@@ -126,12 +146,14 @@ def _scores(entry: Entry, head: str) -> dict[str, Any]:
         "leaky": any(results["leaky"] for results in entry.results) if first else None,
         "data": first["data"]["name"] if first else None,
     }
-    row |= dict.fromkeys(f"{name}{end}" for name in _SCORES for end in ("", "_sd"))
+    row |= dict.fromkeys(f"{name}{end}" for name in (*_SCORES, *custom) for end in ("", "_sd"))
     row |= dict.fromkeys(f"{name}_interval" for name in HEADLINE)
     if not first:
         return row
     by_seed = rates(np.array([results["pooled"][head]["confusion"] for results in entry.results]))
-    for name in _SCORES:
+    for name in custom:
+        by_seed[name] = np.array([each["pooled"][head].get(name) for each in entry.results], float)
+    for name in (*_SCORES, *custom):
         row[name] = plain(by_seed[name].mean())
         row[f"{name}_sd"] = plain(by_seed[name].std(ddof=1)) if len(entry.runs) > 1 else None
     confusions = [predictions.subject_confusions(table, head) for _, table in entry.runs.values()]

@@ -28,6 +28,7 @@ def run_report(results: dict[str, Any]) -> Report:
         figures["Consensus Bland-Altman"] = panel["plots"]
     shown: dict[str, Any] = {"pictures": pictures, "curves": curves}
     shown |= {"section": section, "panel": panel}
+    shown["custom"] = {name: name for name in results.get("custom_metrics", ())}
     shown["comparison"] = paper_section(results) if results["paper"] else None
     page = render("run.html", title=results["name"], **shown, **results)
     return Report(page, charts.pdfs(figures | curves, results))

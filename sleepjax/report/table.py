@@ -42,11 +42,12 @@ def table_files(
         The texts by file name, and each plot of the page as PDF, by its description.
     """
     rows = table["rows"]
-    heads = {head: _classes(rows, head) for head in dict.fromkeys(row["head"] for row in rows)}
-    by_head = {
-        head: charts.scores_chart({row[key]: row for row in rows if row["head"] == head}, _TITLES)
-        for head in filter(None, heads)
-    }
+    heads = {head: _classes(table, head) for head in dict.fromkeys(row["head"] for row in rows)}
+    by_head = {}
+    for head in filter(None, heads):
+        custom = {name: name for name in table["custom_metrics"] if head == "stage"}
+        named_rows = {row[key]: row for row in rows if row["head"] == head}
+        by_head[head] = charts.scores_chart(named_rows, _TITLES | custom)
     by_field = _field_charts(table, key)
     validation = charts.validation_chart(
         table["curves"], table["accuracy_curves"], table["common_passes"]
@@ -68,14 +69,15 @@ def table_files(
     return texts, charts.pdfs({f"{stem} {name}": chart for name, chart in named.items()}, *rows)
 
 
-def _classes(rows: list[dict[str, Any]], head: str) -> list[str]:
-    """Returns the class names of one of a model's outputs, given the rows of a table of results.
+def _classes(table: dict[str, Any], head: str) -> list[str]:
+    """Returns the class names of one of a model's outputs, given a table of results.
 
     `head` is the name of the output. The class names are read from the columns `f1_CLASS`, such as
     `f1_REM`, in the rows for that output.
     """
-    keys = (key for row in rows if row["head"] == head for key in row if key.startswith("f1_"))
-    return [key.removeprefix("f1_") for key in dict.fromkeys(keys)]
+    custom = {name + end for name in table["custom_metrics"] for end in ("", "_sd")}
+    keys = dict.fromkeys(key for row in table["rows"] if row["head"] == head for key in row)
+    return [key.removeprefix("f1_") for key in keys if key.startswith("f1_") and key not in custom]
 
 
 def _field_charts(table: dict[str, Any], key: str) -> dict[str, charts.Chart]:
@@ -138,8 +140,8 @@ def _latex(table: dict[str, Any], key: str) -> str:
     There is an F1 column for each class. If the models have several outputs, the classes are those
     of the first output that has any. `key` is the column that names each row.
     """
-    rows = table["rows"]
-    classes = next(filter(None, (_classes(rows, row["head"]) for row in rows)), [])
+    rows, custom = table["rows"], table["custom_metrics"]
+    classes = next(filter(None, (_classes(table, row["head"]) for row in rows)), [])
 
     def cells(row: dict[str, Any]) -> list[str]:
         status = "" if row["status"] == "done" else f" ({row['status']})"
@@ -150,14 +152,15 @@ def _latex(table: dict[str, Any], key: str) -> str:
             count(row["parameters"]),
             *(spread(row[name], row[f"{name}_sd"], "", r"$\pm$") for name in HEADLINE),
             " to ".join(map(number, row["kappa_interval"] or ())),
+            *(spread(row[name], row[f"{name}_sd"], "", r"$\pm$") for name in custom),
             *(number(row.get(f"f1_{name}"), "") for name in classes),
             estimate(row["kappa_difference"], row["kappa_difference_interval"], ""),
             p_value(row["kappa_p_holm"], "").replace("<", "$<$"),
         ]
 
     header = [key.capitalize(), "Head", "Seeds", "Parameters", "Accuracy", "Macro F1"]
-    header += [r"$\kappa$", r"95\,\% of $\kappa$", *(f"F1 {name}" for name in classes)]
-    header += [r"$\Delta\kappa$", "$p$"]
+    header += [r"$\kappa$", r"95\,\% of $\kappa$", *map(_escape, custom)]
+    header += [*(f"F1 {name}" for name in classes), r"$\Delta\kappa$", "$p$"]
     top, *body = (" & ".join(row) + r" \\" for row in (header, *map(cells, rows)))
     tested = " or ".join(map(str, sorted({row["subjects"] for row in rows} - {None}))) or "0"
     about = (

@@ -8,9 +8,12 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
+from sleepjax.core.errors import warn
 from sleepjax.core.heads import HEADS, is_regression
 from sleepjax.core.labels import STAGES, UNSCORED
+from sleepjax.core.settings import Phase
 from sleepjax.evaluation import calibration, metrics
+from sleepjax.evaluation.custom_metrics import call_metric, monitored_options
 
 CLASS_WEIGHTS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "none": np.ones_like,
@@ -75,6 +78,7 @@ def measure(
     labels: Mapping[str, np.ndarray],
     objective: Mapping[str, float],
     weights: np.ndarray,
+    phase: Phase | None = None,
 ) -> dict[str, Any]:
     """Returns the validation loss and the metrics of a set of predictions, by name.
 
@@ -87,6 +91,7 @@ def measure(
         labels: The labels of each head.
         objective: The weight of each head in the loss.
         weights: The class weight of each sleep stage.
+        phase: The settings of the phase. A user's metric is computed only if they name it.
     """
     found: dict[str, Any] = {"loss": 0.0}
     for head, weight in objective.items():
@@ -105,7 +110,23 @@ def measure(
             scores = metrics.scores(
                 metrics.confusion_matrix(truth, predicted.argmax(-1), predicted.shape[-1])
             )
+            if head == "stage" and phase:
+                scores |= _custom_scores(truth, predicted, phase)
         else:
             continue
         found = scores | found | {"loss": found["loss"] + weight * float(loss)}
     return found
+
+
+def _custom_scores(truth: np.ndarray, predicted: np.ndarray, phase: Phase) -> dict[str, Any]:
+    """Returns each user's metric that a phase monitors, and warns if it is undefined."""
+    scores = {}
+    for name, options in monitored_options(phase).items():
+        scores[name], fault = call_metric(name, options, truth, predicted)
+        if scores[name] is None:
+            warn(
+                f'The metric "{name}" is undefined on held-out epochs: '
+                f"{fault or 'it returned no finite number'}. A pass without a value is never the "
+                "best. If no pass has a value, the last weights are kept."
+            )
+    return scores

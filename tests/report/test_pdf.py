@@ -1,5 +1,6 @@
 """The figures for a paper: their text, their numbers, and the files in `figures/`."""
 
+import os
 import re
 import subprocess
 import sys
@@ -9,6 +10,7 @@ import sleepjax
 from sleepjax.core.errors import collect_warnings
 from sleepjax.core.output.figures import write_figures
 from sleepjax.report import charts, table
+from tests.support import gcs
 
 
 def text_of(pdf):
@@ -91,3 +93,21 @@ def test_a_file_named_figures_costs_only_the_figures(tmp_path):
     with collect_warnings() as warnings:
         write_figures(tmp_path, "run", {"a": b"1"})
     assert (tmp_path / "figures").read_text() == "mine" and "Rename it" in warnings[0]
+
+
+@pytest.mark.slow
+def test_figures_are_written_to_a_bucket():
+    script = """
+from sleepjax.core.files import as_path, tune_buckets
+from sleepjax.core.output.figures import write_figures
+tune_buckets()
+write_figures("gs://lab/run", "run", dict.fromkeys(["old", "edited", "same"], b"1"))
+folder = as_path("gs://lab/run/figures")
+(folder / "edited.pdf").write_bytes(b"mine")
+write_figures("gs://lab/run", "run", {"edited": b"2", "same": b"1"})
+print(*sorted(f"{file.name}={file.read_text()}" for file in folder.iterdir()))
+"""
+    with gcs.serving() as bucket:
+        command, environment = [sys.executable, "-c", script], os.environ | bucket.environment
+        done = subprocess.run(command, env=environment, capture_output=True, text=True)
+    assert done.stdout == "edited.new.pdf=2 edited.pdf=mine same.pdf=1\n", done.stderr
