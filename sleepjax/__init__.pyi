@@ -20,6 +20,7 @@ from .core.defaults import base_config as base_config
 from .core.errors import SleepjaxError as SleepjaxError
 from .core.errors import SleepjaxWarning as SleepjaxWarning
 from .datasets.loading import load_dataset as load_dataset
+from .evaluation.custom_metrics import register_metric as register_metric
 from .experiment.assessment.recorded_run import record_fold as record_fold
 from .experiment.planning.forecast import estimate_run as estimate_run
 from .experiment.sweep.running import sweep as sweep

@@ -121,6 +121,17 @@ def _real_pdfs(request, monkeypatch):
 
 
 @pytest.fixture(autouse=True)
+def _metrics_of_one_test():
+    """A registered metric would add a column to the results of every later test."""
+    from sleepjax.evaluation.metrics import METRICS
+
+    before = set(METRICS)
+    yield
+    for name in set(METRICS) - before:
+        del METRICS[name]
+
+
+@pytest.fixture(autouse=True)
 def _records_without_numbers(request, monkeypatch):
     """A run compiles its network a second time for its record. Only a rewrite needs the result."""
     if request.path.name not in ("test_provenance.py", "test_debugging.py", "test_own_models.py"):

@@ -24,7 +24,8 @@ def _counts(counts: dict[str, int]) -> str:
 def _head_table(summary: dict[str, Any], head: str) -> str:
     """Formats the test scores of one model head, such as "stage", for each fold and pooled."""
     pooled = summary["pooled"][head]
-    names = _HEADLINE | aucs(pooled)
+    custom = {name: name for name in summary.get("custom_metrics", ()) if name in pooled}
+    names = _HEADLINE | custom | aucs(pooled)
 
     def row(title: str, scores: dict[str, Any]) -> list[str]:
         values = [*(scores[name] for name in names), *scores["f1"]]

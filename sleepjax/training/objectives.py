@@ -78,7 +78,7 @@ def measure(
     labels: Mapping[str, np.ndarray],
     objective: Mapping[str, float],
     weights: np.ndarray,
-    phase: Phase | None = None,
+    phase: Phase,
 ) -> dict[str, Any]:
     """Returns the validation loss and the metrics of a set of predictions, by name.
 
@@ -110,7 +110,7 @@ def measure(
             scores = metrics.scores(
                 metrics.confusion_matrix(truth, predicted.argmax(-1), predicted.shape[-1])
             )
-            if head == "stage" and phase:
+            if head == "stage":
                 scores |= _custom_scores(truth, predicted, phase)
         else:
             continue

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from sleepjax.core import progress
 from sleepjax.core.errors import Diverged
 from sleepjax.core.settings import Phase, phase_prefix
+from sleepjax.evaluation.metrics import METRICS
 from sleepjax.runtime.hosts import is_first_host, log_on_first_host
 from sleepjax.training.schedule import Schedule
 from sleepjax.training.state import StepOutputs, TrainState
@@ -72,7 +73,7 @@ class ProgressState:
         if scores and phase.keep != "last":
             score = _monitored(scores, phase.keep)
             is_best = self.best is None or score > self.best
-            if is_best:
+            if is_best and math.isfinite(score):
                 self.best = score
         if is_best:
             self.best_pass = number
@@ -97,6 +98,8 @@ class ProgressState:
         This is the rule of PyTorch's `ReduceLROnPlateau`.
         """
         best = self.plateau_best
+        if best is None and not math.isfinite(score):
+            return
         if best is None or score > best + 1e-4 * abs(best):
             self.plateau_best, self.plateau_wait = score, 0
         elif self.plateau_wait == patience:
@@ -245,7 +248,10 @@ class Progress:
 def _monitored(scores: dict[str, Any], name: str) -> float:
     """Returns the named validation score, with a sign such that higher is better.
 
-    The negated loss is returned if the name is "loss" or the score is undefined.
+    The negated loss is returned if the name is "loss" or a built-in score is undefined. A user's
+    metric may have any scale, so where it is undefined it ranks below every value.
     """
+    if METRICS.is_custom(name) and scores.get(name) is None:
+        return -math.inf
     defined = name != "loss" and scores.get(name) is not None
     return scores[name] if defined else -scores["loss"]

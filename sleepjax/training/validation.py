@@ -31,7 +31,7 @@ def validate(
         return {}
     outputs = phase.predictor.dataset(variables, dataset, wanted)
     labels = {head: dataset.labels[head][wanted] for head in phase.heads}
-    return objectives.measure(outputs, labels, phase.learner.objective, stage_weights)
+    return objectives.measure(outputs, labels, phase.learner.objective, stage_weights, phase.config)
 
 
 def regression_examples(

@@ -14,6 +14,7 @@ from sleepjax.core.files import PathLike, check_bucket, check_no_backslash
 from sleepjax.core.heads import HEADS
 from sleepjax.core.settings import ModelSettings, Phase, Settings, phase_prefix
 from sleepjax.datasets.finding.visits import check_subjects_are_known
+from sleepjax.evaluation.custom_metrics import check_monitored
 from sleepjax.experiment.checks.networks import network_and_shape
 from sleepjax.experiment.checks.parts import check_parts
 from sleepjax.experiment.checks.unused_fields import FieldEffects, unused_on_this_data
@@ -66,6 +67,9 @@ def check_new_run(workdir: Workdir, run: Run, chosen: Iterable[str]) -> None:
     """
     if not workdir.begun:
         check_subjects_are_known(run.dataset.recordings, workdir.folder)
+        for phase in run.phases:
+            classes = len(phase.dataset.info.classes) if "stage" in phase.heads else 0
+            check_monitored(phase.config, phase_prefix(phase.name), classes)
         workdir.parsed.reject_unused(unused_on_this_data(chosen, workdir.parsed.values, run))
 
 

@@ -199,7 +199,8 @@ def _choices(phase: PhaseSetup) -> np.ndarray:
     labels = _made_up_dataset(phase.dataset).labels
     for _ in range(_PASSES if phase.heads else 0):
         outputs = {head: _made_up_outputs(rng, phase, head) for head in phase.heads}
-        scores = objectives.measure(outputs, labels, phase.learner.objective, np.arange(1.0, 6.0))
+        weights = np.arange(1.0, 6.0)
+        scores = objectives.measure(outputs, labels, phase.learner.objective, weights, config)
         state.history.append({f"val_{name}": score for name, score in scores.items()})
         is_kept = state.judge_pass(scores, config)
         monitored = [scores.get(name) or 0 for name in ("loss", config.keep, config.plateau_on)]
