@@ -6,6 +6,8 @@ import subprocess
 import sys
 import zlib
 
+import pytest
+
 import sleepjax
 from sleepjax.core.errors import collect_warnings
 from sleepjax.core.output.figures import write_figures
