@@ -7,7 +7,9 @@ import shutil
 import edfio
 import numpy as np
 import pytest
+from sklearn.metrics import cohen_kappa_score
 
+import sleepjax
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.core.hypnogram import Event
 from sleepjax.core.labels import STAGES, stage_names
@@ -242,6 +244,20 @@ def test_in_stats_each_scorers_file_has_the_row_of_its_recording(lab):
     (root / "subjects.csv").write_text("recording,subject\nedfs/p01.edf,ann\n")
     subjects = {found.name: found.subject for found in find_hypnograms(root)}
     assert subjects["p01_scorer1"] == subjects["p01_scorer2"] == "ann"
+
+
+@pytest.mark.parametrize("name", ["experts/p01_scorer{}.txt", "experts/scorer_{}/p01.txt"])
+def test_agreement_takes_numbered_scorers_from_one_reference_folder(lab, tmp_path, name):
+    first, second, device = (0, 1, 2, 2, 3, 4), (0, 2, 2, 2, 3, 4), (0, 0, 2, 3, 3, 4)
+    root = lab("", {name.format(1): first, name.format(2): second, "device/p01.txt": device})
+    found = sleepjax.measure_agreement(root / "experts", root / "device", tmp_path / "one")
+    kappas = {scorer: each["pooled"]["kappa"] for scorer, each in found["scorings"].items()}
+    assert list(kappas) == ["device", "scorer_1", "scorer_2"]
+    assert kappas["scorer_2"] == pytest.approx(cohen_kappa_score(first, second))
+    # If the tested folder is numbered too, each file still faces the file of the same name.
+    shutil.copytree(root / "experts", root / "copy")
+    found = sleepjax.measure_agreement(root / "experts", root / "copy", tmp_path / "two")
+    assert [each["pooled"]["kappa"] for each in found["scorings"].values()] == [1]
 
 
 def test_the_soft_labels_are_the_shares_of_five_real_scorers(real, build, tmp_path):

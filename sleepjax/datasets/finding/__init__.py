@@ -3,8 +3,8 @@
 For a folder of recordings (training and `score`), `nights.py` runs three steps:
 
 1. `grouping.py` decides which files are one night.
-2. `pairing.py` assigns hypnogram files to the nights. `predictions.py` keeps a model's predictions
-   from being used as labels.
+2. `pairing.py` assigns hypnogram files to the nights, from the same folder or a folder such as
+   `hypnograms/`. `predictions.py` keeps a model's predictions from being used as labels.
 3. `subjects.py` determines the subjects. `visits.py` detects names that look like several visits of
    one person, which would leak between training and test.
 

@@ -172,6 +172,16 @@ def scorer_of(file: Path, recording: Path) -> int:
     return int(numbers[-1]) if numbers and not names_a_visit(ending) else 0
 
 
+def split_scorer(night: str) -> tuple[int, str]:
+    """Returns the scorer's number in a night's path, or 0, and the path without that scorer.
+
+    Both "siteA/p01_scorer2" and "siteA/scorer_2/p01" give (2, "siteA/p01").
+    """
+    numbers = _SCORER.findall(night)
+    parts = (_SCORER.sub("", part).strip("-_. ") for part in night.split("/"))
+    return int(numbers[-1]) if numbers else 0, without_kinds("/".join(filter(None, parts)))
+
+
 def names_a_visit(text: str) -> bool:
     """Returns whether part of a file name, such as "_n2" or a date, marks one of several visits."""
     words = text.casefold().replace("_", " ")

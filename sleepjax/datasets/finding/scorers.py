@@ -20,7 +20,7 @@ from sleepjax.core.files import readable
 from sleepjax.core.hypnogram import Hypnogram
 from sleepjax.datasets.finding.hypnograms import NotAHypnogram, find_hypnograms
 from sleepjax.datasets.finding.matching import Side, match_nights
-from sleepjax.datasets.finding.names import name_key, without_kinds
+from sleepjax.datasets.finding.names import name_key, split_scorer, without_kinds
 from sleepjax.datasets.subject_rows import NO_ROW, SubjectRow
 from sleepjax.datasets.subject_table import table_in
 from sleepjax.io.annotations.marks import Options
@@ -130,7 +130,8 @@ def scorers_of_folders(
     """Reads the hypnograms of each scorer from its folder, and returns (references, tests).
 
     Args:
-        references: The folder of each scorer that counts as the truth.
+        references: The folder of each scorer that counts as the truth, or one folder in which the
+            scorers are numbered.
         tests: The folder of each scorer to compare with the references. If all paths in both
             lists are files, they are read as hypnograms of the same night.
         options: How to read the hypnogram files.
@@ -152,10 +153,37 @@ def scorers_of_folders(
         _read_folder(name, path, number < count, only_night, options)
         for number, (name, path) in enumerate(zip(names, paths, strict=True))
     ]
-    for test in scorers[count:]:
-        if count > 1 and test.name in names[:count]:  # Both get an entry in the results.
-            test.name += " (test)"
-    return scorers[:count], scorers[count:]
+    panel, judged = scorers[:count], scorers[count:]
+    # Nights that pair under their full names, with the scorer's number, are compared that way.
+    if count == 1 and not any(match_nights(panel[0].side, test.side).pairs for test in judged):
+        panel = _numbered_scorers(panel[0])
+    for test in judged:
+        if len(panel) > 1 and any(test.name == reference.name for reference in panel):
+            test.name += " (test)"  # Both get an entry in the results.
+    return panel, judged
+
+
+def _numbered_scorers(folder: ComparedScorer) -> list[ComparedScorer]:
+    """Splits a folder's hypnograms by the scorers' numbers in their paths, as in `p01_scorer2`.
+
+    It returns only `folder` itself if no path has such a number.
+    """
+    paths = {path: split_scorer(path) for path in sorted(folder.side.nights)}
+    scorers = {
+        number: ComparedScorer(f"scorer_{number}", folder.folder, folder.is_ours)
+        for number in sorted({number for number, _ in paths.values()} - {0})
+    }
+    for path, (number, night) in paths.items():
+        if not number:
+            for scorer in scorers.values():
+                scorer.faults[night] = f"{path} has no scorer's number. Add one, as in _scorer1."
+        elif path in folder.faults:
+            scorers[number].faults[night] = folder.faults[path]
+        elif night in scorers[number].nights:
+            scorers[number].faults[night] = f"{path} is a second file by its scorer. Keep only one."
+        else:
+            scorers[number].nights[night] = folder.nights[path]
+    return list(scorers.values()) or [folder]
 
 
 def _check_distinct(option: str, given: Sequence[object]) -> None:
