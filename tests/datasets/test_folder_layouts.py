@@ -72,7 +72,7 @@ def paired(root, recordings, hypnograms):
     ],
 )
 def test_a_hypnogram_in_a_folder_for_hypnograms_is_paired(tmp_path, recording, hypnogram):
-    assert paired(tmp_path, [recording, "edfs/other.edf"], [hypnogram]) == [[hypnogram], []]
+    assert paired(tmp_path, [recording, "more/p02.edf"], [hypnogram]) == [[hypnogram], []]
 
 
 @pytest.mark.parametrize(
@@ -137,6 +137,11 @@ def test_a_file_that_fits_two_recordings_is_named_with_both(lab, build):
 def test_a_file_with_all_subfolders_excludes_one_without(tmp_path):
     hypnograms = ["hypnograms/p01.txt", "hypnograms/visit2/p01.txt"]
     assert paired(tmp_path, ["edfs/visit2/p01.edf"], hypnograms) == [hypnograms[1:]]
+
+
+def test_the_file_of_a_missing_recording_does_not_go_to_a_later_visit(tmp_path):
+    recordings = ["edfs/visit2/p01.edf", "edfs/p02.edf"]
+    assert paired(tmp_path, recordings, ["hypnograms/p01.txt"]) == [[], []]
 
 
 def test_the_error_names_a_file_in_a_folder_that_is_not_read(lab, build):
@@ -220,8 +225,10 @@ def test_a_night_that_lacks_the_chosen_scorer_gets_no_other_scorers_labels(
 
 def test_where_no_night_has_two_scorers_the_default_reads_them_all(lab, build):
     hypnograms = {"a_scorer1.txt": (0, 0, 0), "b_scorer2.txt": (1, 1, 1)}
+    hypnograms["scorer_1/b.txt"] = (4, 4, 4)  # The file beside the recording comes first.
     own = {"scorer2/c.txt": (2, 2, 2), "d_scorer3.txt": (3, 3, 3)}
-    dataset = build("folder", lab("a.edf b.edf scorer2/c.edf d_scorer3.edf", hypnograms | own))
+    with pytest.warns(SleepjaxWarning, match="instead of scorer_1/b.txt"):
+        dataset = build("folder", lab("a.edf b.edf scorer2/c.edf d_scorer3.edf", hypnograms | own))
     assert (stages_of(dataset)[::3], dataset.scorings) == ([0, 1, 3, 2], None)
 
 

@@ -1,4 +1,4 @@
-"""Reads a lab's own folder, in which each recording has a hypnogram with a matching name."""
+"""Reads a lab's own folder, in which each recording has hypnograms with a matching name."""
 
 import dataclasses
 import functools
@@ -30,8 +30,20 @@ def _scorers_by_file(night: FoundNight) -> dict[Path, int]:
     return {file: number for file, number in numbers.items() if number}
 
 
+def _has_several_scorers(night: FoundNight) -> bool:
+    """Returns whether the files beside a recording, or those elsewhere, name several scorers."""
+    numbers = _scorers_by_file(night)
+    return any(
+        len({numbers[file] for files in by_part for file in files if file in numbers}) > 1
+        for by_part in (night.labels.by_part, night.labels.elsewhere)
+    )
+
+
 def _has_stages(files: Sequence[Path], options: Options, if_unreadable: bool) -> bool:
-    """Returns whether any file has sleep stages, other than a model's unedited predictions."""
+    """Returns whether any file has sleep stages, other than a model's unedited predictions.
+
+    A file that cannot be read counts if `if_unreadable` is set.
+    """
     experts, corrected, _ = sort_by_author(files, options)
     for file in (*experts, *corrected):
         try:
@@ -50,7 +62,7 @@ def _with_files(night: FoundNight, by_part: Sequence[Sequence[Path]]) -> FoundNi
     return dataclasses.replace(night, labels=labels)
 
 
-def _with_chosen_folders(night: FoundNight, options: Options) -> FoundNight:
+def _with_files_elsewhere(night: FoundNight, options: Options) -> FoundNight:
     """Adds the hypnograms in other folders to a night, unless it has stages beside or inside it.
 
     Predictions of sleepjax are never taken from another folder, even if they have been corrected.
@@ -96,7 +108,7 @@ def _labelled(
     With `any_scorer`, a night's only hypnogram is used whatever its number.
     """
     options = Options(data.stage_column, data.stage_codes, data.epoch_seconds)
-    copies = _by_scorer(_with_chosen_folders(night, options), options)
+    copies = _by_scorer(_with_files_elsewhere(night, options), options)
     chosen = data.scorer if data.scorer in copies else min(copies)
     recording, hypnogram = copies[chosen].labelled(options)
     if len(copies) == 1 and (any_scorer or data.scorer in (CONSENSUS, chosen)):
@@ -136,9 +148,8 @@ def _find(data: DataSettings) -> list[Night]:
     folders = {name for night in nights for f in _other_folders(night) for name in f.parts[:1]}
     if folders:
         log_decision(readable(f"Hypnograms were found in {listing(sorted(folders), 6)}."))
-    scorers = [tuple(sorted(set(_scorers_by_file(night).values()))) for night in nights]
     # If no night has a choice of scorers, the default scorer does not exclude the others.
-    any_scorer = data.scorer == 1 and all(len(numbers) < 2 for numbers in scorers)
+    any_scorer = data.scorer == 1 and not any(map(_has_several_scorers, nights))
     return [
         Night(
             name=night.name,
@@ -146,12 +157,13 @@ def _find(data: DataSettings) -> list[Night]:
             files=tuple(night.files),
             read=functools.partial(_read, night, data, any_scorer),
             subject_from=night.subject.known_from,
+            # The cache key has only the files' names, but their folders decide which is read.
             variant=" ".join(folder.as_posix() for folder in _other_folders(night)),
             likely_subject=night.subject.likely,
             row=night.row,
-            scorers=numbers,
+            scorers=tuple(sorted(set(_scorers_by_file(night).values()))),
         )
-        for night, numbers in zip(nights, scorers, strict=True)
+        for night in nights
     ]
 
 

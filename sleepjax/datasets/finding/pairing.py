@@ -159,19 +159,20 @@ def _in_other_folders(
     for number, group in enumerate(groups):
         pieces |= {(number, i): p.path for i, p in enumerate(group.parts) if p.path != group.path}
     addresses = {owner: _addresses(path) for owner, path in pieces.items()}
-    files_at, exact, loose = (collections.defaultdict(list) for _ in range(3))
+    levels = {full[:-1] for full, *_ in addresses.values()}
+    files_at, owners_at = collections.defaultdict(list), collections.defaultdict(list)
     for file in files:
         files_at[names.night_address(file)].append(file)
     for owner, (full, *shortened) in addresses.items():
-        exact[full].append(owner)
-        for address in shortened:
-            loose[address].append(owner)
+        # If edfs/ has recordings too, hypnograms/p01.txt is of edfs/p01.edf, even if it is missing.
+        for address in (full, *(each for each in shortened if each[:-1] not in levels)):
+            owners_at[address].append(owner)
 
     owned, ambiguous = collections.defaultdict(list), collections.defaultdict(list)
     for owner, recording in pieces.items():
         for address in addresses[owner]:
             filed = [f for f in files_at[address] if names.is_filed_as_hypnogram(f, recording)]
-            rivals = exact[address] or loose[address]
+            rivals = owners_at[address]
             if not (filed and owner in rivals):
                 continue
             if len(rivals) == 1:
