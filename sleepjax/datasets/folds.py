@@ -6,7 +6,7 @@ import numpy as np
 
 from sleepjax.core.errors import SleepjaxError, plural, warn
 from sleepjax.core.settings import CrossValidation
-from sleepjax.datasets.dataset import Dataset
+from sleepjax.datasets.dataset import Dataset, RecordingInfo
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,16 +53,22 @@ def leak_of(dataset: Dataset, cv: CrossValidation, seed: int) -> str:
 def _groups(dataset: Dataset, split: str) -> np.ndarray:
     """Returns the group number of each epoch. The epochs of a group always stay in the same fold.
 
-    `split` is "subject", "recording", "cohort" or "epoch". A group that has only unscored
-    recordings gets the number -1.
+    `split` is "subject", "recording", "cohort" or "epoch". With "subject", relatives form one
+    group. A group that has only unscored recordings gets the number -1.
     """
     if split == "epoch":
         return np.arange(len(dataset))
-    field = "name" if split == "recording" else split
-    names = [getattr(recording, field) for recording in dataset.recordings]
+    names = [_group_of(recording, split) for recording in dataset.recordings]
     scored = {name for name, r in zip(names, dataset.recordings, strict=True) if not r.unscored}
     numbers = {name: number for number, name in enumerate(sorted(scored))}
     return np.array([numbers.get(name, -1) for name in names])[dataset.recording_of]
+
+
+def _group_of(recording: RecordingInfo, split: str) -> tuple[str, str]:
+    """Returns the name and the kind of a recording's group, such as ("ann", "subject")."""
+    if split == "subject" and recording.family:
+        return recording.family, "family"
+    return getattr(recording, "name" if split == "recording" else split), split
 
 
 def count_folds(dataset: Dataset, cv: CrossValidation) -> int:
@@ -74,15 +80,18 @@ def count_folds(dataset: Dataset, cv: CrossValidation) -> int:
         if count < 2:
             raise SleepjaxError("cv.split=cohort needs two cohorts with hypnograms. Add another.")
         return int(count)
+    groups = plural(count, cv.split)
+    if cv.split == "subject" and any(recording.family for recording in dataset.recordings):
+        groups = plural(count, "family", "families")
     if cv.folds > count:
         raise SleepjaxError(
-            f"cv.folds is {cv.folds}, but the dataset has only {plural(count, cv.split)}. "
+            f"cv.folds is {cv.folds}, but the dataset has only {groups}. "
             f"Set --config.cv.folds={count} or less."
         )
     if cv.is_single_split and count < 2:
         raise SleepjaxError(
-            f"cv.test_fraction is {cv.test_fraction}, but the dataset has only "
-            f"{plural(count, cv.split)}. Add more, or set --config.cv.test_fraction=0."
+            f"cv.test_fraction is {cv.test_fraction}, but the dataset has only {groups}. "
+            "Add more, or set --config.cv.test_fraction=0."
         )
     return cv.folds
 
@@ -92,7 +101,8 @@ def split_fold(dataset: Dataset, cv: CrossValidation, seed: int, fold: int) -> S
 
     The split depends only on the names of the scored subjects and on the seed, and with
     `cv.order=balanced` on their numbers of epochs. Subjects without any labels do not change it,
-    and go into the training set unless their whole cohort is tested.
+    and go into the training set unless their whole cohort or a relative is held out. Where families
+    are known, they take the place of subjects, so relatives are always in the same set.
 
     Args:
         dataset: The dataset to split.

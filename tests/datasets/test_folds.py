@@ -137,3 +137,26 @@ def test_a_single_split_tests_its_fraction_of_the_subjects_rounded_up(subjects, 
 def test_a_single_split_of_one_subject_is_an_error():
     with pytest.raises(SleepjaxError, match=r"only 1 subject.*test_fraction=0"):
         count_folds(two_nights_each(2), cv_of("vit:paper"))
+
+
+@given(
+    families=st.lists(st.sampled_from(["", "p0", "a", "b", "c"]), min_size=8, max_size=20),
+    order=st.sampled_from(["shuffled", "sorted", "balanced"]),
+    single=st.booleans(),
+)
+def test_relatives_are_always_in_the_same_set(families, order, single):
+    families = ["", "", "", *families]
+    dataset = cohort({f"n{number}": f"p{number}" for number in range(len(families))})
+    dataset.recordings[:] = [
+        dataclasses.replace(night, family=family)
+        for night, family in zip(dataset.recordings, families, strict=True)
+    ]
+    cv = CrossValidation(folds=1 if single else 3, test_fraction=0.3 * single, order=order)
+    tested = []
+    for fold in range(count_folds(dataset, cv)):
+        split = split_fold(dataset, cv, 0, fold)
+        parts = [dataset.recordings_in(mask) for mask in split.parts().values()]
+        in_parts = [family for part in parts for family in {r.family for r in part} - {""}]
+        assert all(parts) and len(in_parts) == len(set(in_parts))
+        tested += [night.name for night in parts[2]]
+    assert single or sorted(tested) == sorted(night.name for night in dataset.recordings)
