@@ -6,10 +6,10 @@ import functools
 import re
 from pathlib import Path
 
-from sleepjax.core.errors import SleepjaxError, check_choice, listing, plural, warn
+from sleepjax.core.errors import SleepjaxError, listing, plural, warn
 from sleepjax.core.settings import DataSettings, Preprocessing
 from sleepjax.datasets.cohort import Cohort, Night
-from sleepjax.datasets.cohorts import COHORTS
+from sleepjax.datasets.cohorts import COHORTS, find_nights
 from sleepjax.datasets.download import Download, local_cache_dir
 from sleepjax.datasets.finding.names import folded, without_extension
 from sleepjax.datasets.store.cache_key import building_code, cache_key
@@ -64,7 +64,7 @@ class Selection:
 
 def cohort_of(data: DataSettings) -> Cohort:
     """Returns the cohort that `data.name` names, or raises an error that lists the choices."""
-    check_choice("data.name", data.name, COHORTS)
+    COHORTS.check(data.name, "data.name")
     return COHORTS[data.name]
 
 
@@ -74,7 +74,7 @@ def select(data: DataSettings, preprocessing: Preprocessing) -> Selection:
     It reads no signals, and downloads nothing except a cohort's list of files.
     """
     cohort = cohort_of(data)
-    plan, nights = plan_of(data, preprocessing), _nights(cohort, data)
+    plan, nights = plan_of(data, preprocessing), _nights(data)
     needed = {file for night in nights for file in night.files}
     offered = cohort.downloads(data) if cohort.downloads and not data.source else []
     downloads = [download for download in offered if needed.intersection(download.provides)]
@@ -111,9 +111,9 @@ def plan_of(data: DataSettings, preprocessing: Preprocessing) -> Plan:
     return Plan(preprocessing, channels, prefer, dict(cohort.labels), unit, trim, strict)
 
 
-def _nights(cohort: Cohort, data: DataSettings) -> list[Night]:
+def _nights(data: DataSettings) -> list[Night]:
     """Returns the cohort's nights, restricted to `data.ids`, and checks that names are unique."""
-    nights = cohort.find(data)
+    nights = find_nights(data)
     if not nights:
         raise SleepjaxError(
             f'{data.source} contains no recordings for the dataset "{data.name}". '

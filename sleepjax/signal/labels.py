@@ -13,9 +13,10 @@ RANKS = {
     "eog": "horizontal|eogh|heog e1-m2 e2-m1 e2-m2 e1-m1 e1-e2 eog "
     "eogl|eogleft|lefteye|leog|left|l eogr|eogright|righteye|reog|right|r e1 e2",
     "ecg": "ecg|ekg ecgii|ekgii ecg1|ekg1|ecgi ecg2|ekg2",
-    "ppg": "ppg|pleth|plethysmogram|plethysmography|plesmo|bvp pulsewaveform|pulsewave",
+    "ppg": "ppg|pleth|plethysmogram|plethysmography|plesmo|bvp pulsewaveform|pulsewave "
+    "plethwv plethmasimo plethnellcor",
     "airflow": "airflow|flow nasalpressure|nasalflow|nasal|cannula|cannulaflow|flowpatient "
-    "newair|newaf oronasal|thermistor|therm|thermo",
+    "newair|newaf oronasal|thermistor|therm|thermo nasalpres",
     "chest": "chest|thor|thorax|thorres|thoracic|ribcage|tho",
     "abdomen": "abdomen|abdo|abdores|abdominal|abd|abdom",
 }

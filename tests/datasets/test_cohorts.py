@@ -11,7 +11,7 @@ import pytest
 
 from sleepjax import cross_validate
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.datasets.cohorts import isruc
+from sleepjax.datasets.cohorts import isruc, physionet
 from tests.support import files, runs, server, slpdb
 
 CODES = [0, 0, 1, 2, 4, 5, 5, 9, 2, 0]
@@ -128,10 +128,40 @@ def test_mesa_counts_unsure_as_hypopnea_and_leaves_out_damaged_scoring(build, tr
     assert len(train("mesa", root)["subjects"]) == 2
 
 
-@pytest.mark.parametrize("cohort", ["shhs", "mesa"])
+@pytest.mark.parametrize("cohort", ["shhs", "mesa", "mros", "cfs", "ccshs", "chat", "sof"])
 def test_a_cohort_behind_an_agreement_says_how_to_get_it(build, cohort):
     with pytest.raises(SleepjaxError, match=f"sleepdata.org/datasets/{cohort}"):
         build(cohort)
+
+
+def test_hmc_downloads_version_1_1_with_checksums_and_reads_a_real_scoring(
+    real, build, tmp_path, monkeypatch
+):
+    project = tmp_path / "site/hmc-sleep-staging/1.1"
+    # All channels really have 256 Hz. Lower rates keep the file small.
+    others = ["EEG F4-M1", "EEG O2-M1", "EEG C3-M2", "EMG chin", "EOG E1-M2", "EOG E2-M2", "ECG"]
+    signals = files.noise(others, 855, 8) + files.noise(["EEG C4-M1"], 855, 100)
+    recording = files.write_edf(project / "recordings/SN001.edf", signals)
+    shutil.copy(real / "formats/hmc_scoring.edf", project / "recordings/SN001_sleepscoring.edf")
+    (project / "recordings/SN001_sleepscoring.txt").write_text("The same stages, as text.")
+    server.write_checksums(project)
+    content = recording.read_bytes()
+    recording.write_bytes(content[:-1] + b"!")
+    with server.serving(tmp_path / "site") as served:
+        monkeypatch.setattr(physionet, "OPEN_BUCKET", served.url)
+        monkeypatch.setattr(physionet, "PHYSIONET_HOST", served.url)
+        with pytest.raises(SleepjaxError, match="checksum"):
+            build("hmc")
+        recording.write_bytes(content)
+        dataset = build("hmc", channels="eeg,eog,ecg")
+    assert [path.rpartition("/")[2] for path in sorted(served.requests)] == [
+        "SHA256SUMS.txt",
+        "SN001.edf",
+        "SN001_sleepscoring.edf",
+    ]
+    assert dataset.info.counts == {"W": 151, "N1": 109, "N2": 430, "N3": 23, "REM": 141}
+    assert [given.derivation for given in dataset.info.inputs] == ["C4-M1", "E1-M2", "ECG"]
+    assert build("hmc", project).subjects == ["SN001"]
 
 
 def write_isruc(root, number, labels):

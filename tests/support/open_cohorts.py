@@ -1,4 +1,6 @@
-"""Small made-up copies of Sleep-EDF and slpdb, with the true layout, names and formats."""
+"""Small made-up copies of published cohorts, with the true layout, names and formats."""
+
+import zlib
 
 import numpy as np
 import wfdb
@@ -18,6 +20,7 @@ SLEEP_EDF = {
 }
 SLPDB = ("slp01a", "slp01b", "slp03", "slp04", "slp67x")
 STAGES = "WW112223344RR22W"
+NSRR_CODES = [0, 0, 1, 2, 4, 5, 5, 9, 2, 0]
 
 
 def write_sleep_edf(folder):
@@ -45,3 +48,13 @@ def write_slpdb(folder):
         wfdb.wrann(name, "st", onsets, write_dir=str(folder), **notes)
     server.write_checksums(folder)
     return folder
+
+
+def write_nsrr(root, stem, visit="", labels=("C4", "A1"), events=(), rate_hz=128):
+    """Writes a night of ten epochs as the NSRR lays it out, and returns its signals by label."""
+    signals = files.noise(labels, 10, rate_hz, seed=zlib.crc32(stem.encode()))
+    files.write_edf(root / "polysomnography/edfs" / visit / f"{stem}.edf", signals)
+    folder = root / "polysomnography/annotations-events-nsrr" / visit
+    folder.mkdir(parents=True, exist_ok=True)
+    (folder / f"{stem}-nsrr.xml").write_text(files.nsrr_xml(NSRR_CODES, events))
+    return {label: samples for label, samples, _, _ in signals}

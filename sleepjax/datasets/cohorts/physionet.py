@@ -21,11 +21,13 @@ class PhysioNet:
         project: The project's name in PhysioNet's addresses, such as "sleep-edfx".
         names: A regular expression for the names of the wanted files. Letter case is ignored.
         in_open_bucket: Whether to try PhysioNet's public S3 bucket first, which is much faster.
+        version: The version of the project.
     """
 
     project: str
     names: str
     in_open_bucket: bool = False
+    version: str = "1.0.0"
 
     def files(self, data: DataSettings) -> list[Path]:
         """Returns the local paths of the files that the cohort needs from this PhysioNet project.
@@ -40,7 +42,7 @@ class PhysioNet:
     def downloads(self, data: DataSettings) -> list[Download]:
         """Fetches the project's list of checksums, and returns a `Download` per wanted file."""
         hosts = (OPEN_BUCKET, PHYSIONET_HOST) if self.in_open_bucket else (PHYSIONET_HOST,)
-        bases = [f"{host}/{self.project}/1.0.0" for host in hosts]
+        bases = [f"{host}/{self.project}/{self.version}" for host in hosts]
         if data.mirror:
             bases = [data.mirror.rstrip("/")]
 
