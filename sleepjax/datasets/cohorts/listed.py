@@ -108,7 +108,7 @@ def _with_names(nights: list[Night]) -> list[Night]:
     namesakes = collections.defaultdict(list)
     for night in nights:
         namesakes[stem_of(night.files[0])].append(night.files[0])
-    names = {}
+    names: dict[Path, str] = {}
     for stem, files in namesakes.items():
         root = os.path.commonpath([file.parent for file in files])
         names |= {f: f.relative_to(root).as_posix() if len(files) > 1 else stem for f in files}
