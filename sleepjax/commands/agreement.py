@@ -37,7 +37,8 @@ def measure_agreement(
 
     Args:
         references: A folder of hypnograms for each human scorer. Nights are paired by their paths
-            below the folders. Outputs of `score` beside an expert's hypnograms are ignored.
+            below the folders. Outputs of `score` beside an expert's hypnograms are ignored. A
+            single folder may contain several scorers, as `p01_scorer1.txt` and `p01_scorer2.txt`.
         tests: A folder of hypnograms for each model or device. If a folder contains both an
             expert's hypnograms and outputs of `score`, the outputs are used.
         out: The folder for `agreement.json`, `agreement.csv` and `agreement.html`.

@@ -32,7 +32,7 @@ class Night:
             `core/scorers/training_labels.py`, as in `cohorts/isruc.py`.
         subject_from: How the subject was determined, in words for the report.
         part: "train" or "test" if the cohort comes already split, and otherwise "".
-        variant: The settings of a simulated night, which take the place of files in the cache key.
+        variant: Further text for the cache key, such as the settings of a simulated night.
         likely_subject: The probable person, if `subject` was guessed from a name that looks like
             one of several visits.
         row: The night's row of `subjects.csv`, or None if the cohort has not looked for one.
