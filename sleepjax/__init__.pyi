@@ -19,6 +19,7 @@ from .config.loading import load_config as load_config
 from .core.defaults import base_config as base_config
 from .core.errors import SleepjaxError as SleepjaxError
 from .core.errors import SleepjaxWarning as SleepjaxWarning
+from .datasets.cohorts import register_cohort as register_cohort
 from .datasets.loading import load_dataset as load_dataset
 from .evaluation.custom_metrics import register_metric as register_metric
 from .experiment.assessment.recorded_run import record_fold as record_fold

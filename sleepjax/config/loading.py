@@ -9,6 +9,7 @@ from ml_collections import ConfigDict
 
 from sleepjax.config.fields import note_origin, override_all, to_plain
 from sleepjax.config.options import with_option_defaults, without_option_defaults
+from sleepjax.core import migration
 from sleepjax.core.errors import SleepjaxError, check_choice
 from sleepjax.core.files import PathLike, as_path, is_bucket, read_stored, using_bucket
 from sleepjax.core.registry.locking import lock_config
@@ -133,6 +134,7 @@ def stored_config(workdir: PathLike) -> dict[str, Any]:
         if not file.exists():
             raise SleepjaxError(f"{workdir} contains no run. Check the path, or add --config.")
     fields = {k: v for k, v in read_stored(file).items() if k not in ("format", "fingerprint")}
+    fields = migration.upgrade_config(fields)
     return with_option_defaults(with_defaults(fields))
 
 

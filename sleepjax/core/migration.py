@@ -53,6 +53,19 @@ def upgrade_run_record(stored: Mapping[str, Any]) -> dict[str, Any]:
     }
 
 
+def upgrade_config(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Returns a run's stored config, with only visit 1 of SHHS if an earlier release ran it.
+
+    Releases without `data.cohort_options` never read the second visit.
+    """
+    data = stored["data"]
+    names = [name.strip() for name in data["name"].split(",")]
+    names += [fields.get("name", label) for label, fields in data.get("cohorts", {}).items()]
+    if "cohort_options" in data or "shhs" not in names:
+        return dict(stored)
+    return {**stored, "data": {**data, "cohort_options": {"visit": 1}}}
+
+
 def prediction_tolerance(record: Mapping[str, Any]) -> float:
     """Returns the tolerance for comparing recomputed probabilities with those of a stored run.
 

@@ -45,7 +45,9 @@ def placeholder_dataset(data: DataSettings, preprocessing: Preprocessing) -> Dat
     if selection.folder.exists() and not damage_in(selection.folder):
         built = prepare.open_built(selection)
         return dataclasses.replace(built, signals=_Noise(built.shape))
-    recordings = [RecordingInfo(n.name, n.subject, n.part) for n in selection.nights]
+    recordings = [
+        RecordingInfo(n.name, n.subject, n.part, family=n.family) for n in selection.nights
+    ]
     return _noise_dataset(data, preprocessing, recordings, _epochs_per_night(selection))
 
 

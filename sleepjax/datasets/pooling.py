@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
@@ -10,6 +11,7 @@ from sleepjax.core.errors import SleepjaxError, listing
 from sleepjax.core.heads import HEADS
 from sleepjax.core.labels import UNSCORED
 from sleepjax.core.settings import DataSettings, Preprocessing
+from sleepjax.datasets.cohorts.nsrr import NSRR_IDS
 from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo
 from sleepjax.datasets.folds import is_presplit
 from sleepjax.datasets.store.cache_key import digest
@@ -60,6 +62,7 @@ def load_pooled(load: Loader, data: DataSettings, preprocessing: Preprocessing) 
                 "pooled with others. Leave it out of data.cohorts."
             )
     _check_disjoint(cohorts)
+    _check_people_differ(cohorts)
     return _pool(cohorts)
 
 
@@ -77,6 +80,18 @@ def _check_disjoint(cohorts: Mapping[str, Dataset]) -> None:
                     f"Leave it out of one cohort, for example with data.cohorts.{label}.ids."
                 )
             owners |= dict.fromkeys(digests, f"{label}/{recording.name}")
+
+
+def _check_people_differ(cohorts: Mapping[str, Dataset]) -> None:
+    """Raises an error if two cohorts of the NSRR contain one person, as the visits of SHHS do."""
+    labels = [label for label, cohort in cohorts.items() if cohort.info.subjects_from == NSRR_IDS]
+    for first, second in itertools.combinations(labels, 2):
+        if shared := sorted(set(cohorts[first].subjects) & set(cohorts[second].subjects)):
+            raise SleepjaxError(
+                f'The cohorts "{first}" and "{second}" both contain {listing(shared, 4)}, so a '
+                "test subject could be used in training.\nRead both visits as one cohort, or leave "
+                f"these people out of one cohort with data.cohorts.{second}.ids."
+            )
 
 
 def _pool(cohorts: Mapping[str, Dataset]) -> Dataset:

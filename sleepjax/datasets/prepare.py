@@ -169,6 +169,7 @@ def assemble(
         (night.name, night.subject, entry["checksum"])
         for night, entry in zip(usable, entries, strict=True)
     ]
+    checksums += [(night.name, night.family) for night in usable if night.family]
     has_shares = len(index["shares"]) > 0
     if data.scorer == CONSENSUS and has_shares:
         checksums.append(zlib.crc32(index["shares"].data))

@@ -9,6 +9,7 @@ from sleepjax.config.parsed import ParsedConfig, WhyUnused
 from sleepjax.core.errors import SleepjaxError, collect_warnings
 from sleepjax.core.scorers.training_labels import CONSENSUS
 from sleepjax.core.settings import DataSettings, Settings
+from sleepjax.datasets.cohorts import COHORTS, find_nights
 from sleepjax.datasets.selection import cohort_of, plan_of, takes_raw_arrays
 from sleepjax.signal.labels import ROLES, VOLTAGE_ROLES, role_of_name
 
@@ -90,7 +91,7 @@ def _scorer_field(data: DataSettings) -> str:
         return "" if data.scorer == CONSENSUS else "arrays have no numbered scorers"
     try:
         with collect_warnings():
-            nights = cohort_of(data).find(data)
+            nights = find_nights(data)
     except (SleepjaxError, OSError):
         return ""  # Loading the dataset reports it.
     if data.scorer == CONSENSUS:
@@ -107,6 +108,8 @@ def _is_read_by_cohort(leaf: str, data: DataSettings) -> bool:
     cohort = cohort_of(data)
     if leaf in ("source", "stage_column", "stage_codes", "epoch_seconds", "scorer"):
         return leaf in cohort.reads
+    if leaf.startswith("cohort_options."):
+        return leaf.partition(".")[2] in COHORTS.keywords(data.name)
     is_read = {
         "mirror": bool(cohort.downloads) and not data.source,
         "simulation": data.name == "simulated",

@@ -10,7 +10,9 @@ Changes = dict[str, tuple[Any, Any]]  # By field, the stored value and the one a
 # These only label the results.
 LABELS = re.compile(r"name|paper\..*")
 # These say where the data is and how it is read. The labels and signals are compared instead.
-PLACES = re.compile(r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds|strict)")
+PLACES = re.compile(
+    r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds|strict|cohort_options\.visit)"
+)
 # These may be changed in the middle of a run, although they affect its numbers slightly.
 ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.accumulate|deterministic")
 # These change no result, so a run always takes the values that it is given now.
@@ -33,6 +35,8 @@ def compare(stored: Plain, asked: Plain) -> Comparison:
     """Sorts the fields in which two configs differ by whether a run can be resumed with them."""
     found = Comparison({}, {})
     for key, change in differences(stored, asked).items():
+        if key == "data.cohort_options.visit" and ABSENT in change:
+            continue  # The `:paper` variants set it, but this cohort has no such option.
         # A model may have gained an option. Its network is then compared by what it computes.
         is_new_option = key.startswith("model.") and change[0] == ABSENT
         is_free = any(each.fullmatch(key) for each in (LABELS, PLACES, ADJUSTABLE, RECORDING))

@@ -138,10 +138,13 @@ class SavedModel:
         # Another visit of a person may have another name, such as ann_night2 for ann_night1.
         people = {person_of(name) for name in seen if not name.endswith("*")} - {""}
         patterns = [name for name in seen if name.endswith("*")]
+        # A pattern for one visit of a cohort, such as shhs2-*, covers its people at every visit.
+        cohorts = tuple(f"{person_of(name)}_" for name in patterns if name.endswith("-*"))
 
         def is_known(name: str) -> bool:
             is_matched = any(fnmatch.fnmatchcase(name, pattern) for pattern in patterns)
-            return name in seen or person_of(name) in people or is_matched
+            person = person_of(name)
+            return name in seen or person in people or is_matched or person.startswith(cohorts)
 
         return [subject for subject in subjects if is_known(subject.casefold())]
 

@@ -282,6 +282,7 @@ def person_of(name: str) -> str:
     For example, "Ann_night2" gives "ann".
     """
     stem = re.sub(r"(?<=.)[-_. ](psg|eeg|raw|signals?)$", "", name.casefold())
+    stem = re.sub(r"^shhs[12]-", "shhs-", stem)  # The digit is the visit.
     if sleep_edf := re.match(r"s[ct][47]\d\d(?=\d)", stem):
         return sleep_edf[0]
     person = _DATE.sub("", _PART.sub("", stem)).replace("_", " ")
