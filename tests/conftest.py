@@ -178,7 +178,7 @@ def downloaded(real, tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def other_tools():
-    """Runs a script in a Python with Luna and onnxruntime, and gives its last line."""
+    """Runs a script in the Python that .ci/other_tools has made, and gives its last line."""
     if not os.environ.get("SLEEPJAX_OTHER_TOOLS"):
         pytest.skip("SLEEPJAX_OTHER_TOOLS names no folder that .ci/other_tools has made.")
 

@@ -55,7 +55,12 @@ def test_no_page_has_a_python_example_that_is_never_run():
     """Every example in a guide is run. Each of the others has a test of its own in this file."""
     guides = {"README.md", *(f"docs/{name}.md" for name in GUIDES)}
     counts = {page: len(blocks_in(page, "python")) for page in set(PAGES) - guides}
-    with_own_tests = {"docs/extend.md": 2, "docs/losses.md": 1, "docs/own_loop.md": 2}
+    with_own_tests = {
+        "docs/extend.md": 2,
+        "docs/losses.md": 1,
+        "docs/method.md": 2,
+        "docs/own_loop.md": 2,
+    }
     assert {page: count for page, count in counts.items() if count} == with_own_tests
 
 

@@ -13,10 +13,14 @@ import sleepjax
 from tests.support import runs
 
 NOTEBOOKS = sorted((runs.ROOT / "notebooks").glob("*.ipynb"))
-# The notebooks run as written. Only the shipped config is shortened.
+# The notebooks run as written. Only the shipped configs are shortened.
 BRIEF = (
     "simulated.update(steps_per_pass=3); simulated.simulation.subjects = 2; "
     "config.train.update(passes=1, steps_per_pass=3); config.data.simulation.hours = 0.5"
+)
+BRIEF_TASA = (
+    "config.train.update(passes=1, steps_per_pass=3); config.model.blocks = 1; "
+    "config.data.simulation.update(subjects=2, hours=0.5)"
 )
 
 
@@ -46,7 +50,7 @@ def content(colab, tmp_path_factory):
     words = [f"{colab}/bin/python", "-m", "ipykernel_launcher", "-f", "{connection_file}"]
     spec = {"argv": words, "display_name": "Colab", "language": "python"}
     (kernel / "kernel.json").write_text(json.dumps(spec))
-    runs.copy_of_the_package(folder / "My Drive/clone", nightjar=BRIEF)
+    runs.copy_of_the_package(folder / "My Drive/clone", nightjar=BRIEF, tasa=BRIEF_TASA)
     return folder
 
 
