@@ -138,19 +138,27 @@ class PhaseSetup:
             replay = Sampler(
                 self.replay, self.replay.usable, "shuffle", sequence, self.seed_in(fold)
             )
+        sampler = Sampler(dataset, allowed, kind, sequence, seed, config.balance_cohorts)
+        return self.loader(sampler, objectives.stage_weights(config.class_weights, stages), replay)
+
+    def loader(
+        self, sampler: Sampler, stage_weights: np.ndarray, replay: Sampler | None = None
+    ) -> Batches:
+        """Returns a loader of the examples that `sampler` draws, with all that the loss reads."""
+        dataset, loss = sampler.dataset, LOSSES[self.config.loss]
         described = covariates.by_recording(dataset, loss.covariates, self.learner.levels)
         soft_labels = abstract_batch(self.learner, 1, dataset.shape, self.shapes[1]).soft_labels
         return Batches(
-            sampler=Sampler(dataset, allowed, kind, sequence, seed, config.balance_cohorts),
+            sampler=sampler,
             size=self.batch_size,
-            micro_batches=config.accumulate,
+            micro_batches=self.config.accumulate,
             heads=self.heads,
-            stage_weights=objectives.stage_weights(config.class_weights, stages),
+            stage_weights=stage_weights,
             devices=self.devices,
             by_recording={field: described[field] for field in loss.reads if field in described},
             soft_classes={head: array.shape[-1] for head, array in soft_labels.items()},
             replay=replay,
-            replay_share=config.replay,
+            replay_share=self.config.replay,
         )
 
 

@@ -8,7 +8,6 @@ from sleepjax.datasets.folds import Split
 from sleepjax.experiment.run import Run
 from sleepjax.experiment.workdir import Workdir
 from sleepjax.runtime.device_errors import explaining_device_errors
-from sleepjax.training.data.batches import Batches
 from sleepjax.training.data.sampling import Sampler
 from sleepjax.training.losses.model import Batch
 from sleepjax.training.phase import PhaseSetup
@@ -23,8 +22,7 @@ def compile_step(phase: PhaseSetup, split: Split) -> tuple[TrainState, list[Batc
     """
     learner, train = phase.learner, phase.dataset_split(split).train
     sampler = Sampler(phase.dataset, train, "shuffle", learner.sequence, phase.seed_in(0))
-    size, micro_batches, weights = phase.batch_size, phase.config.accumulate, np.ones(len(STAGES))
-    batch = Batches(sampler, size, micro_batches, phase.heads, weights, phase.devices).load(0)
+    batch = phase.loader(sampler, np.ones(len(STAGES))).load(0)
     state = phase.devices.replicate(learner.init_state(phase.initial_variables()))
     phase.train_step.compile(state, batch)
     return state, batch
