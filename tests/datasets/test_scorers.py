@@ -2,7 +2,9 @@
 
 import collections
 import functools
+import pickle
 
+import grain
 import numpy as np
 import pytest
 
@@ -171,3 +173,12 @@ def test_choosing_among_the_scorers_of_nights_that_have_one_is_an_error(lab, nam
         fields["data.source"] = str(lab)
     with pytest.raises(SleepjaxError, match=f"data.scorer={scorer} has no effect"):
         sleepjax.load_dataset(sleepjax.load_config("tasa", fields))
+
+
+def test_grain_batches_the_soft_labels_of_a_pickled_dataset(isruc, tmp_path):
+    data = sleepjax.load_dataset(
+        config_with(name="isruc", source=str(tmp_path / "isruc"), scorer=0)
+    )
+    batch = next(iter(grain.MapDataset.source(pickle.loads(pickle.dumps(data))).batch(2)))
+    assert batch["soft_labels"].dtype == np.float32
+    assert batch["soft_labels"].tolist() == [[1, 0, 0, 0, 0], [0, 0.5, 0.5, 0, 0]]
