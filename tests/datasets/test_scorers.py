@@ -116,11 +116,10 @@ def test_a_run_with_either_scorer_from_an_earlier_release_can_resume(isruc):
 
 
 def test_fewer_classes_and_trimmed_wake_apply_to_every_scorer(isruc):
-    isruc(scorer=0, trim_wake_min=0)
     dataset = isruc(scorer=0, classes=4, trim_wake_min=0)
     assert dataset.scorings.T.tolist() == [[1, 1, 2, 3, 3], [1, 1, 1, 3, -1]]
     assert dataset.soft_stages(np.arange(3)).tolist() == [[0, 1, 0, 0]] * 2 + [[0, 0.5, 0.5, 0]]
-    assert isruc(scorer=0).shares.shape == (6, 5)
+    assert isruc(scorer=0, trim_wake_min=0).shares[0].tolist() == [0, 0.5, 0.5, 0, 0]
     assert isruc(classes=2).scorings.T.tolist() == [[0, 1, 1, 1, 1, 1], [0, 1, 1, 1, 1, -1]]
 
 
