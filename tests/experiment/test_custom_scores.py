@@ -9,8 +9,11 @@ import pytest
 from sklearn.metrics import matthews_corrcoef
 
 import sleepjax
+from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.evaluation.custom_metrics import call_metric, custom_names, register_metric
 from sleepjax.evaluation.metrics import METRICS
+from sleepjax.experiment.assessment.custom_scores import add_custom_metrics
+from sleepjax.experiment.breakdowns import breakdowns
 from tests.support import runs
 
 NAME = "f1_<m&cc>"  # It looks like the F1 of a class, and needs escaping.
@@ -69,6 +72,28 @@ def test_a_metric_is_given_for_every_set_of_epochs_and_survives_a_process_withou
     page = (tmp_path / "report.html").read_text()
     assert f"f1_&lt;m&amp;cc&gt;<b>{whole['pooled']['stage'][NAME]:.3f}</b>" in page
     assert "stored values" not in page
+
+
+def test_cohorts_and_groups_get_the_metric_of_their_own_labelled_epochs():
+    register_metric("total", lambda labels, probabilities: labels.sum())
+    recordings = [
+        RecordingInfo(f"n{i}", f"p{i}", cohort="aab"[i], covariates={"sex": "fmf"[i]})
+        for i in range(3)
+    ]
+    table = {
+        "recordings": np.array(["n0", "n1", "n2"]),
+        "subjects": np.array(["p0", "p1", "p2"]),
+        "recording": np.array([2, 0, 1, 0]),
+        "onset_s": np.array([0, 0, 0, 30]),
+        "stage": np.array([4, 1, 2, -1]),
+        "stage_probabilities": np.full((4, 5), 0.2),
+    }
+    results = {"pooled": {"stage": {}}, "folds": [], "subjects": {}, "notes": []}
+    results |= breakdowns(table, recordings)
+    add_custom_metrics(results, table, recordings, {}, {})
+    parts = results["cohorts"] | results["groups"]["sex"] | {"all": results["pooled"]}
+    totals = {name: heads["stage"]["total"] for name, heads in parts.items()}
+    assert totals == {"a": 3, "b": 4, "f": 5, "m": 2, "all": 7}
 
 
 def test_compare_shows_the_stored_value_unless_the_metric_is_registered(config, tmp_path):

@@ -92,5 +92,5 @@ def _describe_labels(dataset: Dataset, data: DataSettings) -> str:
     with_panel = dataset.recordings_in(np.any(dataset.scorings != UNSCORED, axis=1))
     labels = {recording.cohort for recording in with_panel}
     return " and ".join(
-        f"{whose(c.scorer)} in {name}" for name, c in data.cohorts if name in labels
+        f'{whose(c.scorer)} in the cohort "{name}"' for name, c in data.cohorts if name in labels
     )
