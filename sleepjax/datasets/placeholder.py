@@ -17,6 +17,7 @@ from sleepjax.datasets.dataset import Dataset, DatasetInfo, RecordingInfo
 from sleepjax.datasets.selection import Selection, cohort_of, plan_of, select
 from sleepjax.datasets.store.epoching import count_epochs
 from sleepjax.datasets.store.records import damage_in
+from sleepjax.datasets.subject_table import rows_of
 from sleepjax.signal.channels import ROLES, Input
 
 _NIGHTS_OPENED = 8
@@ -46,7 +47,8 @@ def placeholder_dataset(data: DataSettings, preprocessing: Preprocessing) -> Dat
         built = prepare.open_built(selection)
         return dataclasses.replace(built, signals=_Noise(built.shape))
     recordings = [
-        RecordingInfo(n.name, n.subject, n.part, family=n.family) for n in selection.nights
+        RecordingInfo(n.name, n.subject, n.part, covariates=row.covariates, family=n.family)
+        for n, row in zip(selection.nights, rows_of(selection.nights, data.source), strict=True)
     ]
     return _noise_dataset(data, preprocessing, recordings, _epochs_per_night(selection))
 

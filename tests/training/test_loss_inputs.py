@@ -14,6 +14,7 @@ from tensorboardX.proto.event_pb2 import Event
 import sleepjax
 from sleepjax.config.fields import settings_of
 from sleepjax.core.settings import Phase
+from sleepjax.datasets.placeholder import placeholder_dataset
 from sleepjax.experiment.run import Run
 from sleepjax.models import Network
 from sleepjax.training import tensorboard
@@ -102,8 +103,22 @@ def test_an_epoch_that_no_subject_slept_has_no_subject_or_covariate(folder, fiel
 def test_a_missing_or_mistyped_covariate_is_an_error(folder, column, table, words):
     (folder / "subjects.csv").write_text(table)
     sleepjax.register_loss("mine", shipped.supervised, covariates=[column])
+    config = runs.quick("tiny", runs.on_folder(folder) | {"train.loss": "mine"})
     with pytest.raises(sleepjax.SleepjaxError, match=words):
-        phase_and_batches(folder, {"train.loss": "mine"})
+        sleepjax.cross_validate(config, folder.parent / "run")
+
+
+def test_a_check_before_the_data_is_built_knows_which_covariates_are_text(folder, monkeypatch):
+    def loss(model, batch, key):
+        by_site = jnp.ones(len(model.levels.covariates["site"]))[batch.covariates["site"]]
+        return shipped.supervised(model, batch, key) * by_site.mean()
+
+    monkeypatch.setenv("TFDS_DATA_DIR", str(folder.parent / "empty"))
+    sleepjax.register_loss("mine", loss, covariates=["site"])
+    config = runs.quick("tiny", runs.on_folder(folder) | {"train.loss": "mine"})
+    run = Run(settings_of(config), placeholder_dataset, None)
+    assert run.phases[0].learner.levels.covariates == {"site": ("bern", "Oslo")}
+    assert not list(folder.parent.glob("empty/**/*.array_record*"))
 
 
 def test_terms_reach_the_history_and_tensorboard_and_an_edited_covariate_stops_the_run(
