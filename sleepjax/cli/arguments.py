@@ -291,7 +291,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (add_arguments, summary) in COMMANDS.items():
         command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        add, meaning = _Options(command), "a module or .py file that registers your model or loss"
+        add, meaning = _Options(command), "a module or .py file that registers your own parts"
         add.repeated("--import MODULE", meaning, dest="imports")
         add_arguments(command, add)
     return parser

@@ -1,4 +1,4 @@
-"""Imports the modules named by `--import`, which register a user's own models and losses."""
+"""Imports the modules named by `--import`, which register a user's own parts, such as a loss."""
 
 import importlib
 import os

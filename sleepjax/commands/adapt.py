@@ -40,7 +40,7 @@ def adapt_model(
         out: The folder for the adapted model, `adapt.json` and `adapt.html`. Afterwards, pass this
             folder wherever a model is expected.
         fields: Config fields to set, such as `data.classes`, `cv.folds` or `train.learning_rate`.
-        imports: The modules that register a custom model or loss, as for `cross_validate`.
+        imports: The modules that register the user's own parts, as for `cross_validate`.
         overwrite: Whether to replace an earlier adaptation in `out`.
 
     Returns:

@@ -38,8 +38,8 @@ def cross_validate(
         jobs: The number of folds to train in parallel. By default there is one job for each TPU
             chip or GPU, or else for each CPU core, as far as memory allows. With 1, each batch is
             split among all devices.
-        imports: The modules that register your own model or loss. On a CPU, each job is a process
-            that must import them. If they are not given, the folds are trained one at a time.
+        imports: The modules that register your own parts, such as a loss. On a CPU, each job is a
+            process that must import them. Without them, the folds are trained one at a time.
 
     Returns:
         The contents of `results.json`, with the scores of each fold under `folds` and the scores

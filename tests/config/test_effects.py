@@ -38,6 +38,7 @@ WITHOUT_EFFECT = {
     "model.attention_block": "speed and memory",
     "checkpoint_minutes": "when a run is saved",
     "checkpoint_steps": "when a run is saved",
+    "log_steps": "when TensorBoard gets a record",
 }
 CONTEXT, TWO_CHANNELS = {"model.context": "tcn"}, {"data.channels": "eeg,eog"}
 PLATEAU = {"{}.schedule": "plateau", "{}.patience": 0, "{}.passes": 8, "{}.learning_rate": 1.0}
@@ -125,6 +126,7 @@ OTHER_IN_A_PHASE = {
     "augment.sign": (0.5, {"data.channels": "ecg", "signal.beat_intervals": True}),
     "augment.mask_s": (5.0,),
     "augment.channel_dropout": (0.5, TWO_CHANNELS),
+    "augmentations": ("random_gain",),
     "optimizer": ("sgd",),
     "learning_rate": (0.1,),
     "encoder_rate": (0.5,),

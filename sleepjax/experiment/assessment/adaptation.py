@@ -44,7 +44,7 @@ def adapt(
         folder: The recordings and their hypnograms.
         ensembles: The models to adapt. Each is adapted on its own.
         fields: The user's config fields.
-        imports: The modules that register a custom model or loss.
+        imports: The modules that register the user's own parts.
         runs: The folder for the workdirs of the fine-tuning runs.
 
     Returns:

@@ -43,7 +43,7 @@ class FineTuning:
         subjects: The number of subjects, which decides whether any are held out for validation.
         epochs: The number of labelled epochs, which sets the number of steps in a pass.
         fields: The user's config fields, which override the defaults for fine-tuning.
-        imports: The modules that register a custom model or loss.
+        imports: The modules that register the user's own parts.
     """
 
     data: DataSettings

@@ -76,7 +76,7 @@ def apply_in_worker(imports: Sequence[str], stamp: str, action: Any, pending: An
     an unexpected error, the message is its traceback.
 
     Args:
-        imports: The user's modules, which register a model or a loss.
+        imports: The user's modules, which register parts such as a loss.
         stamp: The `package_stamp` of sleepjax when the parent imported it.
         action: The function to apply, as for `FoldRunner.apply`.
         pending: The fold.
@@ -96,7 +96,7 @@ def _runner(imports: tuple[str, ...], stamp: str) -> Any:
     """Returns the object that trains folds in this worker process, creating it on the first call.
 
     Args:
-        imports: The user's modules, which are imported first to register a model or a loss.
+        imports: The user's modules, which are imported first to register their parts.
         stamp: Identifies the state of sleepjax's source files when the parent imported them.
     """
     from sleepjax.experiment.parallel.runner import FoldRunner

@@ -70,7 +70,7 @@ def sweep(
             Slurm array does.
         prepare_only: Whether to only check the grid and build its datasets, without training.
         jobs: The number of folds to train in parallel, as in `cross_validate`.
-        imports: The modules that register your own model or loss, as in `cross_validate`.
+        imports: The modules that register your own parts, as in `cross_validate`.
         baseline: The name of the point that the others are tested against. By default, the first.
 
     Returns:
