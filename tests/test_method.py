@@ -61,7 +61,7 @@ def swept(run):
 
 @pytest.mark.slow
 def test_the_worked_example_ends_in_a_latex_table_and_a_pdf_figure(swept):
-    assert (swept / "sweep.tex").read_text().count(r"train.loss\_options.weight=") == 2
+    assert (swept / "sweep.tex").read_text().count("\n{train.loss\\_options.weight=") == 2
     figures = list(swept.glob("figures/*.pdf"))
     assert figures and all(file.read_bytes().startswith(b"%PDF") for file in figures)
     workdirs = sorted(swept.glob("*/seed_*"))

@@ -154,7 +154,9 @@ def updated(
     is_linear = phase.optimizer in OPTIMIZERS.built_in
     inner_rate, outer_rate = (1.0, learning_rate) if is_linear else (learning_rate, 1.0)
     update = transformation(phase, inner_rate).update
-    extras = {"value": value, "grad": gradients, "value_fn": value_fn, "obj_fn": value_fn}
+    extras = {"value": value, "grad": gradients, "obj_fn": value_fn}
+    # A line search passes on to this function each extra argument that it does not know.
+    extras["value_fn"] = lambda params, obj_fn: obj_fn(params)
     updates, opt_state = update(gradients, opt_state, params, **extras)
     moved = {}
     for name, change in updates.items():
