@@ -62,7 +62,7 @@ def cache_key(
     contents = {file: d.sha256 or d.target.name for d in downloads for file in d.provides}
     local = {file for night in nights for file in night.files} - set(contents)
     contents |= _checksums(sorted(local), local_cache_dir() / f"sleepjax_{data.name}")
-    files = [
+    files: list[list[object]] = [
         [night.name, night.variant, *([file.name, contents[file]] for file in night.files)]
         for night in nights
     ]
