@@ -5,7 +5,7 @@ import json
 
 import jax.numpy as jnp
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import sleepjax
@@ -46,6 +46,7 @@ def test_text_takes_the_type_of_the_default_and_the_rest_keep_their_defaults():
     assert stored == {"weight": 1, "on": True, "kind": "a", "sizes": [1, 2], "most": "high"}
 
 
+@example(2**60 + 1)  # A float would round it.
 @given(st.integers(-(2**70), 2**70) | st.floats(allow_nan=False, allow_infinity=False))
 def test_a_number_from_the_command_line_arrives_unchanged(number):
     found = received(load(weight=str(number), most=str(number)))
