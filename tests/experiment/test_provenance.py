@@ -5,6 +5,7 @@ import json
 import shutil
 import subprocess
 
+import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
@@ -20,6 +21,7 @@ from sleepjax.experiment.provenance import environment
 from sleepjax.training import losses, objectives, progress, step
 from sleepjax.training.data.in_memory import TrainingData
 from sleepjax.training.data.sampling import Sampler
+from sleepjax.training.losses import shipped
 from sleepjax.training.schedule import Schedule
 from tests.support import runs
 
@@ -297,3 +299,18 @@ def test_edits_to_a_clone_of_sleepjax(tmp_path):
         assert code == 2 and message in said, said
     code, said = train("--prepare-only", edit=("configs/tasa.py", "= 5.0", "= 1.0"))
     assert code == 0 and len(list(clone.glob("runs/*"))) == 2
+
+
+def test_an_edit_to_a_ramp_is_a_change_although_it_ends_at_the_same_value(lab, tmp_path):
+    def register(shape):
+        def ramped(model, batch, key):
+            return shape(jnp.minimum(batch.step / 10, 1)) * shipped.supervised(model, batch, key)
+
+        sleepjax.register_loss("ramped", ramped)
+
+    config = runs.quick("tiny", runs.on_folder(lab) | {"train.loss": "ramped"})
+    register(lambda ramp: ramp)
+    sleepjax.cross_validate(config, tmp_path, [0])
+    register(lambda ramp: ramp**2)
+    with pytest.raises(SleepjaxError, match=LOSS):
+        sleepjax.cross_validate(config, tmp_path)

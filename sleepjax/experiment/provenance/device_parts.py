@@ -88,7 +88,9 @@ def _program_part(
     if trace.is_opaque:  # Only its numbers can be compared, so they are needed at once.
         return Part(trace.structure, numbers=measure())
     cached = functools.partial(_cached_numbers, (trace.structure, *trace.constants), measure)
-    return Part(trace.structure, trace.constants, {}, environment.software(), cached)
+    # One made-up step, or made-up ages, cannot show that a ramp or a threshold is unchanged.
+    is_strict = any(name.startswith(("[1].step", "[1].covariates")) for name in trace.used_inputs)
+    return Part(trace.structure, trace.constants, {}, environment.software(), cached, is_strict)
 
 
 def _cached_numbers(key: tuple[Any, ...], measure: Callable[[], Numbers]) -> Numbers:
@@ -124,7 +126,8 @@ def _seeded_batch(batch_shapes: Batch, rows: int, classes: Mapping[str, int]) ->
         return values.astype(like.dtype)
 
     optional = {name: getattr(batch_shapes, name) for name in OPTIONAL_FIELDS}
-    return Batch(signals, valid, labels, weights, **jax.tree.map(made_up, optional))
+    step: Any = None if batch_shapes.step is None else np.int32(_PROBE_STEP)
+    return Batch(signals, valid, labels, weights, step, **jax.tree.map(made_up, optional))
 
 
 def _network_part(learner: Learner, shape: Shape, variables: Variables) -> Part:
@@ -143,7 +146,7 @@ def _loss_and_gradients(learner: Learner, state: TrainState, batch: Batch) -> An
     gradient = jax.value_and_grad(functools.partial(loss_of, learner), has_aux=True)
     key = jax.random.wrap_key_data(jnp.array([1, 2], jnp.uint32))
     params = learner.trainable(state.params)
-    (loss, (batch_stats, _)), gradients = gradient(params, state, batch, key, _PROBE_STEP)
+    (loss, (batch_stats, _)), gradients = gradient(params, state, batch, key, batch.step)
     return {"outputs": (loss, batch_stats), "gradients": gradients}
 
 
@@ -160,8 +163,11 @@ def _loss_part(learner: Learner, phase: PhaseSetup) -> Part:
     function, (variables, outputs) = functools.partial(_loss_and_gradients, learner), phase.shapes
     classes = {head: logits.shape[-1] for head, logits in outputs.items()}
 
+    step: Any = jax.ShapeDtypeStruct((), np.int32)
+
     def part_for(rows: int) -> Part:
         batch_shapes = abstract_batch(learner, rows, phase.dataset.shape, outputs)
+        batch_shapes = batch_shapes._replace(step=step)
         return _program_part(function, abstract_state(learner, variables), batch_shapes, classes)
 
     try:
@@ -234,7 +240,8 @@ def _other_optimiser_part(learner: Learner, variables: Variables) -> Part:
         return {"outputs": jax.lax.scan(step, start, length=2)[0][0]}
 
     no_batch = abstract_batch(Learner(learner.network, Phase(), {}), 1, (1, 1), {})
-    return _program_part(train, learner.trainable(learner.all_params(variables)), no_batch, {})
+    part = _program_part(train, learner.trainable(learner.all_params(variables)), no_batch, {})
+    return dataclasses.replace(part, is_strict=True)  # It may change after any number of steps.
 
 
 class _Mean(nn.Module):

@@ -29,6 +29,8 @@ class Part:
         software: The software versions that `structure` depends on. If `numbers` is None,
             `structure` is compared only between equal versions.
         measure: Computes `numbers`. It is None for a summary that was read from a file.
+        is_strict: Whether `numbers` covers too few cases to excuse a change of `structure`, as for
+            a loss that depends on the step. They are then compared only after a change of software.
     """
 
     structure: str = ""
@@ -36,6 +38,7 @@ class Part:
     numbers: Numbers | None = None
     software: str = ""
     measure: Callable[[], Numbers] | None = dataclasses.field(default=None, compare=False)
+    is_strict: bool = False
 
     def to_json(self) -> dict[str, Any]:
         names = ("structure", "constants", "numbers", "software")
@@ -70,7 +73,7 @@ def _agree(stored: Part, now: Part) -> bool:
         return _are_close(stored.constants, now.constants, "constants")
     if now.numbers is None:
         return stored.software != now.software
-    if stored.software == now.software and _is_visibly_edited(stored, now):
+    if stored.software == now.software and (now.is_strict or _is_visibly_edited(stored, now)):
         return False
     if not stored.numbers:
         return False

@@ -34,12 +34,14 @@ class Trace:
         structure: A digest of the operations and their connections, a colon, and a digest of their
             shapes and options. It does not depend on the values of constants.
         constants: The values of all constants, in order. An array is reduced to three numbers.
+        used_inputs: The paths of the arguments that the results depend on, such as "[1].valid".
         is_opaque: Whether the function computes something in Python that a trace cannot show. In
             that case `structure` is random, so that it never equals another structure.
     """
 
     def __init__(self, function: Callable[..., Any], *arguments: Any) -> None:
         self.constants: list[float] = []
+        self.used_inputs: set[str] = set()
         self.is_opaque, self._operations, self._details = False, list[Any](), list[Any]()
         try:
             with _same_on_every_machine(), jax.disable_jit(False):
@@ -71,6 +73,8 @@ class Trace:
                 self._add_constant(var.val if hasattr(var, "val") else values[var])
                 self._details.append(str(var.aval))
                 return "constant"
+            if isinstance(names[var], str):
+                self.used_inputs.add(names[var])
             return names[var]
 
         for number, equation in enumerate(_needed_equations(jaxpr)):
