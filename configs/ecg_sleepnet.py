@@ -72,7 +72,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(patience=5, keep="loss", stop_after=15)
 
     if variant == "paper":
-        config.data.cohort_options.visit = 1  # On SHHS, published results use the first visit.
+        config.data.cohort_options.shhs_visit = 1  # Published results use the first visit.
         config.model.update(recurrent="gru", transform="stft", head="mlp")
         config.signal.upright_ecg = False
         config.cv.update(split="epoch", folds=1, test_fraction=0.15, val_fraction=15 / 85)

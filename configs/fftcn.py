@@ -59,7 +59,7 @@ def get_config(variant: str = "") -> ConfigDict:
         train.update(batch_size=32, encoder_rate=0.01)
 
     if variant == "paper":
-        config.data.cohort_options.visit = 1  # On SHHS, published results use the first visit.
+        config.data.cohort_options.shhs_visit = 1  # Published results use the first visit.
         config.model.update(raw_kernel=8, map_columns=60, map_widths=(32, 48, 64, 72))
         # The sorted file names are cut at 80 % and 90 %, which keeps most people's nights together.
         config.cv.update(split="recording", order="sorted")

@@ -54,7 +54,7 @@ def get_config(variant: str = "") -> ConfigDict:
     )
 
     if variant == "paper":
-        config.data.cohort_options.visit = 1  # On SHHS, published results use the first visit.
+        config.data.cohort_options.shhs_visit = 1  # Published results use the first visit.
         config.model.basis = "tanh"
         # The authors discard every epoch beyond ±100 µV, which can be half of the deep sleep.
         config.signal.update(filter="causal", limit_uv=100.0)

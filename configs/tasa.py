@@ -50,7 +50,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(optimizer="adamw", weight_decay=1e-4, clip_norm=1.0, schedule="cosine")
 
     if variant == "paper":
-        config.data.cohort_options.visit = 1  # On SHHS, published results use the first visit.
+        config.data.cohort_options.shhs_visit = 1  # Published results use the first visit.
         # The authors' code keeps all wake, but their scores only fit nights with trimmed wake. So
         # this variant keeps the cohort's convention of 30 minutes on either side of sleep.
         config.data.name = "sleep_edf_197"

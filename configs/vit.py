@@ -49,7 +49,7 @@ def get_config(variant: str = "") -> ConfigDict:
     config.train.update(optimizer="adamw", learning_rate=1e-4, weight_decay=0.004, epsilon=1e-7)
 
     if variant == "paper":
-        config.data.cohort_options.visit = 1  # On SHHS, published results use the first visit.
+        config.data.cohort_options.shhs_visit = 1  # Published results use the first visit.
         config.signal.scaling = "minmax"
         # The authors' script means to keep the best accuracy on its test set. This variant uses
         # validation subjects. The sizes of the authors' sets are not published.

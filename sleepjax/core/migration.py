@@ -63,7 +63,7 @@ def upgrade_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     names += [fields.get("name", label) for label, fields in data.get("cohorts", {}).items()]
     if "cohort_options" in data or "shhs" not in names:
         return dict(stored)
-    return {**stored, "data": {**data, "cohort_options": {"visit": 1}}}
+    return {**stored, "data": {**data, "cohort_options": {"shhs_visit": 1}}}
 
 
 def prediction_tolerance(record: Mapping[str, Any]) -> float:

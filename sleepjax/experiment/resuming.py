@@ -11,7 +11,7 @@ Changes = dict[str, tuple[Any, Any]]  # By field, the stored value and the one a
 LABELS = re.compile(r"name|paper\..*")
 # These say where the data is and how it is read. The labels and signals are compared instead.
 PLACES = re.compile(
-    r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds|strict|cohort_options\.visit)"
+    r"data\.(cohorts\.[^.]+\.)?(source|mirror|ids|epoch_seconds|strict|cohort_options\.\w+_visit)"
 )
 # These may be changed in the middle of a run, although they affect its numbers slightly.
 ADJUSTABLE = re.compile(r"(train|pretrain\..*)\.accumulate|deterministic")
@@ -35,7 +35,7 @@ def compare(stored: Plain, asked: Plain) -> Comparison:
     """Sorts the fields in which two configs differ by whether a run can be resumed with them."""
     found = Comparison({}, {})
     for key, change in differences(stored, asked).items():
-        if key == "data.cohort_options.visit" and ABSENT in change:
+        if key == "data.cohort_options.shhs_visit" and ABSENT in change:
             continue  # The `:paper` variants set it, but this cohort has no such option.
         # A model may have gained an option. Its network is then compared by what it computes.
         is_new_option = key.startswith("model.") and change[0] == ABSENT

@@ -11,6 +11,7 @@ from sleepjax.config.fields import settings_of
 from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core.errors import SleepjaxError, SleepjaxWarning
 from sleepjax.core.settings import CrossValidation
+from sleepjax.datasets.cohorts import COHORTS
 from sleepjax.datasets.folds import count_folds, split_fold
 from sleepjax.datasets.selection import select
 from sleepjax.experiment import resuming
@@ -102,7 +103,7 @@ def test_each_role_gives_the_documented_signal(build, tmp_path, path, labels, ro
 
 def test_the_visits_of_one_person_are_one_subject(build, shhs, tmp_path):
     assert subjects(build("shhs", shhs))["shhs2-200001"] == "shhs1-200001"
-    assert subjects(build("shhs", shhs, cohort_options={"visit": 2})) == {
+    assert subjects(build("shhs", shhs, cohort_options={"shhs_visit": 2})) == {
         "shhs2-200001": "shhs1-200001"
     }
     write(tmp_path / "mros", "visit1/mros-visit1-aa0001", "visit2/mros-visit2-aa0001")
@@ -120,7 +121,7 @@ def test_a_visit_that_does_not_exist_or_was_not_downloaded_is_an_error(build, tm
     write(tmp_path / "mros", "visit2/mros-visit2-aa0001")
     for visit, message in ((3, "Choose from: 0, 1, 2"), (1, "only the other visit")):
         with pytest.raises(SleepjaxError, match=message):
-            build("mros", tmp_path / "mros", cohort_options={"visit": visit})
+            build("mros", tmp_path / "mros", cohort_options={"mros_visit": visit})
 
 
 @pytest.mark.parametrize("name", ["kaleep", "tasa", "fftcn", "vit", "ecg_sleepnet"])
@@ -132,13 +133,15 @@ def test_the_paper_variants_read_only_the_first_visit(shhs, name):
 
 
 def test_the_first_visit_keeps_the_fingerprint_that_earlier_releases_stored(build, shhs):
-    assert build("shhs", shhs, cohort_options={"visit": 1}).info.fingerprint == "04364de3418dbf49"
+    assert (
+        build("shhs", shhs, cohort_options={"shhs_visit": 1}).info.fingerprint == "04364de3418dbf49"
+    )
 
 
 def test_two_visits_cannot_be_pooled_as_two_cohorts(shhs):
     fields = {"data.source": shhs}
     for label, visit in (("early", 1), ("late", 2)):
-        own = {"name": "shhs", "cohort_options.visit": visit}
+        own = {"name": "shhs", "cohort_options.shhs_visit": visit}
         fields |= {f"data.cohorts.{label}.{key}": value for key, value in own.items()}
     with pytest.raises(SleepjaxError, match=r'"early" and "late" .* shhs1-200001'):
         sleepjax.load_dataset(sleepjax.load_config("tasa", fields | {"data.channels": "eeg"}))
@@ -147,7 +150,7 @@ def test_two_visits_cannot_be_pooled_as_two_cohorts(shhs):
 @pytest.mark.slow
 def test_a_run_from_before_the_second_visit_resumes_and_its_model_knows_both(shhs, tmp_path):
     cohort, run = {"data.name": "shhs", "data.source": str(shhs)}, tmp_path / "run"
-    fields = cohort | {"data.cohort_options.visit": 1, "cv.val_fraction": 0}
+    fields = cohort | {"data.cohort_options.shhs_visit": 1, "cv.val_fraction": 0}
     sleepjax.cross_validate(runs.quick("tiny", fields), run, [0])
     stored = json.loads((run / "config.json").read_text())
     del stored["data"]["cohort_options"]
@@ -158,7 +161,7 @@ def test_a_run_from_before_the_second_visit_resumes_and_its_model_knows_both(shh
     results = sleepjax.cross_validate(sleepjax.load_config(run), run)
     assert results["complete"] and results["pooled"]["stage"]["epochs"] == 3 * 9
 
-    second = cohort | {"data.cohort_options.visit": 2}
+    second = cohort | {"data.cohort_options.shhs_visit": 2}
     for fold in results["folds"]:
         model = run / f"fold_0{fold['fold']}/model"
         tested = sleepjax.evaluate_model(model, second, tmp_path / f"tested{fold['fold']}")
@@ -228,3 +231,9 @@ def test_relatives_in_cfs_share_a_fold_where_the_table_gives_families(build, tmp
     assert dataset.info.fingerprint != unrelated.info.fingerprint
     with pytest.raises(SleepjaxError, match="only 3 families"):
         count_folds(dataset, CrossValidation(folds=4))
+
+
+def test_a_paper_variant_chooses_a_visit_only_in_shhs():
+    for name, chosen in (("shhs", {"shhs_visit": 1}), ("mros", {"mros_visit": 0})):
+        data = settings_of(sleepjax.load_config("kaleep:paper", {"data.name": name})).data
+        assert COHORTS.bind(name, data).keywords == chosen

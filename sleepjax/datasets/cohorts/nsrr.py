@@ -7,6 +7,7 @@ differs. The facts are from each cohort's documentation at sleepdata.org.
 import csv
 import dataclasses
 import functools
+import inspect
 import io
 import re
 from collections.abc import Callable, Mapping
@@ -117,9 +118,16 @@ STUDIES = {
 def cohort(name: str) -> Cohort:
     """Returns the cohort that has this name at sleepdata.org, which is a key of `STUDIES`."""
     study = STUDIES[name]
-    find = functools.partial(_find, name)
+    option = f"{name}_visit"  # A config's choice for one cohort must not reach another.
+
+    def find(data: DataSettings, **options: int) -> list[Night]:
+        return _find(name, data, options.get(option, 0))
+
+    if len(study.visits) > 1:
+        parameter = inspect.Parameter(option, inspect.Parameter.KEYWORD_ONLY, default=0)
+        find.__signature__ = inspect.Signature([parameter])  # type: ignore[attr-defined]
     return Cohort(
-        find if len(study.visits) > 1 else lambda data: find(data),  # This hides the option.
+        find,
         credit=f"{study.title}, from the National Sleep Research Resource",
         trim_wake_min=study.trim_wake_min,
         prefer=study.prefer,
@@ -127,7 +135,7 @@ def cohort(name: str) -> Cohort:
     )
 
 
-def _find(name: str, data: DataSettings, *, visit: int = 0) -> list[Night]:
+def _find(name: str, data: DataSettings, visit: int) -> list[Night]:
     """Lists the nights of an NSRR cohort: each EDF file with its NSRR or else its Profusion XML.
 
     Args:
@@ -148,16 +156,19 @@ def _find(name: str, data: DataSettings, *, visit: int = 0) -> list[Night]:
             "this. If the model is sensitive to polarity, set train.augment.sign=0.5."
         )
     files = by_name(source_files(data.source))
-    stems = _recordings(study, files, visit)
+    stems = _recordings(study, files, visit, f"data.cohort_options.{name}_visit")
     if damaged := [stem for stem in stems if stem in study.damaged]:
         warn(f"Left out, as the NSRR reports damaged or lost stages: {listing(damaged)}.")
     nights = [_night(study, stem, files) for stem in stems if stem not in damaged]
     return _with_families(nights, study, data.source) if study.families and nights else nights
 
 
-def _recordings(study: Study, files: Mapping[str, Path], visit: int) -> list[str]:
-    """Returns the sorted names, without ".edf", of the recordings of one visit, or of all for 0."""
-    check_choice("data.cohort_options.visit", visit, range(len(study.visits) + 1))
+def _recordings(study: Study, files: Mapping[str, Path], visit: int, field: str) -> list[str]:
+    """Returns the sorted names, without ".edf", of the recordings of one visit, or of all for 0.
+
+    `field` is the name of the config field that chose the visit.
+    """
+    check_choice(field, visit, range(len(study.visits) + 1))
     by_visit = [
         [Path(name).stem for name in files if re.fullmatch(rf"{start}-[a-z]{{0,2}}\d+\.edf", name)]
         for start in study.visits
@@ -165,15 +176,15 @@ def _recordings(study: Study, files: Mapping[str, Path], visit: int) -> list[str
     if visit:
         if any(by_visit) and not by_visit[visit - 1]:
             raise SleepjaxError(
-                f"data.cohort_options.visit is {visit}, but data.source contains only the other "
+                f"{field} is {visit}, but data.source contains only the other "
                 "visit. Download that visit, or set the field to 0."
             )
-        log_decision(f"Only visit {visit} is read. For all, set data.cohort_options.visit=0.")
+        log_decision(f"Only visit {visit} is read. For all, set {field}=0.")
         return sorted(by_visit[visit - 1])
     if sum(map(bool, by_visit)) > 1:
         log_decision(
             "Both visits are read, and one person's visits are one subject. For the first visit "
-            "alone, set data.cohort_options.visit=1."
+            f"alone, set {field}=1."
         )
     return sorted(stem for stems in by_visit for stem in stems)
 
