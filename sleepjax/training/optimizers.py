@@ -1,6 +1,7 @@
 """The optimisers that `train.optimizer` can name, and the update of the weights in a step."""
 
 import inspect
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -78,7 +79,8 @@ OPTIMIZERS: Registry[Callable[..., Any]] = Registry(
 def register_optimizer(name: str, build: Callable[..., Any]) -> None:
     """Registers an optimiser, so that the `optimizer` field of any phase can name it.
 
-    Gradient clipping, weight decay and accumulation are added around it, as the config asks.
+    Gradient clipping, decoupled weight decay and accumulation are added around it, as the config
+    asks.
 
     Args:
         name: The name to use in a config. It cannot be `adam`, `adamw`, `adamax` or `sgd`.
@@ -104,16 +106,45 @@ def transformation(phase: Phase, learning_rate: Any) -> Any:
         parts.append(optax.masked(clip, lambda tree: {name: name != UNCERTAINTY for name in tree}))
     if phase.clip_value:
         parts.append(optax.clip(phase.clip_value))
-    if phase.weight_decay and not OPTIMIZERS.reads(phase.optimizer, "weight_decay"):
-        parts.append(optax.add_decayed_weights(phase.weight_decay))
     optimizer = OPTIMIZERS.bind(phase.optimizer, phase)(learning_rate)
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise SleepjaxError(
             f'The function of the optimizer "{phase.optimizer}" returned a '
             f"{type(optimizer).__name__}. It must return an Optax GradientTransformation."
         )
-    chain = optax.chain(*parts, optimizer)
+    decay = 0 if OPTIMIZERS.reads(phase.optimizer, "weight_decay") else phase.weight_decay
+    if phase.optimizer in OPTIMIZERS.built_in:  # As in PyTorch, the decay joins their gradient.
+        parts += [optax.add_decayed_weights(decay), optimizer] if decay else [optimizer]
+    else:
+        parts.append(_with_plain_keys(optimizer))
+        parts += [optax.add_decayed_weights(-learning_rate * decay)] if decay else []
+    chain = optax.chain(*parts)
     return optax.MultiSteps(chain, phase.accumulate) if phase.accumulate > 1 else chain
+
+
+def _with_plain_keys(optimizer: Any) -> Any:
+    """Returns the optimiser with integers in place of any random key in its state.
+
+    NumPy and checkpoints cannot store JAX's type of keys.
+    """
+    inner = optax.with_extra_args_support(optimizer)
+
+    def is_key(leaf: Any) -> bool:
+        return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
+
+    def plain(state: Any) -> Any:
+        return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
+
+    def update(gradients: Tree, state: Any, params: Tree, **extras: Any) -> tuple[Tree, Any]:
+        state = jax.tree.map(
+            lambda like, leaf: jax.random.wrap_key_data(leaf) if is_key(like) else leaf,
+            jax.eval_shape(inner.init, params),
+            state,
+        )
+        updates, state = inner.update(gradients, state, params, **extras)
+        return updates, plain(state)
+
+    return optax.GradientTransformationExtraArgs(lambda params: plain(inner.init(params)), update)  # type: ignore[arg-type]
 
 
 def initial_state(phase: Phase, params: Tree) -> Any:
@@ -157,7 +188,17 @@ def updated(
     extras = {"value": value, "grad": gradients, "obj_fn": value_fn}
     # A line search passes on to this function each extra argument that it does not know.
     extras["value_fn"] = lambda params, obj_fn: obj_fn(params)
-    updates, opt_state = update(gradients, opt_state, params, **extras)
+    if phase.accumulate > 1:
+        extras = {}  # They would describe only the last micro-batch.
+    try:
+        updates, opt_state = update(gradients, opt_state, params, **extras)
+    except (TypeError, ValueError) as error:
+        if not extras and re.search(r"\b(value|value_fn|obj_fn)\b", str(error)):
+            raise SleepjaxError(
+                f'The optimizer "{phase.optimizer}" reads the loss of the whole batch, which '
+                "gradient accumulation does not compute. Set accumulate to 1."
+            ) from error
+        raise
     moved = {}
     for name, change in updates.items():
         rate = outer_rate * factor_of(name)

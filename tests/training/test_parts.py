@@ -34,7 +34,8 @@ def trained(phase, factors=None):
 
     params, state = PARAMS, optimizers.initial_state(phase, PARAMS)
     for rate in RATES:
-        params, state = step(params, state, np.float32(rate))
+        # As a checkpoint does, this converts every array of the state to NumPy.
+        params, state = jax.tree.map(np.asarray, step(params, state, np.float32(rate)))
     return params
 
 
@@ -61,7 +62,15 @@ def scheduled(count):
         # Its state does not start at zero, and it has no weight decay of its own.
         (
             {"optimizer": "adagrad", "weight_decay": 0.5},
-            optax.chain(optax.add_decayed_weights(0.5), optax.adagrad(scheduled)),
+            optax.chain(
+                optax.scale_by_rss(),
+                optax.add_decayed_weights(0.5),
+                optax.scale_by_learning_rate(scheduled),
+            ),
+        ),
+        (
+            {"optimizer": "noisy_sgd", "optimizer_options": {"key": 3}},
+            optax.noisy_sgd(scheduled, key=3),
         ),
         # Its update is not proportional to the learning rate.
         ({"optimizer": "lars"}, optax.lars(scheduled)),
@@ -79,6 +88,12 @@ def test_an_optimiser_by_name_takes_the_steps_of_optax(fields, expected):
 @pytest.mark.parametrize("name", list(OPTIMIZERS))
 def test_every_optimiser_lowers_a_loss(name):
     assert loss(trained(Phase(optimizer=name, learning_rate=0.02))) < loss(PARAMS)
+
+
+@pytest.mark.parametrize("name", ["polyak_sgd", "lbfgs", "momo", "sophia"])
+def test_an_optimiser_that_reads_the_loss_refuses_accumulation(name):
+    with pytest.raises(sleepjax.SleepjaxError, match="Set accumulate to 1"):
+        trained(Phase(optimizer=name, accumulate=2))
 
 
 def test_the_encoder_rate_scales_the_update_of_a_registered_optimiser():

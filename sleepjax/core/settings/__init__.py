@@ -391,8 +391,8 @@ class Phase:
     slow_random_branches: bool = True
     #: Trains only the context and the heads.
     freeze_encoder: bool = False
-    #: The weight decay. An optimizer that has its own, such as `adamw` or `lion`, receives it. For
-    #: the others, it is added to the gradient.
+    #: The weight decay. `adam`, `adamax` and `sgd` add it to the gradient. An optimizer from Optax
+    #: that has its own receives it. For `adamw` and all others, it is decoupled.
     weight_decay: float = setting(0.0, least=0)
     #: The epsilon in the denominator of `adam`, `adamw` and `adamax`.
     epsilon: float = setting(1e-8, least=0)

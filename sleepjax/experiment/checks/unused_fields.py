@@ -235,11 +235,16 @@ class FieldEffects:
 def _optimiser_field(leaf: str, phase: Phase, prefix: str) -> str:
     stops_by_plateau_score = phase.stop_after and phase.keep == "last"
     counts_plateaus = SCHEDULES.reads(phase.schedule, "plateaus")
+    sets_own_rate = phase.optimizer in ("rprop", "cocob") and not OPTIMIZERS.is_custom(
+        phase.optimizer
+    )
     match leaf:
         case "epsilon" if not OPTIMIZERS.reads(phase.optimizer, "epsilon"):
             has_own = "eps" in OPTIMIZERS.keywords(phase.optimizer)
             hint = f", which reads {prefix}.optimizer_options.eps" if has_own else ""
             return f"{prefix}.optimizer is {phase.optimizer}{hint}"
+        case "schedule" | "warmup_steps" if sets_own_rate:
+            return f"{phase.optimizer} reads the learning rate only before the first step"
         case "encoder_rate" | "slow_random_branches" if phase.freeze_encoder:
             return f"{prefix}.freeze_encoder is true"
         case "decay" if not SCHEDULES.reads(phase.schedule, "decay"):
