@@ -192,7 +192,9 @@ def set_up_phases(
         _check_widths(objective, heads, data[name].dataset)
         projection = initial_projection(network, config, shape, settings.seed)
         pretrained = pretrained_branches(network, settings, [each.config for each in phases])
-        levels = covariates.levels_of(data[name].dataset, LOSSES[config.loss].covariates)
+        columns = LOSSES[config.loss].covariates
+        covariates.check_covariates(data[name].dataset, columns, config.loss)
+        levels = covariates.levels_of(data[name].dataset, columns)
         learner = Learner(
             network, config, objective, settings.precision, projection, pretrained, levels
         )

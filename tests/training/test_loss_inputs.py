@@ -200,3 +200,14 @@ def test_a_long_log_continues_in_new_files_and_loses_nothing(tmp_path, monkeypat
             log.flush()
     assert logged(tmp_path) == {"loss": {step: step for step in range(1, 41)}}
     assert len(list(tmp_path.iterdir())) > 2
+
+
+def test_a_sweep_accepts_a_loss_that_looks_up_a_subject(folder, tmp_path):
+    def loss(model, batch, key):
+        is_al = batch.subject == model.levels.subject.index("al")
+        return shipped.supervised(model, batch, key) * (1 + is_al.mean())
+
+    sleepjax.register_loss("mine", loss)
+    config = runs.quick("tiny", runs.on_folder(folder) | {"train.loss": "mine"})
+    vary = {"train.objective.transition": [0.1, 0.9]}
+    assert len(sleepjax.sweep(config, vary, tmp_path / "swept", prepare_only=True)["rows"]) >= 2

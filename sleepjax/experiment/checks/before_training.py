@@ -23,8 +23,7 @@ from sleepjax.experiment.workdir import Workdir, open_workdir
 from sleepjax.models.network import Network
 from sleepjax.models.variables import abstract_variables, count_parameters
 from sleepjax.runtime import machine
-from sleepjax.training.data.covariates import check_covariates
-from sleepjax.training.losses import LOSSES, check_losses
+from sleepjax.training.losses import check_losses
 from sleepjax.training.phase import lacks_branch
 
 
@@ -71,8 +70,6 @@ def check_new_run(workdir: Workdir, run: Run, chosen: Iterable[str]) -> None:
         for phase in run.phases:
             classes = len(phase.dataset.info.classes) if "stage" in phase.heads else 0
             check_monitored(phase.config, phase_prefix(phase.name), classes)
-            loss = phase.config.loss
-            check_covariates(phase.dataset, LOSSES[loss].covariates, loss)
         workdir.parsed.reject_unused(unused_on_this_data(chosen, workdir.parsed.values, run))
 
 

@@ -225,7 +225,10 @@ class FieldEffects:
     def _by_trace(self, field: str, other: "FieldEffects") -> str:
         name, phase = self._phase_of(field)
         if phase:
-            is_same = self._traced.has_same_loss(other._traced, name)
+            try:
+                is_same = self._traced.has_same_loss(other._traced, name)
+            except (LookupError, ValueError):  # It may look for a cohort that only the data has.
+                return ""
             return f'the loss "{phase.loss}" does not read it' if is_same else ""
         if self._traced.is_same_network(other._traced):
             return f"the network is the same with {other.values[field]}, given its other fields"
