@@ -14,8 +14,8 @@ from ml_collections import ConfigDict
 
 from sleepjax.config.options import Selection, selection_of, with_option_defaults
 from sleepjax.core.errors import SleepjaxError
-from sleepjax.core.registry import REQUIRED
-from sleepjax.core.settings import Settings
+from sleepjax.core.registry import REQUIRED, registry_of
+from sleepjax.core.settings import ModelSettings, Settings
 from sleepjax.core.settings.parsing import unknown_field, with_tuples
 
 Plain = dict[str, Any]  # A config as nested dictionaries of JSON types.
@@ -102,7 +102,7 @@ def differences(old: Mapping[str, Any], new: Mapping[str, Any]) -> dict[str, tup
 
 def override_all(config: ConfigDict, values: Mapping[str, Any]) -> None:
     """Sets fields by their dotted names. Options are set last, once their parts are selected."""
-    for key in sorted(values, key=lambda key: "_options." in key):
+    for key in sorted(values, key=lambda key: ("_options." in key, key != "model.name")):
         override(config, key, values[key])
 
 
@@ -115,6 +115,8 @@ def override(config: ConfigDict, key: str, value: Any) -> None:
         shared = flatten({**plain["data"], "cohorts": {}}, f"data.cohorts.{match[1]}.")
         fields = shared | fields
         plain["data"]["cohorts"].setdefault(match[1], {})
+    if key == "model.name" and value != config.model.name:
+        _drop_model_defaults(config)
     if selection := selection_of(plain, key):
         fields[key], convert = _default_of_option(selection, key), _convert_option
     elif key not in fields:
@@ -133,6 +135,14 @@ def override(config: ConfigDict, key: str, value: Any) -> None:
     except (ValueError, TypeError, KeyError) as error:
         example = 30 if fields[key] in (None, REQUIRED) else fields[key]
         raise SleepjaxError(f'{key} cannot be "{value}". Give a value like {example}.') from error
+
+
+def _drop_model_defaults(config: ConfigDict) -> None:
+    """Removes the defaults of a user's model that `base_config` has copied into `config.model`."""
+    with config.unlocked():
+        for key, default in registry_of("model").defaults(config.model.name).items():
+            if config.model.get(key, ABSENT) == default and not hasattr(ModelSettings, key):
+                del config.model[key]
 
 
 def _default_of_option(selection: Selection, key: str) -> Any:
@@ -155,6 +165,8 @@ def _convert_option(value: Any, like: Any) -> Any:
     An option such as `weight=1` also takes a fraction. If the default is None or is missing, text
     is read as a Python literal, or else stays text.
     """
+    if not isinstance(like, str) and str(value).lower() == "none":
+        return None
     if type(like) is int:
         with contextlib.suppress(ValueError):
             return _convert(value, 0)
@@ -166,7 +178,7 @@ def _convert_option(value: Any, like: Any) -> Any:
         return _convert(value, like)
     if not isinstance(value, str):
         return with_tuples(value)
-    words = {"true": True, "false": False, "none": None}
+    words = {"true": True, "false": False}
     try:
         return words[value.lower()] if value.lower() in words else ast.literal_eval(value)
     except (ValueError, SyntaxError):

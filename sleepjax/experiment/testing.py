@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from sleepjax.config.choices import Choices
-from sleepjax.config.fields import override
+from sleepjax.config.fields import override_all
 from sleepjax.config.parsed import ParsedConfig
 from sleepjax.core import progress
 from sleepjax.core.defaults import base_config
@@ -53,10 +53,10 @@ def data_settings(ensembles: list[Ensemble], fields: Mapping[str, Any]) -> DataS
     widest = max((ensemble.card.inputs for ensemble in ensembles), key=len)
     config.data.channels = ",".join(given.wanted for given in widest) or "eeg"
     config.data.preprocess_arrays = True
-    for key, value in fields.items():
+    for key in fields:
         if not key.startswith("data."):
             raise SleepjaxError(f"{key} is fixed by the saved model. Change only data fields.")
-        override(config, key, value)
+    override_all(config, fields)
     for ensemble in ensembles:
         count = len(ensemble.card.inputs)
         channels = scoring.channels_for(ensemble, ensembles, config.data.channels)

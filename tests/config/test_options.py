@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sleepjax
 from sleepjax import SleepjaxError
-from sleepjax.config.fields import settings_of
+from sleepjax.config.fields import override_all, settings_of
 from sleepjax.config.loading import stored_config
 from sleepjax.config.parsed import parse_config
 from sleepjax.experiment.checks.before_training import check_run
@@ -41,6 +41,7 @@ def received(config):
 def test_text_takes_the_type_of_the_default_and_the_rest_keep_their_defaults():
     found = received(load(weight="0.5", on="no", kind="1.10", sizes="3,0.5", most="1e3"))
     assert found == {"weight": 0.5, "on": False, "kind": "1.10", "sizes": (3, 0.5), "most": 1000.0}
+    assert received(load(weight="None"))["weight"] is None
     assert type(received(load(weight="1e3"))["weight"]) is int
     stored = parse_config(load(most="high")).fields["train"]["loss_options"]
     assert stored == {"weight": 1, "on": True, "kind": "a", "sizes": [1, 2], "most": "high"}
@@ -119,6 +120,10 @@ def test_the_options_of_a_model_are_fields_of_the_model():
     config.model.width = 6
     params = sleepjax.build_model(config)[1]["params"]
     assert params["encoder_raw"]["Dense_0"]["kernel"].shape[1] == 6
+
+    sleepjax.register_model("wide", lambda task, *, width=64: tiny.build(task, width))
+    override_all(config := sleepjax.base_config("mine"), {"model.name": "wide"})
+    assert settings_of(config).model.sizes == {"width": 64}
 
 
 def test_each_cohort_inherits_and_overrides_the_options_under_data():

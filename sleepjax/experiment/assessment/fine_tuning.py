@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from etils import epath
 
-from sleepjax.config.fields import note_origin, override
+from sleepjax.config.fields import note_origin, override_all
 from sleepjax.core.defaults import base_config, laptop_schedule
 from sleepjax.core.heads import HEADS
 from sleepjax.core.settings import DataSettings
@@ -81,9 +81,8 @@ class FineTuning:
         config.train.update(clip_norm=1.0, keep="loss")
         # The check for fields without an effect must apply only to the user's fields below.
         note_origin(config, given=config.to_dict())
-        for key, value in self.fields.items():
-            if not key.startswith("data.") and key != "cv.folds":
-                override(config, key, value)
+        applies = (key for key in self.fields if not key.startswith("data.") and key != "cv.folds")
+        override_all(config, {key: self.fields[key] for key in applies})
         if folds == 1:  # The folds have checked the user's fields. Some have no effect on this fit.
             note_origin(config, given=config.to_dict())
         results = cross_validate(config, workdir, imports=self.imports)
