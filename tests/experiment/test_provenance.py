@@ -56,7 +56,9 @@ def make_loss(smoothing):
 
 
 sleepjax.register_model("mine", lambda task: Network({"raw": Encoder()}, StageHead()))
-sleepjax.register_loss("mine", functools.partial(make_loss(0.1), penalty=1e-7), labels=["stage"])
+# A plain number would become an option in the config, and be compared there.
+loss = functools.partial(make_loss(0.1), penalty=jnp.float32(1e-7))
+sleepjax.register_loss("mine", loss, labels=["stage"])
 """
 NETWORK = "a change to the network"
 LOSS = r"a change to the loss\."
@@ -66,7 +68,7 @@ EDITS = {
     "a threshold that no test batch reaches": ("(waves)", "(waves.clip(max=500))", NETWORK),
     "a dropout rate": ("Dropout(0.1", "Dropout(0.11", LOSS),
     "a closure": ("make_loss(0.1)", "make_loss(0.2)", LOSS),
-    "a partial with a tiny effect": ("penalty=1e-7", "penalty=2e-7", LOSS),
+    "a partial with a tiny effect": ("float32(1e-7)", "float32(2e-7)", LOSS),
     "a count that a small batch does not show": ("size // 8", "size // 4", LOSS),
     "a global constant": ("SCALE = 1.0", "SCALE = 1.01", LOSS),
     "a gradient alone": ("(power)", "(jax.lax.stop_gradient(power))", LOSS),
@@ -172,8 +174,8 @@ def halved(function):
 @pytest.mark.parametrize(
     ("owner", "name", "change", "message"),
     [
-        (optax, "scale_by_adam", lambda f: functools.partial(f, b2=0.99), "the optimiser"),
-        (step, "augment", halved, "the loss"),
+        (optax, "adam", lambda f: functools.partial(f, nesterov=True), "the optimiser"),
+        (step, "augment_for", halved, "the loss"),
         (Schedule, "learning_rate", halved, "the learning-rate schedule"),
         (objectives, "stage_weights", lambda f: lambda *given: f(*given) ** 2, "the batches"),
         (Sampler, "examples", lambda f: lambda self, at, n: f(self, at + 1, n), "the batches"),
