@@ -115,6 +115,10 @@ def subject_scores(table: Predictions) -> dict[str, Any]:
     return subjects
 
 
+class LabelsDiffer(Exception):
+    """Two runs have tested the same epochs against different labels, such as two scorers'."""
+
+
 def paired_confusions(
     first: Predictions, second: Predictions, head: str
 ) -> tuple[Confusions, Confusions]:
@@ -122,6 +126,10 @@ def paired_confusions(
 
     Sleep stages are first merged into the classes of the run that has fewer. Both dictionaries are
     empty if the runs share no epoch, or if their classes cannot be matched.
+
+    Raises:
+        LabelsDiffer: If the runs have different labels for an epoch. The epochs on which the labels
+            agree would be an easier sample than all epochs.
     """
     key = f"{head}_probabilities"
     if head == "stage":
@@ -130,6 +138,8 @@ def paired_confusions(
     first_rows, second_rows = _shared_rows(first, second, head)
     if not len(first_rows) or first[key].shape[1] != second[key].shape[1]:
         return {}, {}
+    if np.any(first[head][first_rows] != second[head][second_rows]):
+        raise LabelsDiffer
     shared = rows_of(first, first_rows)
     other = shared | {key: second[key][second_rows]}
     return subject_confusions(shared, head), subject_confusions(other, head)
@@ -140,15 +150,15 @@ def _shared_rows(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Returns the row indices, in each of two tables, of the labelled epochs that both contain.
 
-    Two rows match if they have the same recording name, onset and label.
+    Two rows match if they have the same recording name and onset.
     """
     names = np.union1d(first["recordings"], second["recordings"])
 
     def keys(table: Predictions) -> np.ndarray:
-        # The recording, the onset and the label are packed into one integer.
+        # The recording and the onset are packed into one integer.
         recording = np.searchsorted(names, table["recordings"])[table["recording"]]
-        return recording * 2**32 + np.round(table["onset_s"]).astype(int) * 8 + table[head] + 1
+        return recording * 2**32 + np.round(table["onset_s"]).astype(int)
 
     _, first_rows, second_rows = np.intersect1d(keys(first), keys(second), return_indices=True)
-    known = first[head][first_rows] != UNSCORED
+    known = (first[head][first_rows] != UNSCORED) & (second[head][second_rows] != UNSCORED)
     return first_rows[known], second_rows[known]

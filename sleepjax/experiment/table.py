@@ -18,6 +18,9 @@ from sleepjax.experiment.results import training_seconds
 FinishedRun = tuple[dict[str, Any], Predictions]  # Its `results.json` and its test predictions.
 _SCORES = (*HEADLINE, "weighted_f1")
 _DIFFERENCE_SUFFIXES = ("difference", "difference_interval", "p", "p_holm")
+_NO_DIFFERENCES: dict[str, Any] = dict.fromkeys(
+    ["shared_epochs", *(f"{name}_{end}" for name in HEADLINE for end in _DIFFERENCE_SUFFIXES)]
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,11 +90,18 @@ def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
     check_choice("--baseline", baseline or names[0], names)
     base = entries[names.index(baseline or names[0])]
     custom = _custom_metrics(entries)
-    rows = [
-        {"name": entry.name, **_scores(entry, head, custom), **_differences(base, entry, head)}
-        for entry in entries
-        for head in entry.first.get("pooled", [""])
-    ]
+    rows, on_labels = [], []
+    for entry in entries:
+        for head in entry.first.get("pooled", [""]):
+            try:
+                differences = _differences(base, entry, head)
+            except predictions.LabelsDiffer:
+                differences = _NO_DIFFERENCES
+                on_labels.append(
+                    f"{entry.name} and {base.name} are tested against different labels ({head}), "
+                    "so no difference is computed."
+                )
+            rows.append({"name": entry.name, **_scores(entry, head, custom), **differences})
     for head, score in itertools.product({row["head"] for row in rows}, HEADLINE):
         family = [row for row in rows if row["head"] == head]
         corrected = significance.holm([row[f"{score}_p"] for row in family])
@@ -105,7 +115,7 @@ def table_of(entries: Sequence[Entry], baseline: str) -> dict[str, Any]:
         "accuracy_curves": {entry.name: entry.curve("accuracy") for entry in entries},
         "common_passes": {each.name: min(map(len, each.histories), default=0) for each in entries},
         "training_s": {entry.name: entry.training_s for entry in entries},
-        "notes": _notes(entries, base, rows) + _notes_on_options(custom),
+        "notes": _notes(entries, base, rows) + on_labels + _notes_on_options(custom),
     }
 
 
@@ -180,8 +190,7 @@ def _differences(base: Entry, entry: Entry, head: str) -> dict[str, Any]:
     common test epochs, for the model output `head`, such as "stage". Runs with the same seed are
     paired. If no seeds match, every run of `entry` is paired with every run of `base`.
     """
-    found: dict[str, Any] = {"shared_epochs": None}
-    found |= dict.fromkeys(f"{name}_{end}" for name in HEADLINE for end in _DIFFERENCE_SUFFIXES)
+    found = dict(_NO_DIFFERENCES)
     if entry is base or head not in base.first.get("pooled", ()):
         return found
     seeds = [(seed, seed) for seed in entry.runs if seed in base.runs]

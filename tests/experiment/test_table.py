@@ -90,3 +90,15 @@ def test_the_mean_of_seeds_is_compared_through_all_of_them_if_one_seed_is_0(swep
     first, second, mean = (row for row in table if row["head"] == "stage")
     assert second["kappa"] != first["kappa"]
     assert mean["kappa_difference"] == pytest.approx((second["kappa"] - first["kappa"]) / 2)
+
+
+def test_runs_with_other_labels_for_the_same_epochs_get_no_difference(swept, tmp_path):
+    ours = swept[0] / "fast/seed_42"
+    other = shutil.copytree(swept[0] / "slow/seed_42", tmp_path / "other")
+    table = dict(np.load(other / "fold_00/predictions.npz"))
+    table["stage"][:9] = (table["stage"][:9] + 1) % 5
+    np.savez(other / "fold_00/predictions.npz", **table)
+    found = sleepjax.compare_runs([ours, other], tmp_path / "out")
+    differences = {row["head"]: row["kappa_difference"] for row in found["table"][2:]}
+    assert differences["stage"] is None and differences["transition"] is not None
+    assert any("against different labels (stage)" in note for note in found["notes"])
