@@ -6,6 +6,13 @@ from typing import Any, NamedTuple
 from sleepjax.core.errors import SleepjaxError
 from sleepjax.datasets.finding.names import folded, person_key
 
+_UNKNOWN = ("", "n/a", "#n/a", "na", "nan", "null", "unknown", "missing", "?", "-", ".")
+
+
+def known_value(cell: str) -> str:
+    """Returns the cell of a covariate, or "" if it only says that the value is unknown."""
+    return "" if cell.strip().casefold() in _UNKNOWN else cell.strip()
+
 
 class SubjectRow(NamedTuple):
     """What the user's table `subjects.csv` states about one night.

@@ -8,6 +8,7 @@ import numpy as np
 from sleepjax.core.errors import warn
 from sleepjax.core.labels import EPOCH_S, UNSCORED
 from sleepjax.datasets.dataset import RecordingInfo
+from sleepjax.datasets.subject_rows import known_value
 from sleepjax.evaluation import bootstrap, metrics
 from sleepjax.experiment import predictions
 from sleepjax.experiment.predictions import Predictions
@@ -100,7 +101,7 @@ def groups_by(column: str, recordings: Sequence[RecordingInfo]) -> dict[str, lis
     distinct numbers is split into three ranges.
     """
     cells = [recording.covariates.get(column, "") for recording in recordings]
-    filled = {i: cell for i, cell in enumerate(cells) if cell.casefold() not in ("", "n/a", "na")}
+    filled = {i: cell for i, cell in enumerate(cells) if known_value(cell)}
     numbers = {i: n for i, cell in filled.items() if (n := parse_number(cell)) is not None}
     if len(numbers) == len(filled) and len(set(numbers.values())) > _MOST_NUMBERS:
         indices, values = np.array(list(numbers)), np.array(list(numbers.values()))

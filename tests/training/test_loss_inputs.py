@@ -24,7 +24,9 @@ from sleepjax.training.losses import shipped
 from sleepjax.training.losses.model import Batch, Model
 from tests.support import runs
 
-TABLE = "recording;subject;Age;site\np0;dan;40,5;Oslo\np1;cy;;bern\np2;bo;n/a;\np3;al;71;oslo\n"
+TABLE = (
+    "recording;subject;Age;site\np0;dan;40,5;Oslo\np1;cy;;bern\np2;bo;n/a;Unknown\np3;al;71;oslo\n"
+)
 EXPECTED = {"dan": (40.5, 1), "cy": (np.nan, 0), "bo": (np.nan, -1), "al": (71, 1)}
 
 
@@ -97,7 +99,9 @@ def test_an_epoch_that_no_subject_slept_has_no_subject_or_covariate(folder, fiel
     ("column", "table", "words"),
     [
         ("sex", TABLE, r'needs the covariate "sex".*columns are Age, site'),
-        ("age", TABLE.replace("n/a", "6o").replace(";;", ";3;"), "contains numbers, but also 6o"),
+        ("age", TABLE.replace("n/a", "6o"), "numbers, but has 6o"),
+        ("age", TABLE.replace("n/a", "old").replace(";;", ";young;"), "but has old, young"),
+        ("age", TABLE.replace("40,5", "40 y").replace("71", "71y"), "but has 40 y, 71y"),
     ],
 )
 def test_a_missing_or_mistyped_covariate_is_an_error(folder, column, table, words):

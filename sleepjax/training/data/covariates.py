@@ -1,6 +1,7 @@
 """Turns the subjects, cohorts and `subjects.csv` columns of recordings into numbers for a loss."""
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -9,10 +10,11 @@ import numpy as np
 from sleepjax.core.errors import SleepjaxError, listing
 from sleepjax.datasets.dataset import Dataset, RecordingInfo
 from sleepjax.datasets.finding.names import folded
+from sleepjax.datasets.subject_rows import known_value
 from sleepjax.io.tables.times import parse_numbers
 
 UNKNOWN = -1  # The index of a subject, a cohort or a text that is not known.
-_EMPTY = ("", "n/a", "na", "nan", "?", "-")
+_WITH_UNIT = re.compile(r"[<>~]?[\d.,]+\s*(\D+)")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -38,10 +40,13 @@ def levels_of(dataset: Dataset, covariates: Sequence[str]) -> Levels:
     for name in covariates:
         cells = [cell for cell in _cells(dataset.recordings, name) if cell]
         words = {cell for cell, n in zip(cells, parse_numbers(cells), strict=True) if n is None}
-        if words and len(set(cells)) > 2 * len(words):
+        # Such a column is probably meant as numbers, and its indices would pass for them.
+        units = {match and match[1] for match in map(_WITH_UNIT.fullmatch, words)}
+        if words and (words != set(cells) or (len(units) == 1 and None not in units)):
             raise SleepjaxError(
-                f'The column "{name}" of subjects.csv contains numbers, but also '
-                f"{listing(sorted(words), 3)}. Write a number there, or leave the cell empty."
+                f'The column "{name}" of subjects.csv seems to contain numbers, but has '
+                f"{listing(sorted(words), 3)}.\nWrite plain numbers, and leave a cell empty if its "
+                "value is unknown. If the values are categories, start each with a letter."
             )
         if words:
             spellings = {cell.casefold(): cell for cell in reversed(cells)}
@@ -86,8 +91,7 @@ def check_covariates(dataset: Dataset, covariates: Sequence[str], loss: str) -> 
 def _cells(recordings: Sequence[RecordingInfo], column: str) -> list[str]:
     """Returns each recording's cell in a column, or "" if its value is unknown."""
     rows = [{folded(name): cell for name, cell in each.covariates.items()} for each in recordings]
-    cells = [row.get(folded(column), "").strip() for row in rows]
-    return ["" if cell.casefold() in _EMPTY else cell for cell in cells]
+    return [known_value(row.get(folded(column), "")) for row in rows]
 
 
 def _indices(values: Sequence[str | None], names: Sequence[str]) -> np.ndarray:
