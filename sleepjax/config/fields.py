@@ -66,6 +66,10 @@ def to_plain(config: ConfigDict | dict[str, Any]) -> dict[str, Any]:
             "tuples of those, and create any other object in the model's build function."
         )
 
+    if not isinstance(config, dict | ConfigDict):
+        raise SleepjaxError(
+            f"The config is {config!r:.80}. Pass the result of sleepjax.load_config or base_config."
+        )
     fields = config if isinstance(config, dict) else config.to_dict()
     return json.loads(json.dumps(fields, default=refuse))
 

@@ -30,7 +30,7 @@ def checked_probabilities(
     for head, values in _by_head(given, dataset).items():
         what = f"The {head} probabilities of fold {fold}"
         labelled, classes = dataset.labelled([head])[test], dataset.info.classes_of(head)
-        array, scored = _as_array(values, what), labelled & kept[test]
+        array, scored = _as_array(_in_order(values, classes), what), labelled & kept[test]
         _check_columns(array, classes, what)
         _check_rows(array, labelled, fold, what)
         _check_values(array, scored, what)
@@ -49,6 +49,22 @@ def _by_head(given: Any, dataset: Dataset) -> dict[str, Any]:
             f'dataset "{dataset.info.name}" has labels for {listing(heads)}. Use only these keys.'
         )
     return {head: given[head] for head in heads if head in given}
+
+
+def _in_order(values: Any, classes: list[str]) -> Any:
+    """Returns a DataFrame whose columns are named after the classes in the order of the classes."""
+    columns = {
+        str(name).casefold().removeprefix("p_"): name for name in getattr(values, "columns", ())
+    }
+    wanted = [name.casefold() for name in classes]
+    if set(wanted) <= set(columns):
+        return values[[columns[name] for name in wanted]]
+    if set(wanted) & set(columns):
+        raise SleepjaxError(
+            f"The columns of the probabilities are {listing(list(columns.values()))}. Name them "
+            f"{listing(classes)}."
+        )
+    return values
 
 
 def _as_array(values: Any, what: str) -> np.ndarray:

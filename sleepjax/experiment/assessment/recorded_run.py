@@ -60,6 +60,7 @@ def record_fold(
         fold: The number of the fold, from 0.
         probabilities: A NumPy, JAX or PyTorch array, or nested lists. It has a row for each index
             in `load_dataset(config).split(fold)["test"]`, and a column for each sleep stage. The
+            columns of a pandas DataFrame may be named after the stages, in any order. The
             rows of epochs that are not `valid` are ignored, and may be NaN. To score respiratory
             events too, pass a dictionary with the keys "stage" and "apnea".
         name: The name of the method in reports and tables, by default that of the folder. Runs
