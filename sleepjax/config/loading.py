@@ -1,6 +1,7 @@
 """Loads a shipped config, a user's config file, or the config of a stored run."""
 
 import runpy
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -113,6 +114,8 @@ def _from_file(file: Path, variant: str) -> ConfigDict:
 
     Errors in the file are not caught, since its author needs the traceback.
     """
+    if not _is_shipped_file(file) and (folder := str(file.absolute().parent)) not in sys.path:
+        sys.path.append(folder)  # The file may import the user's parts from a module beside it.
     names = runpy.run_path(str(file)) if file.suffix != ".json" else {}
     config = names["get_config"](variant) if "get_config" in names else None
     if not isinstance(config, ConfigDict):

@@ -73,6 +73,13 @@ class Selection:
         if not (names := [name for name in self.names if name in self.registry]):
             return f"{self.prefix}.{KINDS[self.kind].fields[0]} names no {self.kind}"
         reason = f'the {self.kind} "{listing(names)}" has no such option'
+        if option in self.section:
+            return f"{reason}. Set {self.prefix}.{option}"
+        if any(option in self.registry.parameters(name) for name in names):
+            return (
+                f"{reason}. To make that parameter one, put it after a * in the signature, and "
+                "give it a number, a text or a tuple as its default"
+            )
         if near := difflib.get_close_matches(option, self.options, 1):
             return f'{reason}, but it has "{near[0]}"'
         return f"{reason}, only {listing(self.options)}" if self.options else reason

@@ -251,7 +251,7 @@ def locked(path: PathLike, waiting_for: str = "") -> Iterator[None]:
     os.makedirs(os.path.dirname(path), exist_ok=True)
     lock = filelock.FileLock(path)
     try:
-        acquired = lock.acquire(timeout=2)
+        acquired = lock.acquire(timeout=2 if waiting_for else 15)  # Writing a report takes seconds.
     except filelock.Timeout:
         waiting_for = waiting_for or f"using {os.fspath(path)}"
         logger.info(f"Waiting for another process that is {waiting_for}.")

@@ -133,7 +133,10 @@ def published_hypnogram(recording: Path, labels: Path, codes: str) -> Hypnogram:
     In the published cohorts, onsets count from the start of the recording, and epochs last 30 s.
     """
     if not labels.exists():
-        raise SleepjaxError(f"{recording} has no hypnogram. Put {labels.name} beside it.")
+        raise SleepjaxError(
+            f"{recording} has no hypnogram. Put {labels.name} beside it, or check that data.source "
+            "is the cohort's whole folder."
+        )
     return read_hypnogram(labels, stage_codes=codes, epoch_seconds=EPOCH_S).shifted(0)
 
 

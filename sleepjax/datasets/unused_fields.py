@@ -100,7 +100,10 @@ def _scorer_field(data: DataSettings) -> str:
         has_effect = any(night.scorers for night in nights)
     if has_effect or not nights:
         return ""
-    return f"no night in {data.source} has several scorers. docs/scorers.md shows the layouts"
+    return (
+        f"no night in {data.source} has several scorers. Number them from 1, as in "
+        "NAME_scorer1.txt and NAME_scorer2.txt; docs/scorers.md shows the layouts"
+    )
 
 
 def _is_read_by_cohort(leaf: str, data: DataSettings) -> bool:

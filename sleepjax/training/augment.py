@@ -99,7 +99,9 @@ _BY_FIELD: dict[str, tuple[Callable[..., Sequences], int]] = {
     "mask_s": (random_mask, 2),
     "channel_dropout": (random_channels, 1),
 }
-AUGMENTATIONS = Registry("augmentation", {f.__name__: f for f, _ in _BY_FIELD.values()})
+AUGMENTATIONS = Registry(
+    "augmentation", {f.__name__: f for f, _ in _BY_FIELD.values()}, reserved=("none",)
+)
 
 
 def register_augmentation(name: str, augmentation: Callable[..., Sequences]) -> None:
@@ -137,7 +139,8 @@ def augment(x: Sequences, key: Array, amounts: Augmentation) -> Sequences:
 def augment_for(phase: Phase, x: Sequences, key: Array) -> Sequences:
     """Applies the augmentations of a phase: those under `augment`, and then the named ones."""
     x, shape = augment(x, key, phase.augment), x.shape
-    for number, name in enumerate(names_in(phase.augmentations)):
+    names = [name for name in names_in(phase.augmentations) if name != "none"]
+    for number, name in enumerate(names):
         x = AUGMENTATIONS.bind(name, phase)(x, jax.random.fold_in(key, np.uint32(_STREAM + number)))
         if getattr(x, "shape", None) != shape:
             raise SleepjaxError(

@@ -320,4 +320,8 @@ def _try_loss(learner: Learner, rows: int, shape: tuple[int, int]) -> None:
     """Traces the loss function, so that an error in it appears before any phase is trained."""
     variables, outputs = abstract_variables(learner.network, shape, learner.phase.branch)
     state, batch = learner.init_state(variables), abstract_batch(learner, rows, shape, outputs)
-    shapes_of(functools.partial(loss_of, learner, {}), state, batch, jax.random.key(0))
+    try:
+        shapes_of(functools.partial(loss_of, learner, {}), state, batch, jax.random.key(0))
+    except KeyError as error:
+        error.add_note("A batch has only the labels and the covariates that register_loss names.")
+        raise

@@ -200,7 +200,8 @@ class Progress:
             name for name in entry if name in ("loss", "val_loss", "val_kappa") or "mae" in name
         ]
         values = ", ".join(f"{name} {entry[name]:.3f}" for name in shown)
-        values += "".join(f", {name} {v:.3f}" for name, v in entry.get("terms", {}).items())
+        if terms := entry.get("terms"):
+            values += f" (terms: {', '.join(f'{name} {v:.3f}' for name, v in terms.items())})"
         pace_s = (time.monotonic() - self._started_s) / max(step - self._first_step, 1)
         left = tqdm.format_interval(pace_s * max(self._schedule.steps - step, 0))
         self.log(f"pass {number}/{self._schedule.phase.passes}, step {step}, {values}, {left} left")

@@ -2,6 +2,7 @@
 
 import copy
 import json
+import sys
 
 import jax.numpy as jnp
 import pytest
@@ -79,7 +80,15 @@ def test_a_stored_run_keeps_its_options_when_a_default_is_edited(tmp_path):
     [
         ({"train.loss": "mine", "train.loss_options.wieght": 1}, 'but it has "weight"'),
         ({"train.loss": "mine", "train.loss_options.weight": "a"}, "Give a value like 1"),
-        ({"train.loss": "mine", "train.loss_options.f": "1"}, "only weight, on, kind"),
+        (
+            {"train.loss": "mine", "train.loss_options.f": "1"},
+            "put it after a \\* in the signature",
+        ),
+        ({"train.loss": "mine", "train.loss_options.zz": "1"}, "only weight, on, kind"),
+        (
+            {"train.optimizer": "lion", "train.optimizer_options.weight_decay": 1},
+            r"Set train\.weight_decay",
+        ),
         ({"train.loss": "mine", "train.loss_option.weight": 1}, '"train.loss_options.weight"'),
         ({"train.loss_options.gamma": 1}, 'no effect: the loss "supervised" has no such option'),
         ({"train.augmentation_options.sign": 1}, "train.augmentations names no augmentation"),
@@ -96,6 +105,19 @@ def test_a_stored_run_keeps_its_options_when_a_default_is_edited(tmp_path):
 def test_a_mistake_names_the_fix_before_anything_is_loaded(fields, words, tmp_path):
     with pytest.raises(SleepjaxError, match=words):
         check_run(parse_config(runs.quick("tiny", fields)), tmp_path, with_network=False)
+
+
+def test_a_config_file_imports_the_module_beside_it(tmp_path, monkeypatch):
+    monkeypatch.setattr("sys.path", list(sys.path))
+    (tmp_path / "beside_it.py").write_text("import sleepjax; sleepjax.register_loss('b', print)")
+    (tmp_path / "own.py").write_text("import beside_it\nfrom tests.support.tiny import get_config")
+    sleepjax.load_config(tmp_path / "own.py")
+    assert LOSSES.module_of("b") == "beside_it"
+
+
+def test_the_name_of_a_config_is_not_taken_for_a_config():
+    with pytest.raises(SleepjaxError, match=r"'kaleep:demo'.*load_config"):
+        sleepjax.load_dataset("kaleep:demo")
 
 
 def test_a_mistyped_attribute_is_an_error_too(tmp_path):

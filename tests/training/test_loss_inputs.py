@@ -215,3 +215,9 @@ def test_a_sweep_accepts_a_loss_that_looks_up_a_subject(folder, tmp_path):
     config = runs.quick("tiny", runs.on_folder(folder) | {"train.loss": "mine"})
     vary = {"train.objective.transition": [0.1, 0.9]}
     assert len(sleepjax.sweep(config, vary, tmp_path / "swept", prepare_only=True)["rows"]) >= 2
+
+
+def test_the_soft_loss_is_refused_without_soft_labels(folder, tmp_path):
+    config = runs.quick("tiny", runs.on_folder(folder) | {"train.loss": "soft_cross_entropy"})
+    with pytest.raises(sleepjax.SleepjaxError, match=r"no effect.*set data\.scorer=0"):
+        sleepjax.cross_validate(config, tmp_path / "run")

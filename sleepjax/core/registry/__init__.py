@@ -135,17 +135,19 @@ class Registry(dict[str, _Part]):
             f"{hint}\n{how_to_import(module)}"
         )
 
+    def parameters(self, name: str) -> Mapping[str, inspect.Parameter]:
+        """Returns the parameters of a part's function, or none if the part is not registered."""
+        try:
+            return inspect.signature(self.function(name)).parameters if name in self else {}
+        except ValueError:  # Python does not know the signature of every compiled function.
+            return {}
+
     def keywords(self, name: str) -> dict[str, Any]:
         """Returns the keyword-only parameters of a part with their defaults, or with `REQUIRED`.
 
         A parameter is left out if a config could not store its default, such as a function.
         """
-        if name not in self:
-            return {}
-        try:
-            parameters = inspect.signature(self.function(name)).parameters.values()
-        except ValueError:  # Python does not know the signature of every compiled function.
-            return {}
+        parameters = self.parameters(name).values()
         found = {each.name: each.default for each in parameters if each.kind is each.KEYWORD_ONLY}
         return {key: value for key, value in found.items() if value is REQUIRED or _fits(value)}
 

@@ -372,7 +372,7 @@ class Phase:
     accumulate: int = setting(1, least=1)
     augment: Augmentation = Augmentation()
     #: The names of registered augmentations, separated by commas. They are applied in this order,
-    #: after those under `augment`.
+    #: after those under `augment`. For a sweep, `none` is the same as no name.
     augmentations: str = ""
     #: The options of those augmentations.
     augmentation_options: Mapping[str, Any] = options()

@@ -316,6 +316,8 @@ def _on_data(field: str, run: Run) -> str:
     head = {"sampler": "stage", "class_weights": "stage"}.get(leaf, leaf.removeprefix("objective."))
     if head in HEADS and head not in phase.dataset.labels:
         return f"the data has no labels for {head}"
+    if (leaf, phase.config.loss) == ("loss", "soft_cross_entropy") and phase.dataset.shares is None:
+        return "the data has no soft labels. With several scorers, set data.scorer=0"
     should_validate = leaf in _NEED_VALIDATION and run.settings.cv.val_fraction
     if should_validate and not phase.dataset_split(run.split(0)).val.any():
         return "there are too few subjects for any to validate"

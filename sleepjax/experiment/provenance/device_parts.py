@@ -49,7 +49,8 @@ def device_parts(phases: Sequence[PhaseSetup]) -> dict[str, Part]:
         if phase is phases[-1]:
             parts["the network"] = _network_part(learner, shape, phase.shapes[0])
         of_phase = f' of the phase "{phase.name}"' if phase.name != "train" else ""
-        parts[f"the loss{of_phase}"] = _loss_part(learner, phase)
+        loss = "the loss or the augmentations" if phase.config.augmentations else "the loss"
+        parts[f"{loss}{of_phase}"] = _loss_part(learner, phase)
         parts[f"the optimiser{of_phase}"] = (
             _optimiser_part(learner)
             if phase.config.optimizer in OPTIMIZERS.built_in

@@ -103,7 +103,10 @@ def value_and_terms(name: str, returned: Any) -> tuple[jax.Array, dict[str, jax.
     value, terms = returned if has_terms else (returned, {})
     if not (isinstance(value, jax.Array) and value.shape == ()):
         given = f"an array of shape {value.shape}" if hasattr(value, "shape") else "no array"
-        raise SleepjaxError(f'The loss "{name}" returns {given}. Return one number, such as a sum.')
+        raise SleepjaxError(
+            f'The loss "{name}" returns {given}. Return one number, such as a sum, or that number '
+            "and a dictionary of terms."
+        )
     if not (isinstance(terms, Mapping) and all(isinstance(key, str) for key in terms)):
         raise SleepjaxError(
             f'The second value that the loss "{name}" returns must be a dictionary of named '
