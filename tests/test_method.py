@@ -97,12 +97,14 @@ def test_six_own_parts_train_in_two_jobs_and_an_edit_to_any_is_noticed(run, cli,
     )
     assert results["complete"] and -1 <= results["pooled"]["stage"]["mcc"] <= 1
     assert "val_mcc" in results["folds"][0]["phases"][0]["history"][0]
+    assert "ssm (states=8)" in (workdir / "report.html").read_text()
     assert config["model"]["context_options"] == {"states": 8}
     assert config["train"]["schedule_options"] == {"floor": 0.1}
     params = read_model(workdir / "fold_00/model").variables["params"]
     assert params["context"]["decay"].shape == (8,)
 
     monkeypatch.chdir(run.folder)
+    assert "mcc" in cli("compare", workdir, workdir, "--out=compared")[1].splitlines()[0]
     code, _, said = cli(*[word for word in score[1:] if word != "--import=parts"])
     assert code == 2 and 'context "ssm"' in said and "--import=parts" in said
     for old, new, words in [
@@ -110,7 +112,7 @@ def test_six_own_parts_train_in_two_jobs_and_an_edit_to_any_is_noticed(run, cli,
         ("decay * h + u", "decay * h - u", "the network"),
         ("optax.lion(rate, b1)", "optax.lion(rate, b1, 0.9)", "the optimiser"),
         ("(1, floor, steps)", "(1, floor, 2 * steps)", "the learning-rate schedule"),
-        ("signals + size *", "signals + 2 * size *", "the loss"),
+        ("signals + size *", "signals + 2 * size *", "the loss or the augmentations"),
         ("p.argmax(axis=1)", "p.argmin(axis=1)", "the choice of a checkpoint"),
         ('"subject": f.stem', '"subject": f.stem[::-1]', "other recordings"),
     ]:

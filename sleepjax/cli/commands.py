@@ -49,7 +49,7 @@ def sweep(arguments: Namespace) -> None:
     options = _options(arguments, "seeds", "one_at_a_time", "folds", "part", "prepare_only")
     options |= _options(arguments, "jobs", "baseline") | {"imports": arguments.modules}
     table = sleepjax.sweep(configs, arguments.vary, arguments.workdir, **options)
-    print(printing.scores_table(table["rows"], "point", table["notes"]))
+    print(printing.scores_table(table["rows"], "point", table["notes"], table["custom_metrics"]))
 
 
 def prepare(arguments: Namespace) -> None:
@@ -175,7 +175,8 @@ def convert(arguments: Namespace) -> None:
 def compare(arguments: Namespace) -> None:
     options = _options(arguments, "baseline", "overwrite")
     comparison = sleepjax.compare_runs(arguments.workdirs, arguments.out, **options)
-    print(printing.scores_table(comparison["table"], "run", comparison["notes"]))
+    notes, metrics = comparison["notes"], comparison["custom_metrics"]
+    print(printing.scores_table(comparison["table"], "run", notes, metrics))
 
 
 def simulate(arguments: Namespace) -> None:

@@ -144,17 +144,19 @@ def explanation(result: dict[str, Any]) -> str:
     )
 
 
-def scores_table(rows: list[dict[str, Any]], key: str, notes: list[str]) -> str:
+def scores_table(rows: list[dict[str, Any]], key: str, notes: list[str], metrics: list[str]) -> str:
     """Formats the table of `compare` or `sweep`, followed by its notes.
 
     Args:
         rows: The scores of each training run, or of each combination of settings in the sweep.
         key: The field that contains a row's name: "run" for `compare`, or "point" for `sweep`.
         notes: Lines to print below the table.
+        metrics: The names of the user's own metrics.
     """
-    lines = [[key, "status", "head", "n", *_HEADLINE.values(), "Δκ", "p (Holm)", "parameters"]]
+    titles = _HEADLINE | {name: name for name in metrics}
+    lines = [[key, "status", "head", "n", *titles.values(), "Δκ", "p (Holm)", "parameters"]]
     for row in rows:
-        scores = [spread(row[name], row[f"{name}_sd"], "") for name in _HEADLINE]
+        scores = [spread(row[name], row[f"{name}_sd"], "") for name in titles]
         change = estimate(row["kappa_difference"], row["kappa_difference_interval"], "")
         rest = [change, p_value(row["kappa_p_holm"], ""), count(row["parameters"])]
         lines.append([row[key], row["status"], row["head"], count(row["subjects"]), *scores, *rest])

@@ -30,9 +30,9 @@ def compare_runs(
         overwrite: Whether to replace an earlier comparison in `out`.
 
     Returns:
-        A dictionary with `table`, the name of the `baseline` row, and a list of `notes`. The table
-        is a list of rows. Each run, or set of runs that differ only in their seed, has a row for
-        each output of its model, such as "stage" or "apnea".
+        A dictionary with `table`, the name of the `baseline` row, a list of `notes`, and the names
+        of the `custom_metrics`. The table is a list of rows. Each run, or set of runs that differ
+        only in their seed, has a row for each output of its model, such as "stage" or "apnea".
 
     Example:
         >>> comparison = sleepjax.compare_runs([workdir, workdir], "compared")
@@ -45,4 +45,6 @@ def compare_runs(
     texts, figures = table_files(_STEM, "run", table)
     outputs.write(texts, {"runs": list(paths)})
     write_figures(out, "compare", figures)
-    return {"baseline": table["baseline"], "table": table["rows"], "notes": table["notes"]}
+    return {"table": table["rows"]} | {
+        key: table[key] for key in ("baseline", "notes", "custom_metrics")
+    }

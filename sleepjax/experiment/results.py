@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from sleepjax.config.options import selections
 from sleepjax.core import migration
 from sleepjax.core.errors import SleepjaxError, listing, plural
 from sleepjax.core.files import FORMAT, locked, read_arrays, read_json, write_json, write_text
@@ -243,13 +244,27 @@ def _notes_on_run(workdir: Workdir, folds: list[dict[str, Any]], missing: list[i
 
 
 def _protocol(workdir: Workdir, fold_count: int, earlier: dict[str, Any]) -> dict[str, Any]:
-    """Returns the cross-validation settings of a run, and the software that the run began with."""
+    """Returns a run's cross-validation settings and parts, and the software that it began with."""
     cv, seed = workdir.config["cv"], workdir.config["seed"]
     seed_of_folds = seed if cv["seed"] < 0 else cv["seed"]
     protocol = cv | {"seed": seed, "seed_of_folds": seed_of_folds, "folds": fold_count}
+    if workdir.method() is None:
+        protocol |= _parts_in_words(workdir.config)
     if not workdir.is_from_earlier_release():
         return protocol | workdir.record()["environments"][0]
     return protocol | {"versions": migration.package_versions(earlier, versions())}
+
+
+def _parts_in_words(config: dict[str, Any]) -> dict[str, str]:
+    """Returns the parts of the main training by their kind, as in {"loss": "focal (gamma=2.0)"}."""
+    found = {}
+    for selection in selections(config):
+        is_shown = selection.kind in ("context", "loss", "optimizer", "schedule", "augmentation")
+        names = [name for name in selection.names if name != "none"]
+        if is_shown and names and not selection.prefix.startswith("pretrain."):
+            options = ", ".join(f"{key}={value}" for key, value in selection.values.items())
+            found[selection.kind] = ", ".join(names) + (f" ({options})" if options else "")
+    return found
 
 
 def training_seconds(folds: Sequence[dict[str, Any]]) -> float | None:
