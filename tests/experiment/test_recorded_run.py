@@ -7,6 +7,7 @@ import sys
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
 from sklearn.metrics import cohen_kappa_score
@@ -294,3 +295,11 @@ def test_folds_from_several_processes_add_up(config, tmp_path):
     jobs = [subprocess.Popen([sys.executable, "-c", script, fold], cwd=tmp_path) for fold in "01"]
     assert [job.wait() for job in jobs] == [0, 0]
     assert json.loads((tmp_path / "run/results.json").read_text())["complete"]
+
+
+def test_a_dataframe_is_read_by_the_names_of_its_columns(config, tmp_path):
+    named = pd.DataFrame(perfect(config, 0), columns=["W", "N1", "N2", "N3", "REM"])
+    results = record_fold(tmp_path / "sorted", config, 0, named.sort_index(axis=1))
+    assert results["pooled"]["stage"]["kappa"] == 1
+    with pytest.raises(SleepjaxError, match="Name them W, N1, N2, N3, REM"):
+        record_fold(tmp_path / "other", config, 0, named.rename(columns={"W": "Wake"}))
