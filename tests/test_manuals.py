@@ -15,6 +15,8 @@ import pytest
 import sleepjax
 from sleepjax.cli.arguments import build_parser
 from sleepjax.config.fields import flatten
+from sleepjax.config.options import selections
+from sleepjax.core.registry import registry_of
 from tests.support import interface, releases, runs
 
 # Each item as these tests report it, and the words by which CHANGELOG.md names it.
@@ -161,7 +163,8 @@ def fields_of(model):
     fields = flatten(sleepjax.load_config(model).to_dict())
     paths = [field.split(".") for field in fields]
     groups = {".".join(path[:end]) for path in paths for end in range(1, len(path))}
-    return {*fields, *groups, "pretrain", "paper", "data.cohorts"}
+    options = {each.group for each in selections(sleepjax.load_config(model).to_dict())}
+    return {*fields, *groups, *options, "pretrain", "paper", "data.cohorts"}
 
 
 def test_the_config_fields_exist(manual):
@@ -172,6 +175,13 @@ def test_the_config_fields_exist(manual):
         shown += re.findall(r"^((?:data|signal|cv|model|train|pretrain)\.[\w.]*\w)(?:=|$)", code)
     # The user names the cohorts, and each has the fields of `data`.
     shown = {re.sub(r"^data\.cohorts\.\w+\.", "data.", field) for field in shown}
+    # An option exists if a part has it: a built-in one, or one that the manual defines.
+    keywords = (node.kwonlyargs for node in python_nodes(manual) if isinstance(node, ast.arguments))
+    options = {"NAME", *(argument.arg for arguments in keywords for argument in arguments)}
+    for group in (field for field in list(every_field) if field.endswith("_options")):
+        registry = registry_of(group.rpartition(".")[2].removesuffix("_options"))
+        built_in = (option for name in registry for option in registry.defaults(name))
+        every_field |= {f"{group}.{option}" for option in (*options, *built_in)}
     found = {field: field in every_field for field in shown - NOT_FIELDS}
     for section in re.split(r"^## ", manual.get("config.md", ""), flags=re.M):
         heading = section.partition("\n")[0].strip("`")
