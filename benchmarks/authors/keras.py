@@ -18,7 +18,6 @@ from sleepjax.layers.liquid.wiring import block_places
 from sleepjax.models import network_of
 from sleepjax.models.ecg_sleepnet import TRANSFORMS, window_maps
 from sleepjax.models.variables import Tree, first_difference, shapes_by_name
-from sleepjax.training.data.covariates import Levels
 from sleepjax.training.losses import LOSSES
 from sleepjax.training.losses.model import Batch, Model
 
@@ -176,7 +175,7 @@ def ecg_sleepnet(file: File) -> dict[str, Any]:
     def outputs(whole: Tree, branch: Tree, x: jax.Array) -> dict[str, Any]:
         batch = Batch(x, valid, {"stage": labels}, {"stage": valid / valid.size})
         phase, params, statistics = settings.train, whole["params"], whole["batch_stats"]
-        model = Model(network, phase, phase.objective, None, params, statistics, KEY, Levels())
+        model = Model(network, phase, phase.objective, None, params, statistics, KEY)
         sizes = settings.model.sizes["fft_size"], settings.model.sizes["hop"]
         return {
             "probabilities": nn.softmax(network.apply(whole, x, valid)["stage"][:, 0]),

@@ -207,6 +207,7 @@ def test_the_default_is_a_job_for_each_core_as_far_as_memory_allows(
 ):
     monkeypatch.setattr(machine, "cores", lambda: list(range(8)))
     monkeypatch.setattr(machine, "memory_bytes", lambda: 52e9)
+    monkeypatch.setitem(sleepjax.models.MODELS, "own", print)
     request = JobRequest(custom_code=custom_code(parse_config(sleepjax.base_config(model))))
     assert request.count_for(folds, gigabytes * 1e9) == count
 

@@ -19,7 +19,7 @@ from launch.reproduction import plan, running
 from sleepjax.cli.arguments import parse
 from sleepjax.config.fields import to_plain
 from sleepjax.config.loading import load_config
-from sleepjax.core.settings import Settings
+from sleepjax.config.parsed import ParsedConfig
 from sleepjax.datasets.dataset import DatasetInfo
 from sleepjax.experiment.paper import paper_of
 from tests.support import open_cohorts, runs, server
@@ -62,7 +62,9 @@ class StandIn:
         info = DatasetInfo(config["data"]["name"], recordings=recordings)
         results = {
             "format": 1,
-            "paper": paper_of(Settings.of(config), info, len(folds or range(count)), count),
+            "paper": paper_of(
+                ParsedConfig.of(config).settings, info, len(folds or range(count)), count
+            ),
             "pooled": {"stage": scores},
             "across_folds": {"stage": across},
             "leaky": config["cv"]["split"] != "subject",

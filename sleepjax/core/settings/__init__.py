@@ -50,10 +50,10 @@ class DataSettings:
     #: The name of a published cohort, of a cohort that you have registered, or `folder`, `npz`,
     #: `npy` or `simulated`.
     name: str = "sleep_edf_20"
-    #: The options of the cohort's reader.
-    cohort_options: Mapping[str, Any] = options()
     #: The folder of raw files. If it is empty, an open cohort is downloaded.
     source: str = ""
+    #: The options of the cohort's reader.
+    cohort_options: Mapping[str, Any] = options()
     #: An alternative URL from which to download the cohort.
     mirror: str = ""
     #: The input channels, separated by commas. Each is a role such as `eeg`, a channel label or a

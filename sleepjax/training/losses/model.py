@@ -88,10 +88,10 @@ class Model:
         params: Tree,
         batch_stats: Tree,
         key: Array,
-        levels: Levels,
+        levels: Levels | None = None,
     ) -> None:
         self.phase, self.objective, self.batch_stats = phase, objective, batch_stats
-        self.levels, self._params = levels, dict(params)
+        self.levels, self._params = levels or Levels(), dict(params)
         self.log_variances = self._params.pop(UNCERTAINTY, {})
         self._projection_params = self._params.pop(PROJECTION, {})
         self._network, self._projection, self._key = network, projection, key
