@@ -25,7 +25,8 @@ REMOVED = {"score: ranges": "`night.ranges`"}
 OTHER_FLAGS = {"--gpus-per-node", "--gpus-per-task", "--dry-run", "--distil", "--seconds"}
 OTHER_FLAGS |= {"--list", "--minutes", "--only", "--quick"}
 OTHER_FLAGS |= {"--papers", "--sleep-edf", "--slpdb", "--for"}
-NOT_FIELDS = {"model.json", "model.objective"}  # A file, and an attribute that a loss reads.
+# A file, and two attributes that a loss reads.
+NOT_FIELDS = {"model.json", "model.objective", "model.levels"}
 PUBLIC_MODULES = ("sleepjax", "sleepjax.layers", "sleepjax.models", "sleepjax.core.defaults")
 
 
