@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import optax
 
@@ -116,35 +117,41 @@ def transformation(phase: Phase, learning_rate: Any) -> Any:
     if phase.optimizer in OPTIMIZERS.built_in:  # As in PyTorch, the decay joins their gradient.
         parts += [optax.add_decayed_weights(decay), optimizer] if decay else [optimizer]
     else:
-        parts.append(_with_plain_keys(optimizer))
+        parts.append(_storable(optimizer))
         parts += [optax.add_decayed_weights(-learning_rate * decay)] if decay else []
     chain = optax.chain(*parts)
     return optax.MultiSteps(chain, phase.accumulate) if phase.accumulate > 1 else chain
 
 
-def _with_plain_keys(optimizer: Any) -> Any:
-    """Returns the optimiser with integers in place of any random key in its state.
+def _storable(optimizer: Any) -> Any:
+    """Returns the optimiser with a state that a checkpoint can store.
 
-    NumPy and checkpoints cannot store JAX's type of keys.
+    In that state, integers replace each random key, and a zero replaces each empty array.
     """
     inner = optax.with_extra_args_support(optimizer)
 
     def is_key(leaf: Any) -> bool:
         return jax.dtypes.issubdtype(getattr(leaf, "dtype", float), jax.dtypes.prng_key)
 
-    def plain(state: Any) -> Any:
-        return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
+    def stored(leaf: Any) -> Any:
+        if is_key(leaf):
+            return jax.random.key_data(leaf)
+        return leaf if np.size(leaf) else jnp.zeros(())
 
-    def update(gradients: Tree, state: Any, params: Tree, **extras: Any) -> tuple[Tree, Any]:
-        state = jax.tree.map(
-            lambda like, leaf: jax.random.wrap_key_data(leaf) if is_key(like) else leaf,
-            jax.eval_shape(inner.init, params),
-            state,
-        )
-        updates, state = inner.update(gradients, state, params, **extras)
-        return updates, plain(state)
+    def restored(like: Any, leaf: Any) -> Any:
+        if is_key(like):
+            return jax.random.wrap_key_data(leaf)
+        return leaf if like.size else jnp.zeros(like.shape, like.dtype)
 
-    return optax.GradientTransformationExtraArgs(lambda params: plain(inner.init(params)), update)  # type: ignore[arg-type]
+    def init(params: Any) -> Any:
+        return jax.tree.map(stored, inner.init(params))
+
+    def update(updates: Any, state: Any, params: Any = None, **extra_args: Any) -> tuple[Any, Any]:
+        state = jax.tree.map(restored, jax.eval_shape(inner.init, params), state)
+        updates, state = inner.update(updates, state, params, **extra_args)
+        return updates, jax.tree.map(stored, state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def initial_state(phase: Phase, params: Tree) -> Any:

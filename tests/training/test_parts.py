@@ -88,6 +88,8 @@ def test_an_optimiser_by_name_takes_the_steps_of_optax(fields, expected):
 @pytest.mark.parametrize("name", list(OPTIMIZERS))
 def test_every_optimiser_lowers_a_loss(name):
     assert loss(trained(Phase(optimizer=name, learning_rate=0.02))) < loss(PARAMS)
+    state = optimizers.initial_state(Phase(optimizer=name), PARAMS)
+    assert all(leaf.size for leaf in jax.tree.leaves(state)), "Orbax cannot store an empty array."
 
 
 @pytest.mark.parametrize("name", ["polyak_sgd", "lbfgs", "momo", "sophia"])
