@@ -76,19 +76,12 @@ class Registry(dict[str, _Part]):
         super().__init__({**built_in, **self._borrowed})
         self.kind, self.built_in, self.reserved = kind, frozenset(built_in), reserved
         self._function_of = function_of
-        self._functions: dict[str, Callable[..., Any]] = {}
         self._modules: dict[str, str] = {}
         REGISTRIES[kind] = self
 
-    def add(self, name: str, part: _Part, function: Callable[..., Any] | None = None) -> None:
-        """Registers a user's part, or replaces the one that the user has registered by this name.
-
-        Args:
-            name: The name by which a config selects the part.
-            part: The part.
-            function: The user's function, if `function_of` cannot get it from the part.
-        """
-        if not (isinstance(name, str) and name and callable(function or self._function_of(part))):
+    def add(self, name: str, part: _Part) -> None:
+        """Registers a user's part, or replaces the user's earlier part of this name."""
+        if not (isinstance(name, str) and name and callable(self._function_of(part))):
             raise SleepjaxError(f"register_{self.kind} takes a name and then a function.")
         if name in self.built_in or name in self.reserved:
             raise SleepjaxError(
@@ -97,8 +90,6 @@ class Registry(dict[str, _Part]):
         if "," in name and self.kind in ("augmentation", "cohort"):
             raise SleepjaxError(f'The name "{name}" contains a comma, which separates names.')
         self[name], self._modules[name] = part, calling_module()
-        if function:
-            self._functions[name] = function
 
     def is_custom(self, name: str) -> bool:
         """Returns whether the user has registered a part with this name."""
@@ -114,7 +105,7 @@ class Registry(dict[str, _Part]):
 
     def function(self, name: str) -> Callable[..., Any]:
         """Returns the function of a part, as it was registered."""
-        return self._functions.get(name) or self._function_of(self[name])
+        return self._function_of(self[name])
 
     def check(self, name: str, where: object, module: str = "") -> None:
         """Raises an error if no part has this name, and explains how to register one.
