@@ -18,6 +18,7 @@ import dataclasses
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from sleepjax.core.registry import names_in
 from sleepjax.core.settings import Phase, Settings
 
 FAILURE_TEXT_FILE = "failure.txt"  # Version 0.2.0 kept only the message of a sweep's failed fold.
@@ -59,7 +60,7 @@ def upgrade_config(stored: Mapping[str, Any]) -> dict[str, Any]:
     Releases without `data.cohort_options` never read the second visit.
     """
     data = stored["data"]
-    names = [name.strip() for name in data["name"].split(",")]
+    names = names_in(data["name"])
     names += [fields.get("name", label) for label, fields in data.get("cohorts", {}).items()]
     if "cohort_options" in data or "shhs" not in names:
         return dict(stored)

@@ -26,7 +26,7 @@ from typing import Any
 import flax.linen as nn
 
 from sleepjax.core.errors import SleepjaxError, check_choice, warn
-from sleepjax.core.registry import Registry
+from sleepjax.core.registry import Registry, names_in
 from sleepjax.core.settings import ModelSettings, Settings
 from sleepjax.layers.context import CONTEXTS
 from sleepjax.models import (
@@ -182,7 +182,7 @@ def _with_branches(network: Network, keep: str, beat_intervals: bool) -> Network
     if beat_intervals:
         encoder = {**network.encoder, "beats": BeatBranch()}
         network = network.clone(encoder=encoder, last_channel_for="beats")
-    names = [name.strip() for name in keep.split(",") if name.strip()]
+    names = names_in(keep)
     if "beats" in names and "beats" not in network.encoder:
         raise SleepjaxError(
             'The branch "beats" needs signal.beat_intervals=true. Set that, or change '

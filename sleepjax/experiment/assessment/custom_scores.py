@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from sleepjax.core.settings.parsing import with_tuples
 from sleepjax.datasets.dataset import RecordingInfo
 from sleepjax.evaluation.custom_metrics import call_metric, custom_names
 from sleepjax.evaluation.metrics import METRICS
@@ -60,15 +61,10 @@ def update_pooled(results: dict[str, Any], table: Predictions) -> None:
     for name in dict.fromkeys([*stored, *custom_names()]):
         options = stored[name]["options"] if name in stored else {}
         if METRICS.is_custom(name):
-            accepted = {k: _as_set(v) for k, v in options.items() if k in METRICS.keywords(name)}
-            _compute(results, name, accepted, table, {_POOLED: slice(None)})
+            accepted = {k: v for k, v in options.items() if k in METRICS.keywords(name)}
+            _compute(results, name, with_tuples(accepted), table, {_POOLED: slice(None)})
         else:
             _describe(results, name, options, _unregistered(name))
-
-
-def _as_set(option: Any) -> Any:
-    """Returns an option as the config had it. JSON stores a tuple as a list."""
-    return tuple(map(_as_set, option)) if isinstance(option, list) else option
 
 
 def _compute(
